@@ -1,0 +1,68 @@
+"""Arc lists. Sources are the nodes 0 .. m - 1 and sinks the nodes m .. m + n - 1."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from otexact.jit import Floats, Indices, Integers, builder, kernel, step
+
+
+class Arcs(NamedTuple):
+    """Arc k runs from the node `source[k]` to the node `sink[k]` at a finite `cost[k]`."""
+
+    source: Indices
+    sink: Indices
+    cost: Floats
+
+
+@builder
+def empty_arcs(capacity: int) -> Arcs:
+    return Arcs(np.empty(capacity, np.uint32), np.empty(capacity, np.uint32), np.empty(capacity))
+
+
+@step
+def put_arc(arcs: Arcs, at: int, source: int, sink: int, cost: float) -> None:
+    arcs.source[at] = source
+    arcs.sink[at] = sink
+    arcs.cost[at] = cost
+
+
+def arcs_between(rows: NDArray[Any], columns: NDArray[Any], cost: Floats, sources: int) -> Arcs:
+    """Arcs from the row and column numbers of a problem with `sources` rows."""
+    return Arcs(rows.astype(np.uint32), (columns + sources).astype(np.uint32), cost)
+
+
+def select(arcs: Arcs, which: slice | NDArray[Any]) -> Arcs:
+    return Arcs(arcs.source[which], arcs.sink[which], arcs.cost[which])
+
+
+def join(*lists: Arcs) -> Arcs:
+    return Arcs(*map(np.concatenate, zip(*lists, strict=True)))
+
+
+@builder
+def source_offsets(arcs: Arcs, sources: int) -> Integers:
+    """Where each source's arcs begin, and the last one's end, once they are grouped by source."""
+    start = np.zeros(sources + 1, np.int64)
+    for source in arcs.source:
+        start[source + 1] += 1
+    for at in range(sources):
+        start[at + 1] += start[at]
+    return start
+
+
+@kernel
+def _sort_by_source(arcs: Arcs, sources: int, grouped: Arcs) -> None:
+    start = source_offsets(arcs, sources)
+    for arc in range(len(arcs.cost)):
+        source = arcs.source[arc]
+        put_arc(grouped, start[source], source, arcs.sink[arc], arcs.cost[arc])
+        start[source] += 1
+
+
+def group_by_source(arcs: Arcs, sources: int) -> Arcs:
+    """`arcs` in order of source, by a stable counting sort."""
+    grouped = empty_arcs(len(arcs.cost))
+    _sort_by_source(arcs, sources, grouped)
+    return grouped

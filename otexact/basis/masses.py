@@ -1,0 +1,92 @@
+"""Masses on their way into a tree, and flows on their way out."""
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, put_arc
+from otexact.basis.potentials import two_sum
+from otexact.basis.tree import Tree, root_of
+from otexact.jit import Floats, kernel, step
+
+# Rounding can unbalance a set of nodes by this share of its mass ...
+_NOISE = 2.0**-49
+# ... and a node may be off its marginal by this share of its own, to absorb that.
+_ABSORBABLE = 2.0**-33
+
+
+@step
+def total_of(weights: Floats) -> float:
+    """A compensated sum."""
+    total = lost = 0.0
+    for at in range(len(weights)):
+        total, error = two_sum(total, weights[at])
+        lost += error
+    return total + lost
+
+
+@step
+def are_equal(weights: Floats) -> bool:
+    differing = 0
+    for at in range(len(weights)):
+        differing += weights[at] != weights[0]
+    return differing == 0
+
+
+@kernel
+def balance(mass: Floats, sources: int) -> float:
+    """Make the sinks' total that of the sources, in place. Returns the unit of the new masses.
+
+    Equal weights become integers, so that their many ties in the ratio test are real ties.
+    """
+    a, b = mass[:sources], mass[sources:]
+    if are_equal(a) and are_equal(b):
+        supply, demand = (1, 1) if len(a) == len(b) else (len(b), len(a))
+        unit = a[0] / supply
+        for node in range(len(mass)):
+            mass[node] = supply if node < sources else demand
+        return unit
+    scale = total_of(a) / total_of(b)
+    for at in range(len(b)):
+        b[at] *= scale
+    return 1.0
+
+
+@kernel
+def settle(tree: Tree, mass: Floats) -> Floats:
+    """The flow above each node, recomputed from the masses, with rounding dust set to zero.
+
+    Where the rounding of heavy nodes would swamp a light one, the tree's own flow stands.
+    The tree must be refreshed.
+    """
+    root = root_of(tree)
+    flow, weight = np.zeros(root + 1), np.zeros(root + 1)
+    for at in range(root, 0, -1):
+        node = tree.order[at]
+        parent = tree.parent[node]
+        lighter = mass[node] if parent == root else min(mass[node], mass[parent])
+        weight[node] += mass[node]
+        weight[parent] += weight[node]
+        amount = mass[node] - flow[node]
+        if not abs(amount - tree.flow[node]) <= _ABSORBABLE * lighter:
+            amount = tree.flow[node]
+        if amount <= min(_NOISE * weight[node], _ABSORBABLE * lighter):
+            amount = 0.0
+        flow[node] = amount
+        flow[parent] += amount
+    return flow
+
+
+@kernel
+def list_basis(tree: Tree, flow: Floats, least: float, arcs: Arcs, amounts: Floats) -> int:
+    """Write the real tree arcs with more flow than `least`, and count them.
+
+    Leaves come first, so filling the arcs in this order gives the same flows again.
+    """
+    count = 0
+    for at in range(root_of(tree), 0, -1):
+        node = tree.order[at]
+        parent = tree.parent[node]
+        if parent != root_of(tree) and flow[node] > least:
+            put_arc(arcs, count, min(node, parent), max(node, parent), tree.cost[node])
+            amounts[count] = flow[node]
+            count += 1
+    return count

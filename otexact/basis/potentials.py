@@ -1,0 +1,84 @@
+"""Node potentials in two floats, and the one test of whether an arc violates them.
+
+A source's potential is u and a sink's is -v, so an arc's reduced cost is
+`cost - potential[source] + potential[sink]`, and shifting a subtree keeps its arcs tight.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs
+from otexact.jit import Floats, kernel, step
+from otexact.lanes import Lanes, load
+
+Costs = TypeVar("Costs", float, Lanes)
+
+# An arc may undercut the potentials by this share of its own cost. Any less, and ties that
+# rounding has split would be chased as if they were improvements.
+TOLERANCE = 2.0**-47
+# A safe bound on the relative error of a few float64 operations.
+ROUNDING = 2.0**-50
+# Potentials this many times the plan's costs would lose digits of the certificate.
+BLOATED = 2.0**14
+
+
+class Potentials(NamedTuple):
+    """Each potential is `high + low`, so a huge one does not blur the small costs near it.
+
+    `low` errs towards feasibility by its own rounding error: a violation is always real.
+    """
+
+    high: Floats
+    low: Floats
+
+
+def in_one_float(high: Floats) -> Potentials:
+    """Potentials that one float holds exactly."""
+    return Potentials(high, np.zeros(len(high)))
+
+
+@step
+def two_sum(x: float, y: float) -> tuple[float, float]:
+    """The rounded sum and, exactly, what the rounding lost."""
+    total = x + y
+    share = total - x
+    return total, (x - (total - share)) + (y - share)
+
+
+@step
+def slack_from(cost: Costs, high_rise: Costs, low_rise: Costs) -> Costs:
+    """The reduced cost plus the tolerance: negative if, and only if, the arc is violated."""
+    # Large potentials either cancel exactly or are no larger than a cost that they rival.
+    return cost + high_rise + low_rise + abs(cost) * TOLERANCE
+
+
+@step
+def slack(potentials: Potentials, source: int, sink: int, cost: float) -> float:
+    high, low = potentials
+    return slack_from(cost, high[sink] - high[source], low[sink] - low[source])
+
+
+@step
+def row_slacks(potentials: Potentials, source: int, first_sink: int, costs: Lanes) -> Lanes:
+    """The slacks of the arcs from `source` to consecutive sinks."""
+    high, low = potentials
+    high_rise = load(high, first_sink, 0.0) - high[source]
+    return slack_from(costs, high_rise, load(low, first_sink, 0.0) - low[source])
+
+
+@step
+def fill_slacks(potentials: Potentials, arcs: Arcs, slacks: Floats) -> float:
+    """Write the slack of every arc, and return the least, or zero."""
+    least = 0.0
+    for arc in range(len(arcs.cost)):
+        slacks[arc] = slack(potentials, arcs.source[arc], arcs.sink[arc], arcs.cost[arc])
+        least = min(least, slacks[arc])
+    return least
+
+
+@kernel
+def slacks_of(potentials: Potentials, arcs: Arcs) -> Floats:
+    slacks = np.empty(len(arcs.cost))
+    fill_slacks(potentials, arcs, slacks)
+    return slacks

@@ -1,0 +1,1 @@
+"""Costs: each knows how to find its own cheap or violated arcs."""

@@ -1,0 +1,87 @@
+"""What a method may ask of a cost."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from otexact.basis.arcs import Arcs
+from otexact.basis.potentials import Potentials
+from otexact.jit import Floats, Integers
+
+
+class Coarsening(NamedTuple):
+    """A smaller problem. `lift` turns its potentials u and v into a guess at the full one's v."""
+
+    a: Floats
+    b: Floats
+    cost: Cost
+    lift: Callable[[Floats, Floats], Floats]
+
+
+class Restriction(NamedTuple):
+    """A cost between some `rows` and `columns` of another, in the order that they are listed."""
+
+    rows: Integers
+    columns: Integers
+    cost: Cost
+
+
+class Cost(ABC):
+    """The costs of the arcs between m sources and n sinks. An infinite cost forbids its arc."""
+
+    shape: tuple[int, int]
+    #: Whether `neighbours` of a basis is a better arc list than the cheapest arcs seen so far.
+    shields = False
+    #: Whether the plan that keeps rows and columns in order is optimal for any masses.
+    is_monge = False
+    is_sparse = False
+    #: How fast to widen the box around guessed potentials: gently where pricing is cheap.
+    box_growth = 3.0
+
+    @abstractmethod
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        """The cost of each arc (rows[k], columns[k])."""
+
+    @abstractmethod
+    def shortlist(self, v: Floats, per_row: int) -> Arcs:
+        """About `per_row` arcs of least `cost - v` in each row, the least always among them."""
+
+    @abstractmethod
+    def price(self, potentials: Potentials, per_row: int) -> Arcs:
+        """Some of the arcs that violate the potentials; none only if there are none."""
+
+    @abstractmethod
+    def row_minima(self, v: Floats) -> Floats:
+        """The least `cost - v` of each row. A column whose v is -inf takes no part."""
+
+    @abstractmethod
+    def column_minima(self, u: Floats) -> Floats:
+        """The least `cost - u` of each column. A row whose u is -inf takes no part."""
+
+    @abstractmethod
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        """The cost between ascending `rows` and `columns`, which it may reorder for locality."""
+
+    def admissible(self) -> scipy.sparse.csr_array | None:
+        """The pattern of the admissible arcs, or None if all are."""
+        return None
+
+    def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
+        """A smaller problem whose potentials resemble this one's, if that is likely to pay."""
+        return None
+
+    def neighbours(self, arcs: Arcs) -> Arcs:
+        """`arcs` and the arcs that lie beside them."""
+        return arcs
+
+    def rows(self, start: int, stop: int) -> Floats:
+        """Some whole rows as a C-ordered matrix, which the caller must not change."""
+        rows, columns = np.divmod(
+            np.arange(start * self.shape[1], stop * self.shape[1]), self.shape[1]
+        )
+        return self.values(rows, columns).reshape(stop - start, -1)

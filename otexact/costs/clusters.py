@@ -1,0 +1,74 @@
+"""Order points so that neighbours in the order are neighbours in space, and pool them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.costs.picking import Candidates, empty_candidates, keep_best
+from otexact.jit import Floats, Integers, kernel, step
+
+GROUP = 4
+
+
+class Groups(NamedTuple):
+    """Consecutive points of a spatial order, pooled by `GROUP`."""
+
+    mass: Floats
+    centre: Floats  # of mass
+    member: Integers  # the point nearest to the centre
+
+
+@step
+def middle_of(start: int, stop: int, leaf: int) -> int:
+    """Where a range of more than `leaf` points splits, so that the leaves are full."""
+    return start + (stop - start + 2 * leaf - 1) // (2 * leaf) * leaf
+
+
+@step
+def _widest_axis(points: Floats, members: Candidates) -> int:
+    widest, most = 0, -1.0
+    stride = 1 + len(members.column) // 64
+    for axis in range(points.shape[1]):
+        count = total = squares = 0.0
+        for at in range(0, len(members.column), stride):
+            offset = points[members.column[at], axis] - points[members.column[0], axis]
+            count, total, squares = count + 1, total + offset, squares + offset * offset
+        if squares - total * total / count > most:
+            widest, most = axis, squares - total * total / count
+    return widest
+
+
+@kernel
+def spatial_order(points: Floats, leaf: int) -> Integers:
+    """The order of the leaves of a k-d tree that splits at `middle_of`, down to `GROUP` points."""
+    everything = empty_candidates(len(points))
+    for at in range(len(points)):
+        everything.column[at] = at
+    ranges, depth = np.empty((64, 2), np.int64), 1
+    ranges[0, 0], ranges[0, 1] = 0, len(points)
+    while depth:
+        depth -= 1
+        start, stop = ranges[depth, 0], ranges[depth, 1]
+        if stop - start <= GROUP:
+            continue
+        members = Candidates(everything.score[start:stop], everything.column[start:stop])
+        axis = _widest_axis(points, members)
+        for at in range(stop - start):
+            members.score[at] = points[members.column[at], axis]
+        middle = middle_of(start, stop, leaf if stop - start > leaf else GROUP)
+        keep_best(members, stop - start, middle - start, start)
+        ranges[depth, 1], ranges[depth + 1, 0], ranges[depth + 1, 1] = middle, middle, stop
+        depth += 2
+    return everything.column.astype(np.int64)
+
+
+def pool(points: Floats, mass: Floats, order: Integers) -> Groups:
+    """Pool points of positive mass along `order`."""
+    padding = -len(order) % GROUP
+    members = np.append(order, np.full(padding, order[-1])).reshape(-1, GROUP)
+    weights = np.append(mass[order], np.zeros(padding)).reshape(-1, GROUP)
+    total, grouped = weights.sum(axis=1), points[members]
+    centre = np.einsum("gk,gkd->gd", weights / total[:, None], grouped)
+    offsets = grouped - centre[:, None]
+    nearest = np.einsum("gkd,gkd->gk", offsets, offsets).argmin(axis=1)
+    return Groups(total, centre, members[np.arange(len(members)), nearest])

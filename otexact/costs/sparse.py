@@ -1,0 +1,111 @@
+"""A cost that lists its admissible arcs. Time and memory follow their number."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
+from otexact.basis.potentials import Potentials, in_one_float, slack
+from otexact.costs.base import Cost, Restriction
+from otexact.costs.picking import (
+    ColumnBest,
+    best_of_columns,
+    empty_candidates,
+    empty_column_best,
+    keep_best,
+    offer_to_column,
+)
+from otexact.jit import Floats, Integers, kernel
+
+
+class Rows(NamedTuple):
+    """Row i holds the arcs `start[i]` .. `start[i + 1]`, by ascending and distinct column."""
+
+    start: Integers
+    column: Integers
+    cost: Floats
+
+
+class SparseCost(Cost):
+    is_sparse = True
+
+    def __init__(
+        self, shape: tuple[int, int], rows: Integers, columns: Integers, cost: Floats
+    ) -> None:
+        """From finite arcs that are sorted by row, then column."""
+        self.shape, self._row = shape, rows
+        self._arcs = Rows(np.searchsorted(rows, np.arange(shape[0] + 1)), columns, cost)
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        keys, wanted = self._row * self.shape[1] + self._arcs.column, rows * self.shape[1] + columns
+        at = np.searchsorted(keys, wanted)
+        return np.where(
+            np.append(keys, -1)[at] == wanted, np.append(self._arcs.cost, 0)[at], np.inf
+        )
+
+    def _collect(self, potentials: Potentials, limit: float, per_row: int) -> Arcs:
+        m, n = self.shape
+        found, best = empty_arcs(min(m * per_row, len(self._row))), empty_column_best(n)
+        count = _scan(self._arcs, potentials, limit, per_row, found, best)
+        return join(select(found, slice(count)), best_of_columns([best], m))
+
+    def shortlist(self, v: Floats, per_row: int) -> Arcs:
+        return self._collect(
+            in_one_float(np.concatenate((self.row_minima(v), -v))), np.inf, per_row
+        )
+
+    def price(self, potentials: Potentials, per_row: int) -> Arcs:
+        return self._collect(potentials, 0.0, per_row)
+
+    def row_minima(self, v: Floats) -> Floats:
+        minima = np.full(self.shape[0], np.inf)
+        np.minimum.at(minima, self._row, self._arcs.cost - v[self._arcs.column])
+        return minima
+
+    def column_minima(self, u: Floats) -> Floats:
+        minima = np.full(self.shape[1], np.inf)
+        np.minimum.at(minima, self._arcs.column, self._arcs.cost - u[self._row])
+        return minima
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        shape = len(rows), len(columns)
+        if shape == self.shape:
+            return Restriction(rows, columns, self)
+        new_row, new_column = np.full(self.shape[0], -1), np.full(self.shape[1], -1)
+        new_row[rows], new_column[columns] = np.arange(shape[0]), np.arange(shape[1])
+        row, column = new_row[self._row], new_column[self._arcs.column]
+        kept = (row >= 0) & (column >= 0)
+        cost = SparseCost(shape, row[kept], column[kept], self._arcs.cost[kept])
+        return Restriction(rows, columns, cost)
+
+    def negated(self) -> SparseCost:
+        return SparseCost(self.shape, self._row, self._arcs.column, -self._arcs.cost)
+
+    def admissible(self) -> scipy.sparse.csr_array:
+        present = np.ones(len(self._row), np.bool_)
+        return scipy.sparse.csr_array((present, self._arcs.column, self._arcs.start), self.shape)
+
+
+@kernel
+def _scan(
+    rows: Rows, potentials: Potentials, limit: float, per_row: int, found: Arcs, best: ColumnBest
+) -> int:
+    """Write each row's arcs of least slack under `limit`, update `best`, and count the arcs."""
+    sources, count = len(rows.start) - 1, 0
+    candidates = empty_candidates(len(best.score))
+    for source in range(sources):
+        first, collected = rows.start[source], 0
+        for arc in range(first, rows.start[source + 1]):
+            score = slack(potentials, source, sources + rows.column[arc], rows.cost[arc])
+            if score < limit:
+                candidates.score[collected], candidates.column[collected] = score, arc - first
+                collected += 1
+                offer_to_column(best, source, rows.column[arc], score, rows.cost[arc])
+        for at in range(keep_best(candidates, collected, per_row, source)):
+            arc = first + candidates.column[at]
+            put_arc(found, count, source, sources + rows.column[arc], rows.cost[arc])
+            count += 1
+    return count

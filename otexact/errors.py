@@ -1,0 +1,45 @@
+"""The errors that otexact raises."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class InvalidInputError(ValueError, AssertionError):
+    """An argument is unusable. It is an AssertionError too, since POT's callers catch that."""
+
+
+class InfeasibleError(ValueError):
+    """The admissible arcs cannot carry the mass.
+
+    Attributes
+    ----------
+    sources, sinks : ndarray of int
+        The proof: `sinks` holds every sink with mass that `sources` can reach.
+    shortfall : float
+        The mass that no plan can place. In a full transport it is by how much `sources`
+        outweigh `sinks`.
+    item : int or None
+        The place of the problem in its batch.
+    """
+
+    def __init__(
+        self, sources: ArrayLike, sinks: ArrayLike, shortfall: float, item: int | None = None
+    ) -> None:
+        self.sources = np.sort(np.asarray(sources, dtype=np.int64))
+        self.sinks = np.sort(np.asarray(sinks, dtype=np.int64))
+        self.shortfall = float(shortfall)
+        self.item = item
+        listing = (
+            np.array2string(self.sources, threshold=8),
+            np.array2string(self.sinks, threshold=8),
+        )
+        super().__init__(
+            f"{'' if item is None else f'item {item}: '}the problem is infeasible: the sources "
+            f"{listing[0]} can reach only the sinks {listing[1]}, which leaves a mass of "
+            f"{self.shortfall:g} with nowhere to go"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.sources, self.sinks, self.shortfall, self.item)

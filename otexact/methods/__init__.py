@@ -1,0 +1,1 @@
+"""Methods: each optimises over arcs that a cost supplies."""

@@ -1,0 +1,162 @@
+"""Iterated Inside Out (Bargetto, Della Croce and Scatamacchia), on an arc list.
+
+A round prices once. *Inside*, the tree stays fixed while flow is pushed round the cycle of every
+violated arc, which leaves a cheaper plan that is not basic. *Out*, each of those arcs is pushed
+on, or back, until it or a tree arc empties.
+
+Degeneracy would block the inside phase, so every node supplies a symbolic epsilon more to the
+root. No basis is then degenerate, each round lowers the cost, and the rounds must end. A tree
+is feasible for these masses exactly when it is strongly feasible, so the simplex shares it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, select
+from otexact.basis.potentials import slacks_of
+from otexact.basis.tour import ENTER, LEAVE, VISIT, drift_of, position
+from otexact.basis.tree import (
+    SINK_SIDE,
+    SOURCE_SIDE,
+    Cycle,
+    Tree,
+    exchange,
+    push,
+    refresh,
+    root_of,
+    trace_cycle,
+)
+from otexact.jit import Floats, Indices, kernel, step
+from otexact.methods.budget import Budget
+from otexact.methods.simplex import DRIFT_NOISE
+
+_DRAINED, _FILLED = 0, 1
+_MOST_PUSHES = 20_000
+
+
+class Inside(NamedTuple):
+    """The flow that the inside phase put on each arc, and each tree arc's share of epsilon."""
+
+    flow: Floats
+    epsilon: Floats
+    tree_epsilon: Floats
+
+
+@step
+def _is_less(flow: float, epsilon: float, other_flow: float, other_epsilon: float) -> bool:
+    return flow < other_flow or (flow == other_flow and epsilon < other_epsilon)
+
+
+@step
+def _bottleneck(
+    tree: Tree, epsilons: Floats, cycle: Cycle, parity: int
+) -> tuple[int, int, float, float]:
+    """The side, place, flow and epsilon of the emptiest tree arc at places of this parity."""
+    best_side, best_place, flow, epsilon = SOURCE_SIDE, 0, np.inf, np.inf
+    for side, length in ((SOURCE_SIDE, cycle.source_length), (SINK_SIDE, cycle.sink_length)):
+        for place in range(parity, length, 2):
+            node = tree.path[side, place]
+            if _is_less(tree.flow[node], epsilons[node], flow, epsilon):
+                best_side, best_place, flow, epsilon = side, place, tree.flow[node], epsilons[node]
+    return best_side, best_place, flow, epsilon
+
+
+@step
+def _is_blocked(tree: Tree, epsilons: Floats, colours: Indices, source: int, sink: int) -> bool:
+    """Whether an empty arc between the two ends' colours would have to be drained.
+
+    Cut at the arcs that pushes have emptied, the tree falls into colours. `colours` names the
+    one at each tour position by its top node.
+    """
+    place = tree.tour.place
+    down, up = colours[place[VISIT, source]], colours[place[VISIT, sink]]
+    while down != up:
+        # The later colour in the tour cannot contain the other, so the cycle crosses its top.
+        goes_down = place[ENTER, down] > place[ENTER, up]
+        top = down if goes_down else up
+        if (top < tree.sources) == goes_down and tree.flow[top] == 0 and epsilons[top] == 0:
+            return True
+        above = colours[place[VISIT, tree.parent[top]]]
+        down, up = (above, up) if goes_down else (down, above)
+    return False
+
+
+@step
+def _recolour(tree: Tree, colours: Indices, top: int) -> None:
+    place = tree.tour.place
+    old, subtree = colours[place[VISIT, top]], colours[place[ENTER, top] : place[LEAVE, top]]
+    for at in range(len(subtree)):
+        subtree[at] = top if subtree[at] == old else subtree[at]
+
+
+@kernel
+def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
+    """Push round the cycle of each arc in turn, keeping the refreshed tree. Counts the pushes."""
+    epsilons, pushes = inside.tree_epsilon, 0
+    for node in range(root_of(tree)):
+        size = (position(tree.tour, LEAVE, node) - position(tree.tour, ENTER, node) + 1) // 3
+        epsilons[node] = size if node < tree.sources else -size
+    colours = np.full(3 * len(tree.parent), root_of(tree), np.uint32)
+    for arc in range(len(arcs.cost)):
+        source, sink = arcs.source[arc], arcs.sink[arc]
+        if pushes == budget or _is_blocked(tree, epsilons, colours, source, sink):
+            continue
+        cycle = trace_cycle(tree, source, sink)
+        side, place, flow, epsilon = _bottleneck(tree, epsilons, cycle, _DRAINED)
+        if flow > 0 or epsilon > 0:
+            push(tree, cycle, tree.flow, flow)
+            push(tree, cycle, epsilons, epsilon)
+            inside.flow[arc], inside.epsilon[arc] = flow, epsilon
+            pushes += 1
+        _recolour(tree, colours, tree.path[side, place])
+    return pushes
+
+
+@step
+def _hand_on(values: Floats, stem: Indices, first: float) -> None:
+    """Shift a per-arc quantity along a stem that has turned over."""
+    for at in range(len(stem)):
+        values[stem[at]], first = first, values[stem[at]]
+
+
+@kernel
+def _go_out(tree: Tree, arcs: Arcs, slacks: Floats, inside: Inside) -> None:
+    """Make the plan basic again, at no higher cost."""
+    epsilons, noise = inside.tree_epsilon, 0.0
+    for arc in range(len(arcs.cost)):
+        flow, epsilon = inside.flow[arc], inside.epsilon[arc]
+        if flow == 0 and epsilon == 0:
+            continue
+        source, sink = arcs.source[arc], arcs.sink[arc]
+        cycle = trace_cycle(tree, source, sink)
+        cycle_cost = slacks[arc] + (drift_of(tree.tour, sink) - drift_of(tree.tour, source))
+        sign, parity = (1.0, _DRAINED) if cycle_cost < noise else (-1.0, _FILLED)
+        side, place, amount, share = _bottleneck(tree, epsilons, cycle, parity)
+        is_dropped = sign < 0 and not _is_less(amount, share, flow, epsilon)
+        if is_dropped:
+            amount, share = flow, epsilon
+        push(tree, cycle, tree.flow, sign * amount)
+        push(tree, cycle, epsilons, sign * share)
+        if not is_dropped:
+            exchange(tree, cycle, side, place, arcs.cost[arc], flow + sign * amount, cycle_cost)
+            _hand_on(epsilons, tree.path[side, : place + 1], epsilon + sign * share)
+            noise += DRIFT_NOISE * abs(cycle_cost)
+
+
+def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
+    """Optimise `tree` over `arcs`, unless the budget runs out first. Leaves it refreshed."""
+    tree_epsilon = np.zeros(len(tree.parent))
+    while True:
+        refresh(tree)
+        slacks = slacks_of(tree.potentials, arcs)
+        violated = np.flatnonzero(slacks < 0)
+        if not len(violated):
+            return True
+        if not (allowed := budget.left()):
+            return False
+        violated = violated[np.argsort(slacks[violated])]
+        entering, count = select(arcs, violated), len(violated)
+        inside = Inside(np.zeros(count), np.zeros(count), tree_epsilon)
+        budget.spend(_go_inside(tree, entering, inside, min(allowed, _MOST_PUSHES)))
+        _go_out(tree, entering, slacks[violated], inside)

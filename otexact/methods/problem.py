@@ -1,0 +1,58 @@
+"""What goes into a method, and what comes out."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.costs.base import Cost
+from otexact.jit import Floats, Integers
+
+
+class Plan(NamedTuple):
+    """The arcs that carry mass. A vertex plan lists the leaves of its forest first."""
+
+    rows: Integers
+    columns: Integers
+    mass: Floats
+
+
+class Start(NamedTuple):
+    """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order."""
+
+    v: Floats
+    rows: Integers = np.empty(0, np.int64)
+    columns: Integers = np.empty(0, np.int64)
+
+
+class Problem(NamedTuple):
+    """Checked input. The totals of `a` and `b` agree to a relative `tolerance`.
+
+    A method sees positive weights only.
+    """
+
+    a: Floats
+    b: Floats
+    cost: Cost
+    tolerance: float = 1e-9
+
+    @property
+    def is_assignment(self) -> bool:
+        a, b = self.a, self.b
+        return len(a) == len(b) and bool((a == a[0]).all() and (b == b[0]).all())
+
+
+@dataclass
+class Solution:
+    """A plan with potentials that are feasible on every arc between nodes with mass."""
+
+    plan: Plan
+    value: float
+    u: Floats
+    v: Floats
+    finished: bool = True
+    #: None where the plan is optimal.
+    lower_bound: float | None = None
+    log: dict[str, Any] = field(default_factory=dict)
+    method: str = "simplex"
+    n_iter: int = 0

@@ -1,0 +1,64 @@
+"""The methods by name, and the one entry to them all."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from otexact.errors import InvalidInputError
+from otexact.methods import exact
+from otexact.methods.budget import Budget
+from otexact.methods.partial import solve_partial
+from otexact.methods.problem import Problem, Solution, Start
+from otexact.methods.support import solve_on_support
+
+
+class Method(NamedTuple):
+    """`solve` takes a problem, a budget, a start or None, and then any of `options`."""
+
+    solve: Callable[..., Solution]
+    options: tuple[str, ...] = ()
+
+
+METHODS = {
+    "auto": Method(exact.auto),
+    "simplex": Method(exact.simplex),
+    "iio": Method(exact.iio),
+    "auction": Method(exact.auction),
+}
+
+
+def check_method(name: Any, options: dict[str, Any], shared_options: tuple[str, ...]) -> None:
+    if not isinstance(name, str) or name not in METHODS:
+        raise InvalidInputError(
+            f"unknown method {name!r}; the methods are {', '.join(map(repr, METHODS))}"
+        )
+    for option in options:
+        if option not in METHODS[name].options:
+            owners = [f"method={other!r}" for other in METHODS if option in METHODS[other].options]
+            raise InvalidInputError(
+                f"unknown option {option!r} for method={name!r}"
+                + (f" (it belongs to {owners[0]})" if owners else "")
+                + f"; the valid options are {', '.join(METHODS[name].options + shared_options)}"
+            )
+
+
+def run_method(
+    name: str,
+    options: dict[str, Any],
+    problem: Problem,
+    budget: Budget,
+    start: Start | None,
+    mass: float | None,
+) -> Solution:
+    """Move all the mass, or only `mass`. Empty bins get the potential -inf."""
+
+    def solve_whole(whole: Problem, guess: Start | None) -> Solution:
+        return METHODS[name].solve(whole, budget, guess, **options)
+
+    def solve_support(support: Problem, guess: Start | None) -> Solution:
+        if mass is None:
+            return solve_whole(support, guess)
+        return solve_partial(support, mass, solve_whole, guess)
+
+    solution = solve_on_support(problem, solve_support, start)
+    solution.n_iter = budget.spent
+    return solution
