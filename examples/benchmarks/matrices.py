@@ -1,0 +1,163 @@
+"""Cost matrices against POT."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import lap
+import numpy as np
+import ot
+import scipy.sparse
+from harness import NO_CAP, duration, in_new_process, race, speed_up, table, times
+from scipy.optimize import linear_sum_assignment
+from workloads import EQUAL_WEIGHTS, WEIGHTED, make
+
+import otexact
+
+SIZES = (128, 256, 1024, 4096)
+
+
+def against_pot(
+    a: np.ndarray, b: np.ndarray, M: np.ndarray, seconds: float = 1.5, **options: str
+) -> list[float]:
+    ours, theirs = (
+        partial(otexact.emd2, a, b, M, **options),
+        partial(ot.emd2, a, b, M, numItermax=NO_CAP),
+    )
+    return race(ours, theirs, seconds=seconds)
+
+
+def families() -> None:
+    """The default method on the eight families."""
+    ratios: dict[int, list[float]] = {n: [] for n in SIZES}
+
+    def rows() -> Iterator[list[str]]:
+        for family in WEIGHTED + EQUAL_WEIGHTS:
+            timings = [against_pot(*make(family, n)) for n in SIZES]
+            for n, (ours, theirs) in zip(SIZES, timings, strict=True):
+                ratios[n].append(theirs / ours)
+            yield [family, *(speed_up(*pair) for pair in timings)]
+        yield ["geometric mean", *(times(np.exp(np.log(ratios[n]).mean())) for n in SIZES)]
+        yield [
+            'integer, `method="iio"`',
+            *(speed_up(*against_pot(*make("integer", n), method="iio")) for n in SIZES),
+        ]
+
+    table("`emd2` against POT", ["Family", *(f"n = {n}" for n in SIZES)], rows())
+
+
+def extremes() -> None:
+    """The least speed-up over the families, at the sizes that `families` leaves out."""
+
+    def least(n: int) -> list[object]:
+        timings = {
+            family: against_pot(*make(family, n), seconds=0.3)
+            for family in WEIGHTED + EQUAL_WEIGHTS
+        }
+        worst = min(timings, key=lambda family: timings[family][1] / timings[family][0])
+        return [n, worst, speed_up(*timings[worst])]
+
+    table(
+        "The worst family at other sizes",
+        ["n", "Family", "Against POT"],
+        map(least, (2, 8, 32, 64, 384, 512, 2048, 8192)),
+    )
+
+
+def assignments() -> None:
+    """Equal weights against the faster of SciPy's and lap's assignment solvers."""
+
+    def cell(family: str, n: int) -> str:
+        a, b, M = make(family, n)
+        rivals = lambda: M[linear_sum_assignment(M)].mean(), lambda: lap.lapjv(M)[0] / n
+        ours, *theirs = race(partial(otexact.emd2, a, b, M), *rivals)
+        return times(min(theirs) / ours)
+
+    rows = ([family, *(cell(family, n) for n in SIZES[1:])] for family in EQUAL_WEIGHTS)
+    table(
+        "Against the faster of `linear_sum_assignment` and `lapjv`",
+        ["Family", *(f"n = {n}" for n in SIZES[1:])],
+        rows,
+    )
+
+
+def shapes() -> None:
+    """Tiny, lopsided and sparse problems."""
+    rng = np.random.default_rng(0)
+
+    def weighted(m: int, n: int) -> str:
+        return speed_up(
+            *against_pot(rng.dirichlet(np.ones(m)), rng.dirichlet(np.ones(n)), rng.random((m, n)))
+        )
+
+    def digit_pairs() -> str:
+        timings = np.mean(
+            [against_pot(*make("digit-pair", 784, seed), seconds=0.2) for seed in range(20)], axis=0
+        )
+        return speed_up(*timings)
+
+    def sparse(n: int = 20000, per_row: int = 20) -> str:
+        rows = np.repeat(np.arange(n), per_row)
+        columns = np.concatenate(
+            [rng.permutation(n)[:, None] for _ in range(per_row)], axis=1
+        ).ravel()
+        plan = (
+            scipy.sparse.coo_array((rng.random(n * per_row), (rows, columns)), (n, n))
+            .tocsr()
+            .tocoo()
+        )
+        M = scipy.sparse.coo_array((rng.random(plan.nnz), (plan.row, plan.col)), (n, n))
+        return speed_up(
+            *against_pot(plan.sum(axis=1) / plan.sum(), plan.sum(axis=0) / plan.sum(), M)
+        )
+
+    cases = {
+        "16 × 16, weighted": partial(weighted, 16, 16),
+        "digit-pair, mean of 20": digit_pairs,
+        "5000 × 50": partial(weighted, 5000, 50),
+        "50 × 5000": partial(weighted, 50, 5000),
+        "sparse, 20000 a side, 20 arcs a row": sparse,
+    }
+    table(
+        "Other shapes",
+        ["Problem", "`emd2` against POT"],
+        ([name, case()] for name, case in cases.items()),
+    )
+
+
+def footprint() -> None:
+    """Memory beyond the input, and the time to a first answer."""
+
+    def memory(family: str) -> list[str]:
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(f"{folder}/problem.npz", *make(family, 8192))
+            setup = f"a, b, M = np.load('{folder}/problem.npz').values()"
+            _, _, added = in_new_process(
+                setup, "otexact.emd2(a, b, M)", f"otexact.emd2(*workloads.make('{family}', 1600))"
+            )
+        return [f"Memory beyond the matrix, {family}, n = 8192", f"{added / 8 / 8192**2:.1%} of it"]
+
+    def first_answers() -> Iterator[list[str]]:
+        script = "import otexact; otexact.emd2([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]])"
+        with tempfile.TemporaryDirectory() as cache:
+            for state in ("empty", "warm"):
+                start = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, "-c", script],
+                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
+                    check=True,
+                )
+                yield [
+                    f"A new process and a small solve, {state} cache",
+                    duration(time.perf_counter() - start),
+                ]
+
+    table(
+        "Footprint",
+        ["Measure", "Figure"],
+        [*map(memory, ("uniform", "plane-weighted", "gauss64")), *first_answers()],
+    )

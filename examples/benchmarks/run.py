@@ -1,0 +1,52 @@
+"""Run benchmarks beside POT, check the values, and print the tables of docs/benchmarks.md."""
+
+import argparse
+import os
+from pathlib import Path
+
+# One thread for every library, unless a benchmark asks for more. It must precede the imports.
+os.environ.update(
+    dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+)
+
+import grids
+import matrices
+import repeated
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        matrices.families,
+        matrices.extremes,
+        matrices.assignments,
+        matrices.shapes,
+        matrices.footprint,
+        repeated.batches,
+        repeated.warm_starts,
+        repeated.large_clouds,
+        grids.grids,
+        grids.large_grids,
+    )
+}
+
+if __name__ == "__main__":
+    listing = "\n".join(f"  {name:14}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"benchmarks:\n{listing}",
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", help="benchmarks to run, or 'all' (default: families)")
+    parser.add_argument(
+        "--dotmark", type=Path, metavar="FOLDER", help="solve the pairs in a DOTmark folder"
+    )
+    arguments = parser.parse_args()
+    names = list(BENCHMARKS) if arguments.names == ["all"] else arguments.names
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    if arguments.dotmark:
+        if not any(arguments.dotmark.rglob("data*_*.csv")):
+            parser.error(f"{arguments.dotmark} holds no DOTmark images")
+        grids.dotmark(arguments.dotmark)
+    for name in names or ([] if arguments.dotmark else ["families"]):
+        BENCHMARKS[name]()

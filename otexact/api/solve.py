@@ -1,0 +1,201 @@
+"""The functions that return a `Result`."""
+
+from typing import Any
+
+from otexact.api import inputs
+from otexact.api.batch import Batch
+from otexact.api.clouds import CloudTask
+from otexact.api.settings import settings_from, thread_count
+from otexact.api.task import Task
+from otexact.arrays import Array, eager, is_tensor
+from otexact.errors import InvalidInputError
+from otexact.grid_cost import GridCost
+from otexact.result import BatchResult, Result
+
+
+@eager
+def solve(
+    M: Array,
+    a: Array | None = None,
+    b: Array | None = None,
+    *,
+    method: str = "auto",
+    max_iter: float | None = None,
+    time_limit: float | None = None,
+    potentials_init: tuple[Array, Array] | None = None,
+    warm_start: Result | None = None,
+    maximize: bool = False,
+    mass: float | str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise sum(G * M) over the plans G >= 0 whose rows sum to `a` and columns to `b`.
+
+    Parameters
+    ----------
+    M : (m, n) array, tensor, sparse matrix or GridCost
+        The costs. `+inf`, or an absent entry of a sparse matrix, forbids an arc.
+    a, b : (m,) and (n,) arrays or tensors, optional
+        Non-negative weights with equal totals; uniform by default.
+    method : "auto", "simplex", "iio", "auction", "mechanical" or "additive"
+        All but the last are exact, and "auto" never picks that one.
+    max_iter, time_limit : number, optional
+        Stop after so many iterations or seconds, with a warning, a plan and a `lower_bound`.
+    potentials_init : (u, v), optional
+        A guess at the potentials.
+    warm_start : Result, optional
+        The result of a similar problem of the same shape.
+    maximize : bool
+        Find the plan of greatest cost instead.
+    mass : float or "min", optional
+        Move only this much, or the smaller total. The weights are then upper bounds.
+    progress : bool
+        Show a tqdm bar.
+    **options
+        `n_threads` for pricing, `check_marginals` as in `emd`, and those of the method:
+        `start` and `pivot` for "simplex", `variant` for "mechanical", `delta` for "additive".
+
+    Raises
+    ------
+    InvalidInputError
+        If an argument is unusable.
+    InfeasibleError
+        If the admissible arcs cannot carry the mass.
+
+    Examples
+    --------
+    >>> result = solve([[4, 1], [2, 6]])
+    >>> result.value, result.permutation
+    (1.5, array([1, 0]))
+    """
+    settings = settings_from(
+        method=method,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        potentials_init=potentials_init,
+        warm_start=warm_start,
+        maximize=maximize,
+        mass=mass,
+        progress=progress,
+        **options,
+    )
+    task = Task(M, a, b, settings)
+    return task.result(task.solve())
+
+
+@eager
+def solve_sample(
+    X_a: Array,
+    X_b: Array,
+    a: Array | None = None,
+    b: Array | None = None,
+    metric: Any = "sqeuclidean",
+    *,
+    p: float | None = None,
+    lazy: bool | None = None,
+    **options: Any,
+) -> Result:
+    """`solve` between two point clouds.
+
+    Parameters
+    ----------
+    X_a, X_b : (m, d) and (n, d) arrays or tensors
+    a, b : (m,) and (n,) arrays or tensors, optional
+    metric : str or callable
+        "sqeuclidean", "euclidean", "cityblock" or "cosine". Any other metric of SciPy's
+        `cdist`, or a function of two points, goes through a dense matrix.
+    p : float, optional
+        The cost is the distance to this power: "sqeuclidean" is "euclidean" with p = 2 by
+        default. For "minkowski" it is the order of the norm, as in `dist`.
+    lazy : bool, optional
+        Whether to work in O(m + n) memory, with no matrix. By default the size decides.
+    **options
+        As in `solve`.
+
+    Examples
+    --------
+    >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
+    3.0
+    """
+    task = CloudTask((X_a, X_b), (a, b), settings_from(**options), metric, p, lazy)
+    return task.result(task.solve())
+
+
+@eager
+def solve_grid(
+    A: Array,
+    B: Array,
+    metric: str = "sqeuclidean",
+    *,
+    spacing: Any = 1.0,
+    normalize: bool = False,
+    target_spacing: Any = None,
+    **options: Any,
+) -> Result:
+    """`solve` between two images, with no cost matrix. Pixels are numbered in C order.
+
+    Parameters
+    ----------
+    A, B : arrays or tensors with 1 to 3 axes
+        Non-negative masses. If the shapes differ, `B` covers the same area as `A`.
+    metric, spacing, target_spacing
+        As in `GridCost`.
+    normalize : bool
+        Scale each image to mass 1. Otherwise their totals must be equal.
+    **options
+        As in `solve`.
+
+    Examples
+    --------
+    >>> solve_grid([[7, 0, 0]], [[0, 0, 2]], normalize=True).value
+    4.0
+    """
+    A, B = _image("A", A, normalize), _image("B", B, normalize)
+    grid = GridCost(A.shape, metric, spacing, target_shape=B.shape, target_spacing=target_spacing)
+    task = _ImageTask(grid, A, B, settings_from(**options))
+    return task.result(task.solve())
+
+
+class _ImageTask(Task):
+    unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
+
+
+def _image(name: str, given: Array, normalize: bool) -> Array:
+    image = inputs.numbers(name, given)
+    if not 1 <= image.ndim <= 3 or not image.size:
+        raise InvalidInputError(
+            f"{name} must have 1 to 3 axes and not be empty, but has shape {image.shape}"
+        )
+    inputs.require_size(name, (image.size, 0))
+    mass = inputs.weights(name, image, image.size, image.shape).reshape(image.shape)
+    image = given if is_tensor(given) else image
+    if not normalize:
+        return image
+    if is_tensor(given):
+        image = given if given.is_floating_point() else given.double()
+        return image / image.sum()
+    return mass / mass.sum()
+
+
+@eager
+def solve_batch(
+    M: Any, *, a: Any = None, b: Any = None, n_jobs: int | None = -1, **options: Any
+) -> BatchResult:
+    """`solve` for many problems, on threads. An error names its item.
+
+    Parameters
+    ----------
+    M : (B, m, n) array or tensor; a list of costs of any shapes; or one cost that all share
+    a, b : (m,) and (n,) if shared; (B, m) and (B, n), or lists, if not; uniform by default
+    n_jobs : int
+        Threads; -1 for one per core.
+    **options
+        As in `solve`. `warm_start` takes a `BatchResult` or a list of results, and the caps
+        apply to each item.
+
+    Examples
+    --------
+    >>> solve_batch([[[0, 1], [1, 0]], [[2, 3], [3, 4]]]).value
+    array([0., 3.])
+    """
+    return Batch(M, a, b, settings_from(**options), thread_count("n_jobs", n_jobs)).result()

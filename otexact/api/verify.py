@@ -1,0 +1,126 @@
+"""Check a result against its problem by linear-programming duality."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from otexact.api import inputs
+from otexact.api.settings import positive, settings_from
+from otexact.api.task import Task
+from otexact.arrays import Array, eager, untensored
+from otexact.errors import InvalidInputError
+from otexact.jit import Floats
+from otexact.methods.partial import partial_bound
+from otexact.methods.problem import Plan
+from otexact.result import Result
+
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Certificate(NamedTuple):
+    """The evidence that a plan is optimal. It is true if, and only if, `ok` is.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether the three errors are negligible, and `value` is what the plan costs.
+    marginal_error : float
+        The most by which a row or column sum misses its weight, or a mass is negative.
+    dual_violation : float
+        The most by which u[i] + v[j] exceeds a cost.
+    gap : float
+        The plan's cost less the lower bound that the potentials prove, once made feasible.
+    """
+
+    ok: bool
+    marginal_error: float
+    dual_violation: float
+    gap: float
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+Certificate.__module__ = "otexact"
+
+
+def _unpack(result: Any) -> tuple[Plan, Floats, Floats]:
+    if isinstance(result, Result):
+        return Plan(*result._arcs), *result._duals
+    if not all(hasattr(result, name) for name in ("plan", "potentials", "value")):
+        raise InvalidInputError(f"result must be a Result, not {type(result).__name__}")
+    plan = scipy.sparse.coo_array(untensored(result.plan))
+    u, v = (inputs.numbers("result.potentials", x).astype(np.float64) for x in result.potentials)
+    return (
+        Plan(plan.row.astype(np.int64), plan.col.astype(np.int64), plan.data.astype(np.float64)),
+        u,
+        v,
+    )
+
+
+@eager
+def verify(
+    result: Result, M: Array, a: Array | None = None, b: Array | None = None, *, rtol: float = 1e-9
+) -> Certificate:
+    """Check that `result` is optimal for the cost `M` and the weights `a` and `b`.
+
+    It takes one pass over the cost, which a `GridCost` makes linear in the pixels. `result`
+    may also be POT's. Each error is judged against its own scale, by `rtol`.
+
+    Examples
+    --------
+    >>> import otexact
+    >>> M = [[4, 1], [2, 6]]
+    >>> verify(otexact.solve(M), M)
+    Certificate(ok=True, marginal_error=0.0, dual_violation=0.0, gap=0.0)
+    """
+    rtol, (plan, u, v) = positive("rtol", rtol), _unpack(result)
+    asked = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
+    task = Task(M, a, b, settings_from(**asked))
+    a, b, cost, _ = task.problem
+    if (len(u), len(v)) != cost.shape:
+        raise InvalidInputError(
+            f"result has shape {(len(u), len(v))}, but M has shape {cost.shape}"
+        )
+    if not all(np.isfinite(x).all() for x in (u, v, plan.mass)):
+        return Certificate(False, np.inf, np.inf, np.inf)
+    u, v, costs = u * task.factor, v * task.factor, cost.values(plan.rows, plan.columns)
+    value, size = float(plan.mass @ costs), float(plan.mass @ np.abs(costs))
+
+    b = b * (a.sum() / b.sum()) if task.mass is None else b
+    excess = np.concatenate(
+        (
+            np.bincount(plan.rows, plan.mass, len(a)) - a,
+            np.bincount(plan.columns, plan.mass, len(b)) - b,
+        )
+    )
+    missed = (
+        np.abs(excess).max()
+        if task.mass is None
+        else max(excess.max(), abs(plan.mass.sum() - task.mass))
+    )
+    marginal_error = float(max(missed, -plan.mass.min(initial=0.0)))
+
+    feasible_u = np.minimum(u, cost.row_minima(v))
+    bound = (
+        a @ feasible_u + b @ v
+        if task.mass is None
+        else partial_bound(a, b, feasible_u, v, task.mass)
+    )
+    # Potentials in one float cannot prove more than their own last digits.
+    blur = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
+    row_scale = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
+    stated = inputs.numbers("result.value", result.value)
+    ok = (
+        size < np.inf
+        and marginal_error <= max(rtol, task.problem.tolerance) * max(a.sum(), b.sum())
+        and (u - feasible_u <= row_scale).all()
+        and abs(value - bound)
+        <= max(rtol, task.problem.tolerance if marginal_error > rtol * a.sum() else 0) * size + blur
+        and abs(float(stated) * task.factor - value)
+        <= max(rtol, inputs.rounding_of(result.value)) * size
+    )
+    return Certificate(
+        bool(ok), marginal_error, float((u - feasible_u).max()), float(value - bound)
+    )
