@@ -1,12 +1,57 @@
-"""Exact optimal transport for machine-learning pipelines."""
+"""Exact optimal transport for machine-learning pipelines.
+
+`__all__`, here and in the submodules that `_SUBMODULES` lists, is the public surface. Everything
+else is private. A name that otexact lacks is looked up in POT.
+"""
+
+import importlib
+from typing import Any
 
 from otexact.api.distances import dist, unif
 from otexact.api.emd import emd, emd2, emd2_lazy
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
-from otexact.api.solve import solve, solve_batch, solve_grid, solve_sample
+from otexact.api.pairwise import pairwise_wasserstein
+from otexact.api.paradox import MoreForLess, more_for_less
+from otexact.api.precompile import precompile
+from otexact.api.solve import solve_grid
 from otexact.api.verify import Certificate, verify
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.grid_cost import GridCost
+from otexact.pot import PotPatch, patch_pot, pot_attribute, solve, solve_batch, solve_sample
 from otexact.result import BatchResult, Result
 
 __version__ = "0.1.0"
+__all__ = [
+    "BatchResult",
+    "Certificate",
+    "GridCost",
+    "InfeasibleError",
+    "InvalidInputError",
+    "MoreForLess",
+    "PotPatch",
+    "Result",
+    "dist",
+    "emd",
+    "emd2",
+    "emd2_1d",
+    "emd2_lazy",
+    "emd_1d",
+    "more_for_less",
+    "pairwise_wasserstein",
+    "patch_pot",
+    "precompile",
+    "solve",
+    "solve_batch",
+    "solve_grid",
+    "solve_sample",
+    "unif",
+    "verify",
+    "wasserstein_1d",
+]
+_SUBMODULES = ("bernoulli", "datasets", "lp", "plot", "sklearn", "torch")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    return pot_attribute(__name__, name)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.jit import Floats, Integers
 
@@ -25,6 +25,12 @@ _TORCH_ADAPTER = "otexact.torch.library"
 def is_tensor(x: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(x, torch.Tensor)
+
+
+def is_sparse(x: object) -> bool:
+    """Asks without importing `scipy.sparse`, which would slow every start."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(x)
 
 
 def is_absent(weights: Any) -> bool:

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent
 _COMPILED = re.compile(rb"\n(@kernel|@builder|@step|from numba)")
@@ -66,7 +67,8 @@ class KernelCache(NullCache):
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
-                    target_context.refresh()
+                    # Compiled code needs numba's runtime, but not its slow-loading compiler.
+                    rtsys.initialize(target_context)
                     return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 

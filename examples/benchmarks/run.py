@@ -10,7 +10,9 @@ os.environ.update(
 )
 
 import grids
+import learning
 import matrices
+import papers
 import repeated
 
 BENCHMARKS = {
@@ -26,6 +28,12 @@ BENCHMARKS = {
         repeated.large_clouds,
         grids.grids,
         grids.large_grids,
+        learning.loss,
+        learning.pairwise,
+        learning.patched,
+        papers.additive,
+        papers.mechanical,
+        papers.counts,
     )
 }
 

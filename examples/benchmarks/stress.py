@@ -19,11 +19,13 @@ from scipy.spatial.distance import cdist
 
 import otexact
 
+MOST_FAILURES = 20
 STARTS = (
     "north_west", "row_minimum", "column_minimum", "modified_row_minimum",
     "modified_column_minimum", "tree_minimum", "matrix_minimum", "modified_russell",
     "large_amount_least_cost", "dual_to_primal",
 )  # fmt: skip
+METHODS = ("auto", "auto", "simplex", "iio", "auction", "rules", "mechanical", "additive")
 PIVOTS = ("row", "column", "block", "shortlist", "enhanced_shortlist", "sorted_partial")
 
 
@@ -202,9 +204,6 @@ def draw_case(seed: int) -> Case:
     return Case(a, b, matrix, cost, options)
 
 
-METHODS = ["auto", "auto", "simplex", "iio", "auction"]
-
-
 def check(case: Case) -> None:
     """Raise an AssertionError unless the solver agrees with the reference."""
     a, b, matrix, cost, options = case
@@ -284,6 +283,8 @@ def run(first: int, cases: int) -> list[int]:
             last_lines = traceback.format_exc().splitlines()[-1][:150]
             shown = {key: value for key, value in case.options.items() if key != "potentials_init"}
             print(seed, case.matrix.shape, type(case.cost).__name__, shown, last_lines, flush=True)
+        if len(failed) == MOST_FAILURES:
+            sys.exit(f"gave up at seed {seed}")
     return failed
 
 

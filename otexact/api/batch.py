@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from otexact.api import inputs, quick
 from otexact.api.settings import Settings, progress_bar
 from otexact.api.task import Task
-from otexact.arrays import is_absent, is_tensor, library_for
+from otexact.arrays import is_absent, is_sparse, is_tensor, library_for
 from otexact.costs.base import Cost
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.grid_cost import GridCost
@@ -104,10 +103,10 @@ def _weights(name: str, given: Any, image_shape: tuple[int, ...] | None) -> _Per
 
 
 def _costs(M: Any) -> _PerItem:
-    if isinstance(M, GridCost) or scipy.sparse.issparse(M):
+    if isinstance(M, GridCost) or is_sparse(M):
         return _PerItem("M", M, True)
     if isinstance(M, list | tuple):
-        is_row = len(M) > 0 and np.iterable(M[0]) and not scipy.sparse.issparse(M[0])
+        is_row = len(M) > 0 and np.iterable(M[0]) and not is_sparse(M[0])
         return _PerItem("M", M, is_row and len(M[0]) > 0 and np.ndim(M[0][0]) == 0)
     M = M if is_tensor(M) else inputs.numbers("M", M)
     if M.ndim not in (2, 3):
@@ -121,27 +120,38 @@ class Batch:
     """Solves its items when it is made."""
 
     def __init__(
-        self, M: Any, a: Any, b: Any, settings: Settings, threads: int, *, is_cost_shared: bool = False,
-        plans: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        M: Any,
+        a: Any,
+        b: Any,
+        settings: Settings,
+        threads: int,
+        *,
+        shared_cost: Cost | None = None,
+    ) -> None:
+        """`shared_cost` is `M` once checked, for a caller whose items all share it."""
         grids = (M.shape, M.target_shape) if isinstance(M, GridCost) else (None, None)
-        self._M = _PerItem("M", M, True) if is_cost_shared else _costs(M)
+        self._M = _PerItem("M", M, True) if shared_cost else _costs(M)
         self._a, self._b = _weights("a", a, grids[0]), _weights("b", b, grids[1])
         self._settings, self._threads = settings._replace(progress=False), threads
         self._starts = _PerItem(
             "warm_start", settings.warm_start, not isinstance(settings.warm_start, Sequence)
         )
         self.size = _common_size(self._M, self._a, self._b, self._starts)
-        self._cost = inputs.cost_of(M, settings.threads) if self._M.is_shared else None
+        self._cost = shared_cost or (
+            inputs.cost_of(M, settings.threads) if self._M.is_shared else None
+        )
         self.library = library_for(self._a.leading(), self._b.leading(), self._M.leading())
-        self._outcomes, self._masses = None, (np.empty(0), np.empty(0))
+        self._outcomes: small.Outcomes | None = None
+        self._masses = np.empty(0), np.empty(0)
+        self._solved: dict[int, tuple[Task, Solution]] = {}
         with progress_bar(settings.progress, "problems", self.size) as advance:
-            left = self._solve_small(grids, plans, advance)
+            left = self._solve_small(grids, advance)
             solved = solve_tasks(self.task, left, threads, advance) if left else []
         self._solved = dict(zip(left, solved, strict=True))
 
     def task(self, item: int) -> Task:
-        if item in getattr(self, "_solved", ()):
+        if item in self._solved:
             return self._solved[item][0]
         settings = self._settings._replace(warm_start=self._starts[item])
         return Task(self._M[item], self._a[item], self._b[item], settings, self._cost)
@@ -172,7 +182,7 @@ class Batch:
             return None
         return self._M.stacked(tuple(first.shape))
 
-    def _solve_small(self, grids: tuple[Any, Any], plans: bool, advance: Any) -> list[int]:
+    def _solve_small(self, grids: tuple[Any, Any], advance: Any) -> list[int]:
         """Run the small kernel on every item, and return those that it declines."""
         settings, everything = self._settings, list(range(self.size))
         rules = quick.rules_for(
@@ -191,7 +201,7 @@ class Batch:
         a, b = _stacked_weights(self._a, m, grids[0]), _stacked_weights(self._b, n, grids[1])
         if a is None or b is None:
             return everything
-        outcomes = small.empty_outcomes(self.size, m + n, plans=plans)
+        outcomes = small.empty_outcomes(self.size, m + n, plans=True)
         step = min(_ARCS_PER_CALL // min(m * n, 2**17) // 8, -(-self.size // (4 * self._threads)))
 
         def solve_stack(start: int) -> None:

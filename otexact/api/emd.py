@@ -168,7 +168,9 @@ def emd2(
         return answer(task, task.solve())
     threads = max(thread_count("processes", processes), settings.threads)
     targets = b.T if is_tensor(b) else inputs.numbers("b", b).T
-    batch = Batch(M, a, targets, settings._replace(threads=1), threads, is_cost_shared=True)
+    batch = Batch(
+        M, a, targets, settings._replace(threads=1), threads, shared_cost=inputs.cost_of(M)
+    )
     return [answer(batch.task(item), batch.solution(item)) for item in range(batch.size)]
 
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
-from otexact.arrays import is_absent, require_memory, untensored
+from otexact.arrays import is_absent, is_sparse, require_memory, untensored
 from otexact.costs.base import Cost
 from otexact.costs.dense import DenseCost
 from otexact.costs.grid import SeparableCost
@@ -32,7 +32,7 @@ def numbers(name: str, x: Any) -> np.ndarray:
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise InvalidInputError(f"{name} has masked entries; fill them first")
     try:
-        array = np.asarray(x.toarray() if scipy.sparse.issparse(x) else x)
+        array = np.asarray(x.toarray() if is_sparse(x) else x)
         if array.dtype.kind in "OV" and not any(isinstance(v, str | bytes) for v in array.flat):
             array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -115,14 +115,13 @@ def cost_of(M: Any, threads: int = 1, name: str = "M") -> Cost:
     if isinstance(M, GridCost):
         return _grid(M, threads)
     M = untensored(M)
-    is_sparse = scipy.sparse.issparse(M)
-    matrix = M if is_sparse else numbers(name, M)
+    matrix = M if is_sparse(M) else numbers(name, M)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InvalidInputError(
             f"{name} must be a matrix that is not empty, but has shape {matrix.shape}"
         )
     require_size(name, matrix.shape)
-    return _sparse(name, matrix) if is_sparse else _dense(name, matrix, threads)
+    return _sparse(name, matrix) if is_sparse(M) else _dense(name, matrix, threads)
 
 
 def _dense(name: str, matrix: np.ndarray, threads: int) -> DenseCost:
@@ -131,10 +130,10 @@ def _dense(name: str, matrix: np.ndarray, threads: int) -> DenseCost:
         require_memory(f"a C-ordered copy of {name}", matrix.shape, dtype.itemsize, LAZY_ROUTE)
         matrix = np.array(matrix, dtype, order="C")
     cost = DenseCost(matrix, threads)
-    for block in cost.blocks():
-        if not block.costs.min() > -np.inf:
-            row, column = _first(~(block.costs > -np.inf))
-            raise _bad_cost(name, block.costs[row, column], block.first_row + row, column)
+    if cost.extremes[0] == -np.inf:
+        row = next(row for row, costs in enumerate(matrix) if not costs.min() > -np.inf)
+        (column,) = _first(~(matrix[row] > -np.inf))
+        raise _bad_cost(name, matrix[row, column], row, column)
     return cost
 
 

@@ -87,13 +87,14 @@ class Task:
             self.settings.potentials_init,
             self.problem.cost.shape,
         )
-        if previous is not None:
+        if isinstance(previous, Start):
+            # A loss offers its last step's solution, whatever the shapes have become.
+            if len(previous.v) != shape[1] or previous.rows.max() >= shape[0]:
+                return None
+            start = previous
+        elif previous is not None:
             if not isinstance(previous, Result) or previous.shape != shape:
-                found = (
-                    f"one of shape {previous.shape}"
-                    if isinstance(previous, Result)
-                    else type(previous).__name__
-                )
+                found = getattr(previous, "shape", type(previous).__name__)
                 raise InvalidInputError(
                     f"warm_start must be a Result of shape {shape}, not {found}"
                 )
@@ -104,6 +105,9 @@ class Task:
             return None
         with np.errstate(all="ignore"):
             return start._replace(v=np.nan_to_num(start.v / self.factor, posinf=0.0, neginf=0.0))
+
+    def start_from(self, solution: Solution) -> Start:
+        return Start(self.potentials(solution)[1], *solution.plan[:2])
 
     def _run(self) -> Solution:
         settings, options = self.settings, self.settings.options

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.api import inputs
 from otexact.api.settings import positive, settings_from
@@ -78,7 +78,7 @@ def verify(
     rtol, (plan, u, v) = positive("rtol", rtol), _unpack(result)
     asked = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
     task = Task(M, a, b, settings_from(**asked))
-    a, b, cost, _ = task.problem
+    a, b, cost = task.problem[:3]
     if (len(u), len(v)) != cost.shape:
         raise InvalidInputError(
             f"result has shape {(len(u), len(v))}, but M has shape {cost.shape}"

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials

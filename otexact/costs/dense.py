@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, select
 from otexact.basis.potentials import Potentials
@@ -84,11 +84,11 @@ class RowCost(Cost):
         return self.values(*pairs).reshape(len(rows), -1)
 
     @cached_property
-    def _is_complete(self) -> bool:
-        return all(block.costs.max() < np.inf for block in self.blocks())
+    def extremes(self) -> tuple[float, float, float]:
+        return extremes_of(block.costs for block in self.blocks())
 
     def admissible(self) -> scipy.sparse.csr_array | None:
-        if self._is_complete:
+        if self.extremes[2] < np.inf:
             return None
         parts = [scipy.sparse.csr_array(block.costs < np.inf) for block in self.blocks()]
         return scipy.sparse.vstack(parts, format="csr")
@@ -160,6 +160,14 @@ class Submatrix(RowCost):
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
         return self._whole.submatrix(self._rows[rows], self._columns[columns])
+
+
+def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
+    """The least cost, with NaN as -inf; the greatest finite one; and the greatest."""
+    extremes = np.array([np.inf, -np.inf, -np.inf])
+    for costs in blocks:
+        scan.widen_range(costs, extremes)
+    return tuple(extremes.tolist())
 
 
 def stored_if_small(cost: RowCost) -> RowCost:

@@ -21,6 +21,11 @@ class _Negated(RowCost):
     def rows(self, start: int, stop: int) -> Floats:
         return _flip(self._original.rows(start, stop))
 
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        if isinstance(self._original, RowCost):
+            return _flip(self._original.submatrix(rows, columns))
+        return super().submatrix(rows, columns)
+
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return _flip(self._original.values(rows, columns))
 

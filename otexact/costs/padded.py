@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.basis.arcs import Arcs, arcs_between, join, select
 from otexact.basis.potentials import Potentials, slacks_of

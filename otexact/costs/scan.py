@@ -23,6 +23,7 @@ from otexact.lanes import (
     choose,
     count_lanes,
     first_lane,
+    greater,
     lesser,
     load,
     prefetch,
@@ -171,3 +172,20 @@ def lower_column_minima(costs: Floats, u: Floats, minima: Floats) -> None:
             for start in range(0, len(minima), WIDTH):
                 reduced = load(costs[at], start, np.inf) - u[at]
                 store(minima, start, lesser(reduced, load(minima, start, 0.0)))
+
+
+@kernel
+def widen_range(costs: Floats, extremes: Floats) -> None:
+    """Update `extremes`: the least cost, with NaN as -inf; the greatest finite; the greatest."""
+    least, finite, most = spread(extremes[0]), spread(extremes[1]), spread(extremes[2])
+    for row in range(len(costs)):
+        for start in range(0, costs.shape[1], WIDTH):
+            prefetch(costs[row], start + _READ_AHEAD)
+            lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
+            least, most = lesser(lanes, least), greater(lanes, most)
+            finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)
+    extremes[0], extremes[1], extremes[2] = (
+        smallest(least),
+        -smallest(finite * -1.0),
+        -smallest(most * -1.0),
+    )

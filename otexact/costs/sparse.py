@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
 from otexact.basis.potentials import Potentials, in_one_float, slack

@@ -55,7 +55,8 @@ def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     cost = problem.cost
     if cost.is_monge:
         return solve_in_order(problem)
-    is_biddable = cost.shape[0] >= small.WHERE_FASTER and problem.is_assignment
+    is_warm = start is not None and len(start.rows) > 0
+    is_biddable = not is_warm and cost.shape[0] >= small.WHERE_FASTER and problem.is_assignment
     if is_biddable and sum(cost.shape) <= small.MOST_NODES and not cost.is_sparse:
         return auction(problem, budget, start)
     if is_biddable and isinstance(cost, DenseCost):

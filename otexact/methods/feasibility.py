@@ -1,7 +1,9 @@
 """Decide whether mass that is stranded at the root can ever be placed."""
 
+from __future__ import annotations
+
 import numpy as np
-import scipy.sparse
+import scipy
 
 from otexact.errors import InfeasibleError
 from otexact.jit import Flags, Floats, Integers

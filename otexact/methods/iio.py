@@ -29,10 +29,11 @@ from otexact.basis.tree import (
 )
 from otexact.jit import Floats, Indices, kernel, step
 from otexact.methods.budget import Budget
-from otexact.methods.simplex import DRIFT_NOISE
+from otexact.methods.simplex import DRIFT_NOISE, pivot_until_optimal
 
 _DRAINED, _FILLED = 0, 1
 _MOST_PUSHES = 20_000
+_BLOCKED = 200  # violated arcs per push
 
 
 class Inside(NamedTuple):
@@ -158,5 +159,10 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         violated = violated[np.argsort(slacks[violated])]
         entering, count = select(arcs, violated), len(violated)
         inside = Inside(np.zeros(count), np.zeros(count), tree_epsilon)
-        budget.spend(_go_inside(tree, entering, inside, min(allowed, _MOST_PUSHES)))
+        pushes = _go_inside(tree, entering, inside, min(allowed, _MOST_PUSHES))
+        budget.spend(pushes)
         _go_out(tree, entering, slacks[violated], inside)
+        if count > _BLOCKED * pushes:
+            # Nearly all cycles share a few arcs, as with very few sources, and a round per push
+            # would take quadratic time. Pivots finish the round.
+            pivot_until_optimal(tree, entering, budget)

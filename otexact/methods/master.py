@@ -34,14 +34,14 @@ class Master:
 
         v = np.where(np.abs(start.v) < _LARGEST_BOX, start.v, 0.0)
         per_row = min(SHORTLISTED_PER_ROW, 2 + 8 * sinks // self.sources)
-        shortlist = self.cost.shortlist(v, per_row)
+        shortlist = start.listed or self.cost.shortlist(v, per_row)
         guess = _tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _LARGEST_BOX:
             raise _too_large()
         slacks = slacks_of(in_one_float(guess), shortlist)
         self.box = _first_box(slacks, guess)
         first = self._admissible(start)
-        self.arcs = group_by_source(join(shortlist, first), self.sources)
+        self.arcs = start.listed or group_by_source(join(shortlist, first), self.sources)
         self.rebuild(join(first, select(shortlist, cheapest_first(slacks, self.box))), guess)
 
     def _admissible(self, start: Start) -> Arcs:

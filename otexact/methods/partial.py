@@ -40,6 +40,7 @@ def solve_partial(
     padded = Problem(
         np.append(a, spare_supply), np.append(b, spare_demand), cost, problem.tolerance
     )
+    padded = padded._replace(real_share=mass / padded.a.sum())
     if start is not None and spare_demand:
         start = start._replace(v=np.append(start.v, -problem.cost.row_minima(start.v).max()))
     try:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from otexact.basis.arcs import Arcs
 from otexact.costs.base import Cost
 from otexact.jit import Floats, Integers
 
@@ -18,11 +19,15 @@ class Plan(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order."""
+    """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order.
+
+    `listed` takes the place of the cost's shortlist.
+    """
 
     v: Floats
     rows: Integers = np.empty(0, np.int64)
     columns: Integers = np.empty(0, np.int64)
+    listed: Arcs | None = None
 
 
 class Problem(NamedTuple):
@@ -35,6 +40,8 @@ class Problem(NamedTuple):
     b: Floats
     cost: Cost
     tolerance: float = 1e-9
+    #: The share of the mass that is the user's; spare nodes hold the rest.
+    real_share: float = 1.0
 
     @property
     def is_assignment(self) -> bool:

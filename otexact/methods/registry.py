@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from otexact.errors import InvalidInputError
-from otexact.methods import exact
+from otexact.methods import exact, textbook
+from otexact.methods.additive import additive
 from otexact.methods.budget import Budget
+from otexact.methods.mechanical import mechanical
 from otexact.methods.partial import solve_partial
 from otexact.methods.problem import Problem, Solution, Start
 from otexact.methods.support import solve_on_support
@@ -20,9 +22,11 @@ class Method(NamedTuple):
 
 METHODS = {
     "auto": Method(exact.auto),
-    "simplex": Method(exact.simplex),
+    "simplex": Method(textbook.simplex, ("start", "pivot")),
     "iio": Method(exact.iio),
     "auction": Method(exact.auction),
+    "mechanical": Method(mechanical, ("variant",)),
+    "additive": Method(additive, ("delta",)),
 }
 
 

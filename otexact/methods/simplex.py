@@ -86,7 +86,7 @@ def _locate_nodes(arcs: Arcs, block_size: int, block_of: Indices) -> None:
 
 
 @step
-def _reduced_cost(tour: Tour, arcs: Arcs, slacks: Floats, arc: int) -> float:
+def reduced_cost(tour: Tour, arcs: Arcs, slacks: Floats, arc: int) -> float:
     source, sink = arcs.source[arc], arcs.sink[arc]
     return slacks[arc] + (drift_of(tour, sink) - drift_of(tour, source))
 
@@ -129,14 +129,14 @@ def _find_entering_arc(tour: Tour, arcs: Arcs, search: Search) -> tuple[int, flo
     progress = search.progress[0]
     kept = progress.kept
     for at in range(kept):
-        search.gains[at] = _reduced_cost(tour, arcs, search.slacks, search.candidates[at])
+        search.gains[at] = reduced_cost(tour, arcs, search.slacks, search.candidates[at])
     for _ in range(progress.pending + len(search.revisit)):
         first_arc = _next_block(search) * search.block_size
         size = min(search.block_size, len(arcs.cost) - first_arc)
         gains = search.gains[: kept + size]
         for at in range(size):
             arc = np.uint64(first_arc + at)
-            gains[np.uint64(kept + at)] = _reduced_cost(tour, arcs, search.slacks, arc)
+            gains[np.uint64(kept + at)] = reduced_cost(tour, arcs, search.slacks, arc)
         least = spread(0.0)
         for start in range(0, len(gains), WIDTH):
             least = lesser(least, load(gains, start, 0.0))

@@ -137,17 +137,19 @@ def _is_certified(tree: Tree, mass: Floats, flow: Floats, violation: float) -> b
     """Whether all mass is placed, and rounding is negligible beside the plan and most arcs."""
     high = tree.potentials.high
     weight = size = bloat = 0.0
-    blurred = 0
+    blurred, least_cost = 0, np.inf
     for node in range(root_of(tree)):
         if flow[node] > 0 and tree.parent[node] == root_of(tree):
             return False
         weight += flow[node]
         size += flow[node] * abs(tree.cost[node])
         bloat += mass[node] * abs(high[node] - high[0])
+        if tree.cost[node] != 0:
+            least_cost = min(least_cost, abs(tree.cost[node]))
         if flow[node] > 0 and tree.cost[node] != 0:
             blurred += 1 if violation > _NEGLIGIBLE * abs(tree.cost[node]) else -1
     is_small = violation * weight <= _NEGLIGIBLE * size and blurred <= 0
-    return is_small and bloat <= BLOATED * size
+    return is_small and bloat <= BLOATED * (size or weight * least_cost)
 
 
 @builder

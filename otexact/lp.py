@@ -1,0 +1,13 @@
+"""POT's `ot.lp`: the exact solvers are ours, and any other name is POT's."""
+
+from typing import Any
+
+from otexact.api.emd import emd, emd2, emd2_lazy
+from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
+from otexact.pot import pot_attribute
+
+__all__ = ["emd", "emd2", "emd2_1d", "emd2_lazy", "emd_1d", "wasserstein_1d"]
+
+
+def __getattr__(name: str) -> Any:
+    return pot_attribute(__name__, name)

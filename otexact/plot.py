@@ -1,0 +1,122 @@
+"""Pictures of results, with matplotlib. Any other name is that of POT's `ot.plot`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from otexact.arrays import untensored
+from otexact.errors import InvalidInputError
+from otexact.jit import Floats
+from otexact.pot import pot_attribute
+from otexact.result import Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+except ImportError:
+    raise ImportError("otexact.plot needs matplotlib: install otexact's 'plot' extra") from None
+
+__all__ = ["displacement", "interpolation", "plan"]
+
+_SOURCE_COLOUR, _SINK_COLOUR = "tab:blue", "tab:orange"
+
+
+def __getattr__(name: str) -> Any:
+    return pot_attribute(__name__, name)
+
+
+def _is_image(result: Result) -> bool:
+    return "x_axes" in result._geometry
+
+
+def _on_page(result: Result, points: Any) -> Floats:
+    """Points as (across, up or down). An image's first axis runs down the page."""
+    points = np.asarray(untensored(points), np.float64)
+    if points.shape[-1] != 2:
+        raise InvalidInputError(
+            f"only a result in 2 dimensions can be drawn, not in {points.shape[-1]}"
+        )
+    return points.reshape(-1, 2)[:, ::-1] if _is_image(result) else points
+
+
+def _marker_sizes(mass: Any) -> Floats:
+    mass = np.asarray(untensored(mass), np.float64)
+    return mass / mass.max() * np.clip(4000 / np.count_nonzero(mass), 2, 40)
+
+
+def _finish(ax: Axes, result: Result) -> Axes:
+    ax.set_aspect("equal")
+    if _is_image(result) and not ax.yaxis_inverted():
+        ax.invert_yaxis()
+    return ax
+
+
+def plan(result: Result, ax: Axes | None = None) -> Axes:
+    """Draw both clouds, and a line for each arc whose width shows its mass."""
+    x, y = (_on_page(result, result._points(side)) for side in "xy")
+    ax, (rows, columns, mass) = ax or plt.gca(), result._arcs
+    lines = list(np.stack((x[rows], y[columns]), axis=1))
+    ax.add_collection(
+        LineCollection(lines, linewidths=0.2 + mass / mass.max(), colors="0.6", zorder=1)
+    )
+    ax.scatter(
+        *x.T, s=_marker_sizes(result.marginal_a), color=_SOURCE_COLOUR, label="sources", zorder=2
+    )
+    ax.scatter(
+        *y.T, s=_marker_sizes(result.marginal_b), color=_SINK_COLOUR, label="sinks", zorder=2
+    )
+    return _finish(ax, result)
+
+
+def displacement(result: Result, ax: Axes | None = None, arrows: int = 400) -> Axes:
+    """Draw about `arrows` arrows, from sources with mass to where it goes on average."""
+    starts, ends = _on_page(result, result._points("x")), _on_page(result, result.barycentric_map())
+    ax, shown = ax or plt.gca(), np.unique(result._arcs[0])
+    stride = int(np.ceil(len(shown) / max(arrows, 1)))
+    if _is_image(result):
+        down, across = np.divmod(shown, len(result._geometry["x_axes"][1]))
+        stride = round(stride**0.5)
+        shown = shown[((down - down[0]) % stride == 0) & ((across - across[0]) % stride == 0)]
+    else:
+        shown = shown[::stride]
+    steps = (ends - starts)[shown]
+    ax.quiver(
+        *starts[shown].T, *steps.T, angles="xy", scale_units="xy", scale=1, color=_SOURCE_COLOUR
+    )
+    ax.update_datalim(ends[shown])
+    ax.autoscale_view()
+    return _finish(ax, result)
+
+
+def interpolation(
+    result: Result,
+    times: Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Draw the displacement interpolation at each of `times`, side by side or on `axes`."""
+    _on_page(result, result._points("x"))
+    if axes is None:
+        size = 2.2 * len(times), 2.5
+        axes = plt.subplots(
+            1,
+            len(times),
+            figsize=size,
+            sharex=True,
+            sharey=True,
+            squeeze=False,
+            layout="constrained",
+        )[1][0]
+    if len(axes) != len(times):
+        raise InvalidInputError(f"axes must hold one Axes for each of the {len(times)} times")
+    for ax, t in zip(axes, times, strict=True):
+        if _is_image(result):
+            image = untensored(result.interpolate_image(t))
+            # A few pixels gather much mass on the way, and would leave the rest dark.
+            ax.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(image[image > 0], 0.99))
+        else:
+            points, mass = result.interpolate(t)
+            ax.scatter(*_on_page(result, points).T, s=_marker_sizes(mass), color=_SOURCE_COLOUR)
+        _finish(ax, result).set(title=f"t = {t:g}", xticks=[], yticks=[])
+    return axes

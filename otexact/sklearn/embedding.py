@@ -1,0 +1,110 @@
+"""Linearised optimal transport."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from otexact.api.pairwise import in_parallel
+from otexact.api.samples import Cloud, Samples
+from otexact.api.solve import solve_sample
+from otexact.errors import InvalidInputError
+from otexact.jit import Floats
+from otexact.sklearn.base import DistributionTransformer, count
+from otexact.sklearn.geometry import geometry_of
+
+_AVERAGED_SAMPLES = 64
+_AVERAGING_ROUNDS = 3
+
+
+def _map_onto(job: tuple[Floats, Cloud]) -> Floats:
+    reference, (points, weights) = job
+    return solve_sample(reference, points, b=weights).barycentric_map()
+
+
+class LinearOTEmbedding(DistributionTransformer):
+    """A vector for each distribution, whose Euclidean distances approximate W2.
+
+    `fit` finds a reference cloud near the barycentre of the data. A sample's vector lists where
+    its optimal plan sends each point of that reference, so n samples take n solves.
+
+    Parameters
+    ----------
+    ground : optional
+        As in `otexact.pairwise_wasserstein`, which also describes X. It must be the squared
+        Euclidean distance: a "sqeuclidean" GridCost, or such a matrix in up to 64 dimensions.
+    n_points : int
+        The size of the reference. The vectors have this many entries for each axis.
+    random_state : int, RandomState or None
+    n_jobs : int, optional
+
+    Attributes
+    ----------
+    reference_ : (n_points, d) ndarray
+    bins_ : (bins, d) ndarray, or None for clouds
+        The coordinates of the histograms' bins.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> first, second = LinearOTEmbedding().fit_transform([[1, 1, 0, 0], [0, 0, 1, 1]])
+    >>> round(float(np.linalg.norm(first - second)), 9)
+    2.0
+    """
+
+    __module__ = "otexact.sklearn"
+    # A map exists only between equal masses.
+    normalize = True
+
+    def __init__(
+        self,
+        ground: Any = None,
+        n_points: int = 128,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.ground = ground
+        self.n_points = n_points
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _maps(self, reference: Floats, samples: Samples) -> Floats:
+        jobs = ((reference, samples.cloud(k, self.bins_)) for k in range(len(samples)))
+        return np.array(list(in_parallel(_map_onto, jobs, self.n_jobs)))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the reference."""
+        size, samples = count("n_points", self.n_points), self._read(X, fitting=True)
+        geometry, random = geometry_of(samples, 2.0), check_random_state(self.random_state)
+        if (
+            geometry is None
+            or geometry.degree != 2
+            or not np.array_equal(geometry.sources, geometry.sinks)
+        ):  # type: ignore[arg-type]
+            raise InvalidInputError(
+                "ground must be the squared Euclidean distance among one set of bins"
+            )
+        self.bins_ = geometry.sinks
+        samples = samples.take(random.permutation(len(samples))[:_AVERAGED_SAMPLES])
+        clouds = [samples.cloud(k, self.bins_) for k in range(len(samples))]
+        points, weights = map(np.concatenate, zip(*clouds, strict=True))
+        reference = points[random.choice(len(points), size, p=weights / weights.sum())]
+        for _ in range(_AVERAGING_ROUNDS):
+            reference = self._maps(reference, samples).mean(axis=0)
+        # Points that coincide would be mapped in no particular order.
+        self.reference_ = reference + 1e-3 * points.std(axis=0) * random.standard_normal(
+            reference.shape
+        )
+        self._n_features_out = self.reference_.size
+        return self
+
+    def transform(self, X: Any) -> Floats:
+        """The (samples, n_points * d) vectors."""
+        samples = self._read(X, fitting=False)
+        axes = self.reference_.shape[1]
+        has_bins = hasattr(samples, "ground")
+        if has_bins != (self.bins_ is not None) or samples.cloud(0, self.bins_)[0].shape[1] != axes:
+            kind = f"clouds in {axes} dimensions" if self.bins_ is None else "histograms"
+            raise InvalidInputError(f"X must hold {kind}, as it did in fit")
+        displacements = self._maps(self.reference_, samples) - self.reference_
+        return displacements.reshape(len(samples), -1) / np.sqrt(len(self.reference_))

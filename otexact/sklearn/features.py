@@ -1,0 +1,72 @@
+"""Distances to prototypes as features."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from otexact.api.pairwise import distance_matrix
+from otexact.api.settings import positive, settings_from
+from otexact.jit import Floats
+from otexact.sklearn.base import DistributionTransformer, count
+
+
+class WassersteinFeatures(DistributionTransformer):
+    """Describe each distribution by its distances W_p to prototypes.
+
+    Parameters
+    ----------
+    ground, p, n_jobs, normalize
+        As in `otexact.pairwise_wasserstein`, which also describes X.
+    n_prototypes : int
+        How many training samples `fit` draws, at most.
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    prototypes_ : array of histograms, or list of (points, weights)
+    prototype_indices_ : ndarray
+        Their rows in the training data.
+
+    Examples
+    --------
+    >>> WassersteinFeatures().fit([[1, 0, 0], [0, 1, 0]]).transform([[0, 0, 1]])
+    array([[2., 1.]])
+    """
+
+    __module__ = "otexact.sklearn"
+
+    def __init__(
+        self,
+        ground: Any = None,
+        n_prototypes: int = 32,
+        p: float = 2,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        normalize: bool = True,
+    ) -> None:
+        self.ground = ground
+        self.n_prototypes = n_prototypes
+        self.p = p
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.normalize = normalize
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the prototypes from `X`."""
+        positive("p", self.p)
+        wanted, samples = count("n_prototypes", self.n_prototypes), self._read(X, fitting=True)
+        self.prototype_indices_ = np.sort(
+            check_random_state(self.random_state).permutation(len(samples))[:wanted]
+        )
+        self.prototypes_ = samples.take(self.prototype_indices_).plain()
+        self._n_features_out = len(self.prototype_indices_)
+        return self
+
+    def transform(self, X: Any) -> Floats:
+        """The (samples, prototypes) distances."""
+        samples = self._read(X, fitting=False)
+        prototypes = self._stored(self.prototypes_, samples)
+        return distance_matrix(
+            samples, prototypes, positive("p", self.p), settings_from(), self.n_jobs
+        )

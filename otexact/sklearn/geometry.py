@@ -1,0 +1,68 @@
+"""Where the bins of a ground cost lie in Euclidean space, if they do."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.api.samples import Histograms, Samples
+from otexact.costs.lattice import Lattice
+from otexact.costs.metric import Metric
+from otexact.costs.points import PointCost
+from otexact.grid_cost import GridCost, axes_of
+from otexact.jit import Floats
+
+_MOST_EMBEDDED_BINS = 4096
+#: How closely coordinates that were recovered from a matrix must reproduce it, by its largest.
+FIT = 1e-6
+
+
+class Geometry(NamedTuple):
+    """An arc costs no less than its Euclidean length to the power `degree`, less `error`.
+
+    The coordinates of the sources' and the sinks' bins are None for clouds.
+    """
+
+    sources: Floats | None
+    sinks: Floats | None
+    degree: float
+    error: float = 0.0
+
+
+def geometry_of(samples: Samples, p: float) -> Geometry | None:
+    if not isinstance(samples, Histograms):
+        return Geometry(None, None, p)
+    ground = samples.ground
+    if ground.given is None:
+        bins = np.arange(samples.rows.shape[1], dtype=np.float64)[:, None]
+        return Geometry(bins, bins, p)
+    if isinstance(ground.given, GridCost):
+        sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
+        return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)
+    bins = ground.cost.shape[0]
+    if ground.cost.is_sparse or ground.cost.shape != (bins, bins) or bins > _MOST_EMBEDDED_BINS:
+        return None
+    matrix = ground.cost.rows(0, bins).astype(np.float64)
+    if not 0 <= matrix.min() <= matrix.max() < 1e100:
+        return None
+    found = (_embed(matrix, degree) for degree in (2.0, 1.0))
+    return min(
+        filter(None, found), key=lambda geometry: np.shape(geometry.sources)[1], default=None
+    )
+
+
+def _embed(matrix: Floats, degree: float) -> Geometry | None:
+    """Recover coordinates by a pivoted Cholesky factor of the inner products about bin 0."""
+    squares = matrix ** (2 / degree)
+    left, axes = squares[0].copy(), np.zeros((len(matrix), 0))
+    while axes.shape[1] < 64 and left.max() > FIT * squares.max():
+        pivot = left.argmax()
+        products = (squares[0] + squares[0, pivot] - squares[pivot]) / 2 - axes @ axes[pivot]
+        axes = np.column_stack((axes, products / np.sqrt(left[pivot])))
+        left -= axes[:, -1] ** 2
+    points = np.ascontiguousarray(axes) if axes.size else np.zeros((len(matrix), 1))
+    error = np.abs(
+        PointCost(points, points, Metric(False, degree / 2)).rows(0, len(points)) - matrix
+    ).max()
+    return (
+        Geometry(points, points, degree, float(error)) if error <= 10 * FIT * matrix.max() else None
+    )

@@ -1,0 +1,68 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from reference import assert_optimal, planar, pot_value, weights
+
+import otexact
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("method", ["auto", "iio"])
+@pytest.mark.parametrize("is_a_shared", [False, True])
+def test_a_stack(n_jobs, method, is_a_shared):
+    M = np.stack([planar(9, 11, seed) for seed in range(30)])
+    M[4, 2, 3] = np.inf
+    a, b = map(
+        np.stack, zip(*(weights(9, 11, k, empty=0.3 * (k % 2)) for k in range(30)), strict=True)
+    )
+    batch = otexact.solve_batch(M, a=a[0] if is_a_shared else a, b=b, n_jobs=n_jobs, method=method)
+    batch = pickle.loads(pickle.dumps(batch))
+    assert (
+        batch.value.shape == (30,)
+        and batch.plan.shape == M.shape
+        and batch[-1].value == batch.value[29]
+    )
+    for k, result in enumerate(batch):
+        assert_optimal(result, M[k], a[0 if is_a_shared else k], b[k])
+
+
+def test_a_list_of_differing_costs():
+    M = [planar(3, 4), planar(400), scipy.sparse.csr_array(planar(5)), planar(2).tolist()]
+    a = [weights(3)[0], None, weights(5)[0], [0.5, 0.5]]
+    dense = [planar(3, 4), planar(400), planar(5), planar(2)]
+    expected = [
+        pot_value([] if w is None else w, [], cost) for w, cost in zip(a, dense, strict=True)
+    ]
+    batch = otexact.solve_batch(M, a=a)
+    assert batch.value == pytest.approx(expected) and [plan.shape[0] for plan in batch.plan] == [
+        3,
+        400,
+        5,
+        2,
+    ]
+    assert otexact.solve_batch(M, a=a, warm_start=batch).value == pytest.approx(expected)
+
+
+def test_an_empty_batch():
+    assert (
+        otexact.solve_batch(np.empty((0, 3, 3))).value.shape
+        == otexact.solve_batch([]).value.shape
+        == (0,)
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "error"), [(np.nan, otexact.InvalidInputError), (np.inf, otexact.InfeasibleError)]
+)
+def test_an_error_names_its_item(value, error):
+    M = np.ones((50, 4, 4))
+    M[37, 1] = value
+    with pytest.raises(error, match="item 37"):
+        otexact.solve_batch(M)
+
+
+def test_sizes_must_agree():
+    with pytest.raises(otexact.InvalidInputError, match="number of items"):
+        otexact.solve_batch(np.ones((3, 2, 2)), a=np.ones((4, 2)) / 2)

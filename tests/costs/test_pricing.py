@@ -1,0 +1,87 @@
+"""Every kind of cost against its own plain matrix."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from reference import pixel_cost
+from scipy.spatial.distance import cdist
+
+from otexact import GridCost
+from otexact.api.inputs import cost_of
+from otexact.basis.potentials import in_one_float
+from otexact.costs.dense import Submatrix
+from otexact.costs.metric import Metric
+from otexact.costs.negated import negated
+from otexact.costs.padded import PaddedCost
+from otexact.costs.points import point_cost
+
+
+def costs():
+    rng = np.random.default_rng(0)
+    M = rng.random((70, 53))
+    holes = np.where(rng.random(M.shape) < 0.5, np.inf, M)
+    rows, columns = np.nonzero(holes < np.inf)
+    yield "dense", cost_of(holes), holes
+    yield "single", cost_of(M.astype("f4")), M.astype("f4")
+    yield "sparse", cost_of(scipy.sparse.coo_array((M[rows, columns], (rows, columns)))), holes
+    yield "part", Submatrix(cost_of(M), np.arange(0, 70, 2), np.arange(3, 53)), M[::2, 3:]
+    yield "negated", negated(cost_of(holes)), np.where(holes < np.inf, -M, np.inf)
+    padded = np.pad(M, (0, 1))
+    padded[-1, -1] = np.inf
+    yield "padded", PaddedCost(cost_of(M), True, True), padded
+    for axes in (1, 2, 3, 7, 20):
+        x, y = rng.normal(size=(300, axes)), rng.normal(size=(333, axes)) + 1
+        for name, p in (
+            ("euclidean", 2),
+            ("euclidean", 1),
+            ("euclidean", 3),
+            ("euclidean", 0.5),
+            ("cityblock", 1),
+            ("cityblock", 2),
+        ):
+            metric = Metric(name == "cityblock", p if name == "cityblock" else p / 2)
+            yield f"{name}^{p} in {axes}-D", point_cost(x, y, metric), cdist(x, y, name) ** p
+    for shape in ((17,), (5, 9), (3, 4, 5)):
+        for name in ("sqeuclidean", "cityblock"):
+            yield (
+                f"{name} {shape}",
+                cost_of(GridCost(shape, name, 0.7)),
+                pixel_cost(shape, name, 0.7),
+            )
+
+
+each_cost = pytest.mark.parametrize(
+    ("cost", "M"), [pytest.param(c, M, id=name) for name, c, M in costs()]
+)
+
+
+def ends(arcs, M):
+    return arcs.source.astype(int), arcs.sink.astype(int) - len(M)
+
+
+@each_cost
+def test_minima_skip_absent_nodes(cost, M, rng):
+    u, v = (np.where(rng.random(k) < 0.3, -np.inf, rng.normal(size=k)) for k in M.shape)
+    np.testing.assert_allclose(cost.row_minima(v), (M - v).min(axis=1), atol=1e-10)
+    np.testing.assert_allclose(cost.column_minima(u), (M - u[:, None]).min(axis=0), atol=1e-10)
+
+
+@each_cost
+def test_shortlist_holds_each_rows_best(cost, M, rng):
+    v = rng.normal(size=M.shape[1])
+    arcs = cost.shortlist(v, 5)
+    rows, columns = ends(arcs, M)
+    np.testing.assert_allclose(arcs.cost, M[rows, columns], rtol=1e-12)
+    best = np.full(len(M), np.inf)
+    np.minimum.at(best, rows, arcs.cost - v[columns])
+    np.testing.assert_allclose(best, (M - v).min(axis=1), atol=1e-10)
+
+
+@each_cost
+def test_pricing_finds_exactly_the_violated_rows(cost, M, rng):
+    v = M.min(axis=0) + rng.normal(size=M.shape[1]) * 0.1
+    is_violated = rng.random(len(M)) < 0.2
+    u = (M - v).min(axis=1) + np.where(is_violated, 1e-8, -1e-8)
+    rows, columns = ends(cost.price(in_one_float(np.r_[u, -v, 0]), 3), M)
+    assert set(rows) == set(np.flatnonzero(is_violated))
+    assert (M[rows, columns] < u[rows] + v[columns]).all()

@@ -1,0 +1,74 @@
+"""Plain references. Nothing here imports otexact."""
+
+import warnings
+
+import numpy as np
+import ot
+import scipy.sparse
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+
+EXACT_METHODS = ("auto", "simplex", "iio", "mechanical")
+#: With the auction, for equal weights on a square cost.
+ASSIGNMENT_METHODS = (*EXACT_METHODS, "auction")
+
+
+def pot_value(a, b, M):
+    a, b, M = (np.asarray(x).astype(float) for x in (a, b, M))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return ot.emd2(a, b, M, numItermax=10**9)
+
+
+def highs_value(a, b, M, mass=None, at_least=False):
+    """The optimum by a generic LP solver, or None if there is no plan."""
+    rows, columns = np.nonzero(np.inf > M)
+    arcs = np.arange(len(rows))
+    sums = scipy.sparse.coo_array(
+        (np.ones(2 * len(arcs)), (np.r_[rows, len(a) + columns], np.r_[arcs, arcs])),
+        (len(a) + len(b), len(arcs)),
+    )
+    weights = np.r_[a, b]
+    if at_least:
+        limits = {"A_ub": -sums, "b_ub": -weights}
+    elif mass is None:
+        limits = {"A_eq": sums, "b_eq": weights}
+    else:
+        limits = {"A_ub": sums, "b_ub": weights, "A_eq": np.ones((1, len(arcs))), "b_eq": [mass]}
+    return linprog(M[rows, columns], **limits).fun if len(arcs) else None
+
+
+def assert_optimal(result, M, a=None, b=None, rtol=1e-10):
+    """A feasible vertex plan, feasible potentials, and no gap between them."""
+    m, n = M.shape
+    a, b = (np.full(k, 1 / k) if w is None else np.ravel(w) for w, k in ((a, m), (b, n)))
+    plan, (u, v) = np.asarray(result.plan), map(np.asarray, result.potentials)
+    used = plan > 0
+    assert (plan >= 0).all() and used.sum() < m + n
+    np.testing.assert_allclose(plan.sum(axis=1), a, rtol=rtol, atol=1e-14 * a.sum())
+    np.testing.assert_allclose(plan.sum(axis=0), b, rtol=rtol, atol=1e-14 * a.sum())
+    value, size = plan[used] @ M[used], plan[used] @ np.abs(M[used])
+    assert abs(result.value - value) <= rtol * size
+    assert (u[:, None] + v - M <= rtol * (np.abs(u)[:, None] + np.abs(v) + size / a.sum())).all()
+    assert abs(a @ u + b @ v - value) <= rtol * size + 1e-15 * (a @ np.abs(u) + b @ np.abs(v))
+
+
+def planar(m, n=None, seed=0):
+    rng = np.random.default_rng(seed)
+    return cdist(rng.normal(size=(m, 2)), rng.normal(size=(n or m, 2)) + 0.5, "sqeuclidean")
+
+
+def weights(m, n=None, seed=0, empty=0.0):
+    rng = np.random.default_rng(seed + 1000)
+    pair = [
+        rng.random(k) * (rng.random(k) >= empty) + 0.01 * (np.arange(k) == 0) for k in (m, n or m)
+    ]
+    return pair[0] / pair[0].sum(), pair[1] / pair[1].sum()
+
+
+def pixels(shape, spacing=1.0):
+    return np.argwhere(np.ones(shape)) * spacing
+
+
+def pixel_cost(shape, metric="sqeuclidean", spacing=1.0):
+    return cdist(pixels(shape, spacing), pixels(shape, spacing), metric)
