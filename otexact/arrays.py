@@ -135,7 +135,7 @@ def library_for(*inputs: Any) -> Library:
     """As in POT, results follow the first input that is given; but a tensor always wins."""
     if tensors := [x for x in inputs if is_tensor(x)]:
         return cast(Library, importlib.import_module(_TORCH_ADAPTER).library_for(tensors))
-    first = next((x for x in inputs if not is_absent(x)), None)
+    first: Any = next((x for x in inputs if not is_absent(x)), None)
     is_single = getattr(first, "dtype", None) == np.float32
     if hasattr(first, "__array_namespace__") and not isinstance(first, np.ndarray | np.generic):
         namespace = first.__array_namespace__()

@@ -59,7 +59,8 @@ class GridCost:
         )
         if len(self.target_shape) != len(self.shape):
             raise InvalidInputError(
-                f"the two grids must have equally many axes, not shapes {self.shape} and {self.target_shape}"
+                f"the two grids must have equally many axes, "
+                f"not shapes {self.shape} and {self.target_shape}"
             )
         if target_spacing is None:
             target_spacing = np.multiply(
@@ -86,7 +87,10 @@ def pixel_counts(grid: GridCost) -> tuple[int, int]:
 
 def axes_of(grid: GridCost) -> tuple[list[Floats], list[Floats]]:
     """The coordinates along each axis of the sources' grid, and of the sinks'."""
-    sources = [np.arange(size) * step for size, step in zip(grid.shape, grid.spacing, strict=True)]
+    sources: list[Floats] = [
+        np.arange(size) * np.float64(step)
+        for size, step in zip(grid.shape, grid.spacing, strict=True)
+    ]
     sinks = [
         np.arange(size) * step + (step - own) / 2
         for size, step, own in zip(

@@ -20,10 +20,14 @@ from otexact.cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 # Unsigned indices spare numba's check for negative ones in every pointer chase.
 Indices = NDArray[np.uint32]
+# Casts for compiled code, where `int` would keep an unsigned type and mixing the two gives floats.
+signed = cast(Callable[[Any], int], np.int64)
+unsigned = cast(Callable[[Any], int], np.uint64)
+as_index = cast(Callable[[Any], int], np.uint32)
 
 
 class _Compiled(CPUDispatcher):
@@ -43,12 +47,12 @@ def jit(*, entry: bool = False, allocates: bool = True) -> Callable[[Function], 
     inner = {"no_cpython_wrapper": True, "_nrt": allocates, "forceinline": not allocates}
 
     def decorate(function: Function) -> Function:
-        if numba.config.DISABLE_JIT:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
             return function
         compiled = _Compiled(function, targetoptions=options | inner)
         compiled.from_python = function
         if entry:
-            wrapped = CPUDispatcher(function, targetoptions=options | {"nogil": True})
+            wrapped: Any = CPUDispatcher(function, targetoptions=options | {"nogil": True})
             wrapped._cache = KernelCache(function)
             compiled.from_python = wrapped
         return cast(Function, compiled)

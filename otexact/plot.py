@@ -62,10 +62,20 @@ def plan(result: Result, ax: Axes | None = None) -> Axes:
         LineCollection(lines, linewidths=0.2 + mass / mass.max(), colors="0.6", zorder=1)
     )
     ax.scatter(
-        *x.T, s=_marker_sizes(result.marginal_a), color=_SOURCE_COLOUR, label="sources", zorder=2
+        x[:, 0],
+        x[:, 1],
+        s=_marker_sizes(result.marginal_a),
+        color=_SOURCE_COLOUR,
+        label="sources",
+        zorder=2,
     )
     ax.scatter(
-        *y.T, s=_marker_sizes(result.marginal_b), color=_SINK_COLOUR, label="sinks", zorder=2
+        y[:, 0],
+        y[:, 1],
+        s=_marker_sizes(result.marginal_b),
+        color=_SINK_COLOUR,
+        label="sinks",
+        zorder=2,
     )
     return _finish(ax, result)
 
@@ -117,6 +127,7 @@ def interpolation(
             ax.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(image[image > 0], 0.99))
         else:
             points, mass = result.interpolate(t)
-            ax.scatter(*_on_page(result, points).T, s=_marker_sizes(mass), color=_SOURCE_COLOUR)
+            across, up = _on_page(result, points).T
+            ax.scatter(across, up, s=_marker_sizes(mass), color=_SOURCE_COLOUR)
         _finish(ax, result).set(title=f"t = {t:g}", xticks=[], yticks=[])
     return axes

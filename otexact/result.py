@@ -72,11 +72,17 @@ class Result(_Stored):
         self.value, self.lower_bound, self.status = value, lower_bound, status
         self.method, self.n_iter, self.log = method, n_iter, log or {}
         self.shape = len(duals[0]), len(duals[1])
-        self._arcs, self._duals, self._like, self._dense = tuple(arcs), duals, like, None
+        self._arcs, self._duals, self._like, self._dense = (
+            (arcs[0], arcs[1], arcs[2]),
+            duals,
+            like,
+            None,
+        )
         self._maximize, self._mass, self._geometry = maximize, mass, geometry or {}
 
     def __repr__(self) -> str:
-        return f"Result(value={self.value!r}, shape={self.shape}, method={self.method!r}, status={self.status!r})"
+        shown = ("value", "shape", "method", "status")
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
     def _library(self) -> Library:
@@ -113,13 +119,17 @@ class Result(_Stored):
         """(u, v), with u[i] + v[j] <= M[i, j] on every arc; >= if the cost was maximised."""
         return self.potential_a, self.potential_b
 
+    def _marginal(self, axis: int) -> Array:
+        sums: Any = np.bincount(self._arcs[:2][axis], self._arcs[2], self.shape[axis])
+        return self._library.array(sums)
+
     @property
     def marginal_a(self) -> Array:
-        return self._library.array(np.bincount(self._arcs[0], self._arcs[2], self.shape[0]))
+        return self._marginal(0)
 
     @property
     def marginal_b(self) -> Array:
-        return self._library.array(np.bincount(self._arcs[1], self._arcs[2], self.shape[1]))
+        return self._marginal(1)
 
     @property
     def marginals(self) -> tuple[Array, Array]:
@@ -174,7 +184,7 @@ class Result(_Stored):
         return (1 - t) * self._points("x")[self._arcs[0]] + t * self._points("y")[self._arcs[1]]
 
     def interpolate(self, t: float) -> tuple[Array, Array]:
-        """The displacement interpolation at `t` in [0, 1]: the positions and masses of its atoms."""
+        """The displacement interpolation at `t` in [0, 1]: its atoms' positions and masses."""
         return self._library.array(self._displaced(t)), self._library.array(self._arcs[2].copy())
 
     def interpolate_image(self, t: float) -> Array:
@@ -225,7 +235,7 @@ class BatchResult(_Stored, Sequence[Result]):
             (packed["u"][item], packed["v"][item]),
             packed["like"],
             lower_bound=value,
-            method=str(packed["method"][item]),
+            method="auction" if packed["by_auction"][item] else "simplex",
             n_iter=int(packed["n_iter"][item]),
         )
 

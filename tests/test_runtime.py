@@ -32,17 +32,17 @@ def test_many_threads_and_forks_agree():
     "call",
     [
         "otexact.solve_grid(A, B, normalize=True)",
-        "otexact.solve_batch(otexact.GridCost(A.shape), a=[A / A.sum()] * 4, b=B / B.sum(), n_jobs=2)",
+        "otexact.solve_batch(otexact.GridCost(A.shape), a=[A] * 4, b=A.T, n_jobs=2)",
     ],
 )
 def test_ctrl_c_stops_a_solve_and_leaves_the_solver_usable(start_python, call):
     script = f"""
         import signal, numpy as np, otexact
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        A, B = np.random.default_rng(0).random((2, 40, 40)) + np.arange(40) * [[[0]], [[1]]]
+        A, B = np.random.default_rng(0).random((2, 40, 40)) + np.arange(40) * [[[1]], [[0]]]
         before = {call}.value
         small = A, B
-        A, B = np.random.default_rng(0).random((2, 1500, 1500)) + np.arange(1500) * [[[0]], [[1]]]
+        A, B = np.random.default_rng(0).random((2, 1500, 1500)) + np.arange(1500) * [[[1]], [[0]]]
         print("solving", flush=True)
         try:
             {call}

@@ -21,11 +21,26 @@ def loss() -> None:
     x, equal = x.requires_grad_(), torch.full((1024,), 1 / 1024).double()
 
     def by_pot() -> torch.Tensor:
-        return torch.stack([ot.emd2(equal, equal, ot.dist(*pair), numItermax=NO_CAP) for pair in zip(x, y, strict=True)]).mean()
+        return torch.stack(
+            [
+                ot.emd2(equal, equal, ot.dist(*pair), numItermax=NO_CAP)
+                for pair in zip(x, y, strict=True)
+            ]
+        ).mean()
 
     ours = partial(otexact.torch.WassersteinLoss(n_jobs=2), x, y)
-    timings = race(*(lambda value=value: torch.autograd.grad(value(), x)[0].numpy() for value in (ours, by_pot)), seconds=3)
-    table("`WassersteinLoss`", ["Problem", "Against a loop of `ot.dist` and `ot.emd2`"], [["8 pairs of 1024 points in 3-D", speed_up(*timings)]])
+    timings = race(
+        *(
+            lambda value=value: torch.autograd.grad(value(), x)[0].numpy()
+            for value in (ours, by_pot)
+        ),
+        seconds=3,
+    )
+    table(
+        "`WassersteinLoss`",
+        ["Problem", "Against a loop of `ot.dist` and `ot.emd2`"],
+        [["8 pairs of 1024 points in 3-D", speed_up(*timings)]],
+    )
 
 
 def pairwise() -> None:
@@ -54,13 +69,23 @@ def pairwise() -> None:
 def patched(n: int = 500) -> None:
     """POT's algorithms end to end, with and without `patch_pot`."""
     rng = np.random.default_rng(0)
-    x, y, z = rng.normal(size=(n, 2)), rng.normal(size=(n, 2)) * (1.5, 0.7) + 1, rng.normal(size=(n, 3))
+    x, y, z = (
+        rng.normal(size=(n, 2)),
+        rng.normal(size=(n, 2)) * (1.5, 0.7) + 1,
+        rng.normal(size=(n, 3)),
+    )
     equal, M, inner = ot.unif(n), ot.dist(x, y), [ot.dist(p) / ot.dist(p).max() for p in (x, z)]
     callers = {
-        "`gromov.gromov_wasserstein`": lambda: ot.gromov.gromov_wasserstein(*inner, equal, equal, log=True)[1]["gw_dist"],
+        "`gromov.gromov_wasserstein`": lambda: ot.gromov.gromov_wasserstein(
+            *inner, equal, equal, log=True
+        )[1]["gw_dist"],
         "`da.EMDTransport`": lambda: ot.da.EMDTransport().fit(Xs=x, Xt=y).transform(Xs=x),
-        "`partial.partial_wasserstein2`": lambda: ot.partial.partial_wasserstein2(equal, equal, M, m=0.7),
-        "`lp.free_support_barycenter`": lambda: ot.lp.free_support_barycenter([x, y], [equal] * 2, z[:, :2].copy()),
+        "`partial.partial_wasserstein2`": lambda: ot.partial.partial_wasserstein2(
+            equal, equal, M, m=0.7
+        ),
+        "`lp.free_support_barycenter`": lambda: ot.lp.free_support_barycenter(
+            [x, y], [equal] * 2, z[:, :2].copy()
+        ),
     }
 
     def row(name: str, caller: Callable[[], Any]) -> list[str]:
@@ -69,4 +94,8 @@ def patched(n: int = 500) -> None:
         np.testing.assert_allclose(value, caller(), rtol=1e-7, atol=1e-10)
         return [name, speed_up(ours, *race(caller))]
 
-    table(f"POT under `patch_pot`, n = {n}", ["Function", "Against plain POT"], (row(*item) for item in callers.items()))
+    table(
+        f"POT under `patch_pot`, n = {n}",
+        ["Function", "Against plain POT"],
+        (row(*item) for item in callers.items()),
+    )

@@ -75,7 +75,7 @@ def large_clouds() -> None:
             )
             yield [
                 f"{axes}-D, n = 100000",
-                f"{duration(large)}, {times(large / small)} the time of n = 10000, {peak / 1e6:.0f} MB",
+                f"{duration(large)}, {times(large / small)} n = 10000's, {peak / 1e6:.0f} MB",
             ]
 
     table("Point clouds", ["Problem", "Figure"], rows())

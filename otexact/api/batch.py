@@ -7,22 +7,29 @@ from typing import Any
 import numpy as np
 
 from otexact.api import inputs, quick
+from otexact.api.batch_inputs import (
+    PerItem,
+    batched_costs,
+    batched_weights,
+    common_size,
+    stacked_weights,
+)
 from otexact.api.settings import Settings, progress_bar
 from otexact.api.task import Task
-from otexact.arrays import is_absent, is_sparse, is_tensor, library_for
+from otexact.arrays import is_tensor, library_for
 from otexact.costs.base import Cost
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.grid_cost import GridCost
-from otexact.jit import Floats, frozen
-from otexact.methods import duals, small
+from otexact.jit import Floats
+from otexact.methods import small
 from otexact.methods.problem import Solution
 from otexact.result import BatchResult
 from otexact.threads import map_on_threads
 
 # A shared grid cost is written out for the small kernel up to this many entries.
 _LARGEST_SHARED = 2**22
-# A call of the small kernel takes about this many arcs, some tens of milliseconds.
-_ARCS_PER_CALL = 2**21
+# A call of the small kernel takes about this many arcs, some milliseconds.
+_ARCS_PER_CALL = 2**18
 
 
 @contextmanager
@@ -54,66 +61,7 @@ def matrix_for_small_kernel(cost: Cost) -> Floats | None:
     m, n = cost.shape
     if cost.is_sparse or m * n > _LARGEST_SHARED:
         return None
-    return frozen(np.ascontiguousarray(cost.rows(0, m), np.float64)[None])
-
-
-class _PerItem:
-    """An argument that is either shared or given once for each item."""
-
-    def __init__(self, name: str, given: Any, is_shared: bool) -> None:
-        self.name, self.given, self.is_shared = name, given, is_shared
-        # One `unbind` keeps the backward pass linear in the batch.
-        self._items = given.unbind() if is_tensor(given) and not is_shared else given
-
-    def __getitem__(self, item: int) -> Any:
-        return self.given if self.is_shared else self._items[item]
-
-    def leading(self) -> Any:
-        """What decides the library of the results: a tensor, if there is one."""
-        if self.is_shared or not isinstance(self.given, list | tuple):
-            return self.given
-        return next(filter(is_tensor, self.given), self.given[0] if self.given else None)
-
-    def stacked(self, shape: tuple[int, ...]) -> np.ndarray | None:
-        """As one array whose rows have `shape`, if it is one."""
-        if is_absent(self.given):
-            return np.full((1, *shape), 1 / shape[0])
-        try:
-            is_listed = isinstance(self.given, list | tuple) and not self.is_shared
-            parts = [inputs.numbers(self.name, x) for x in self.given] if is_listed else self.given
-            array = inputs.numbers(self.name, parts)
-        except InvalidInputError:
-            return None
-        array = array[None] if self.is_shared else array
-        return array if array.shape[1:] == shape else None
-
-
-def _weights(name: str, given: Any, image_shape: tuple[int, ...] | None) -> _PerItem:
-    if isinstance(given, list | tuple) and any(
-        x is None or hasattr(x, "shape") and x.shape for x in given
-    ):
-        return _PerItem(name, given, False)
-    try:
-        array = given if is_absent(given) or is_tensor(given) else inputs.numbers(name, given)
-    except InvalidInputError:
-        if not isinstance(given, list | tuple):
-            raise
-        return _PerItem(name, given, False)  # ragged lists
-    return _PerItem(name, array, is_absent(array) or array.ndim <= 1 or array.shape == image_shape)
-
-
-def _costs(M: Any) -> _PerItem:
-    if isinstance(M, GridCost) or is_sparse(M):
-        return _PerItem("M", M, True)
-    if isinstance(M, list | tuple):
-        is_row = len(M) > 0 and np.iterable(M[0]) and not is_sparse(M[0])
-        return _PerItem("M", M, is_row and len(M[0]) > 0 and np.ndim(M[0][0]) == 0)
-    M = M if is_tensor(M) else inputs.numbers("M", M)
-    if M.ndim not in (2, 3):
-        raise InvalidInputError(
-            f"M must have shape (B, m, n) or (m, n), or be a list, not {tuple(M.shape)}"
-        )
-    return _PerItem("M", M, M.ndim == 2)
+    return cost.rows(0, m).astype(np.float64, copy=False)[None]
 
 
 class Batch:
@@ -131,19 +79,19 @@ class Batch:
     ) -> None:
         """`shared_cost` is `M` once checked, for a caller whose items all share it."""
         grids = (M.shape, M.target_shape) if isinstance(M, GridCost) else (None, None)
-        self._M = _PerItem("M", M, True) if shared_cost else _costs(M)
-        self._a, self._b = _weights("a", a, grids[0]), _weights("b", b, grids[1])
+        self._M = PerItem("M", M, True) if shared_cost else batched_costs(M)
+        self._a, self._b = batched_weights("a", a, grids[0]), batched_weights("b", b, grids[1])
         self._settings, self._threads = settings._replace(progress=False), threads
-        self._starts = _PerItem(
+        self._starts = PerItem(
             "warm_start", settings.warm_start, not isinstance(settings.warm_start, Sequence)
         )
-        self.size = _common_size(self._M, self._a, self._b, self._starts)
+        self.size = common_size(self._M, self._a, self._b, self._starts)
         self._cost = shared_cost or (
             inputs.cost_of(M, settings.threads) if self._M.is_shared else None
         )
         self.library = library_for(self._a.leading(), self._b.leading(), self._M.leading())
         self._outcomes: small.Outcomes | None = None
-        self._masses = np.empty(0), np.empty(0)
+        self._masses: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
         self._solved: dict[int, tuple[Task, Solution]] = {}
         with progress_bar(settings.progress, "problems", self.size) as advance:
             left = self._solve_small(grids, advance)
@@ -198,19 +146,17 @@ class Batch:
         ):
             return everything
         _, m, n = costs.shape
-        a, b = _stacked_weights(self._a, m, grids[0]), _stacked_weights(self._b, n, grids[1])
+        a, b = stacked_weights(self._a, m, grids[0]), stacked_weights(self._b, n, grids[1])
         if a is None or b is None:
             return everything
         outcomes = small.empty_outcomes(self.size, m + n, plans=True)
-        step = min(_ARCS_PER_CALL // min(m * n, 2**17) // 8, -(-self.size // (4 * self._threads)))
+        step = min(_ARCS_PER_CALL // min(m * n, 2**17), -(-self.size // (4 * self._threads)))
 
         def solve_stack(start: int) -> None:
             part = slice(start, start + step)
-            stacks = (x if len(x) == 1 else x[part] for x in (costs, a, b))
-            mine = small.Outcomes(*(x[part] for x in outcomes))
-            small.solve_many(
-                *(frozen(np.ascontiguousarray(x, np.float64)) for x in stacks), rules, mine
-            )
+            its_costs, its_a, its_b = (x if len(x) == 1 else x[part] for x in (costs, a, b))
+            mine = outcomes.take(part)
+            small.solve_stack(its_costs, its_a, its_b, rules, mine)
             if advance:
                 advance(int((mine.summary[:, small.ITERATIONS] != small.DECLINED).sum()))
 
@@ -244,30 +190,16 @@ class Batch:
         return BatchResult(self.library.array(self.values()), items, packed)
 
     def _packed(self, outcomes: small.Outcomes) -> dict[str, Any]:
-        (summary, numbers, arcs), (a, b) = outcomes, self._masses
-        # The rows of declined items hold whatever was in memory, and are never read.
-        with np.errstate(all="ignore"):
-            u, v = duals.centred(numbers[:, 0, : a.shape[1]], numbers[:, 0, a.shape[1] :], a, b)
-            count, n_iter = summary[:, [small.ARCS, small.ITERATIONS]].T.astype(np.int64)
-        method = np.where(summary[:, small.AUCTIONED], "auction", "simplex")
+        (summary, numbers, arcs), m = outcomes, self._masses[0].shape[1]
         return {
-            "value": summary[:, small.VALUE], "count": count, "n_iter": n_iter, "method": method,
-            "rows": arcs[:, 0], "columns": arcs[:, 1], "mass": numbers[:, 1], "u": u, "v": v,
+            "value": summary[:, small.VALUE],
+            "count": summary[:, small.ARCS].astype(np.int64),
+            "n_iter": summary[:, small.ITERATIONS].astype(np.int64),
+            "by_auction": summary[:, small.AUCTIONED] > 0,
+            "rows": arcs[:, 0],
+            "columns": arcs[:, 1],
+            "mass": numbers[:, 1],
+            "u": numbers[:, 0, :m],
+            "v": numbers[:, 0, m:],
             "like": self.library.like,
-        }  # fmt: skip
-
-
-def _stacked_weights(
-    weights: _PerItem, size: int, image_shape: tuple[int, ...] | None
-) -> np.ndarray | None:
-    flat = weights.stacked((size,))
-    if flat is None and image_shape and (images := weights.stacked(image_shape)) is not None:
-        return images.reshape(len(images), size)
-    return flat
-
-
-def _common_size(*arguments: _PerItem) -> int:
-    sizes = {x.name: len(x.given) for x in arguments if not x.is_shared}
-    if len(set(sizes.values())) > 1:
-        raise InvalidInputError(f"the arguments disagree on the number of items: {sizes}")
-    return next(iter(sizes.values()), 1)
+        }

@@ -111,7 +111,7 @@ class CloudTask(Task):
         return solution
 
     def distance(self, solution: Solution) -> float:
-        """The p-th root of the value of a Euclidean cost, which stays finite where that does not."""
+        """The p-th root of a Euclidean cost's value, finite even where that is not."""
         assert self.p is not None
         lengths = np.sqrt(self._bases(solution.plan))
         norm = weighted_norm(lengths, solution.plan.mass, self.p)

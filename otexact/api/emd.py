@@ -9,8 +9,9 @@ from otexact.api.batch import Batch
 from otexact.api.clouds import CloudTask
 from otexact.api.settings import Settings, iteration_cap, settings_from, thread_count
 from otexact.api.task import Task
-from otexact.arrays import Array, eager, is_tensor, library_for
+from otexact.arrays import Array, Library, eager, is_tensor, library_for
 from otexact.grid_cost import GridCost
+from otexact.jit import Floats
 from otexact.methods import small
 from otexact.methods.problem import Solution
 from otexact.result import STOPPED
@@ -35,16 +36,34 @@ def _plan(task: Task, solution: Solution, is_sparse: bool) -> Array:
     return build(*solution.plan, task.problem.cost.shape)
 
 
-def _log(task: Task, solution: Solution, center_dual: bool) -> dict[str, Any]:
-    u, v = task.potentials(solution, center_dual)
+def _entries(
+    library: Library, solution: Solution, cost: Any, u: Floats, v: Floats
+) -> dict[str, Any]:
     return {
-        "cost": task.value(solution),
-        "u": task.library.array(u),
-        "v": task.library.array(v),
+        "cost": cost,
+        "u": library.array(u),
+        "v": library.array(v),
         "warning": None if solution.finished else STOPPED,
         "result_code": _OPTIMAL if solution.finished else _CAP_REACHED,
         **solution.log,
     }
+
+
+def _log(task: Task, solution: Solution, center_dual: bool) -> dict[str, Any]:
+    return _entries(
+        task.library, solution, task.value(solution), *task.potentials(solution, center_dual)
+    )
+
+
+def _quick_answer(
+    a: Any, b: Any, M: Any, method: Any, cap: Any, *, with_plan: bool, with_log: bool
+) -> tuple[Array, dict[str, Any]] | None:
+    outcomes = quick.attempt(a, b, M, method, iteration_cap(cap), plans=True, potentials=with_log)
+    if not outcomes or not (solution := small.solution_of(outcomes, 0, len(M))):
+        return None
+    library = library_for(a, b, M)
+    plan = library.dense(*solution.plan, M.shape) if with_plan else None
+    return plan, _entries(library, solution, solution.value, solution.u, solution.v)
 
 
 @eager
@@ -95,10 +114,9 @@ def emd(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    if not (log or options) and potentials_init is None and numThreads == 1:
-        outcomes = quick.attempt(a, b, M, method, iteration_cap(numItermax), plans=True)
-        if outcomes and (solution := small.solution_of(outcomes, 0, len(M))):
-            return library_for(a, b, M).dense(*solution.plan, M.shape)
+    if not options and potentials_init is None and numThreads == 1:
+        if found := _quick_answer(a, b, M, method, numItermax, with_plan=True, with_log=log):
+            return found if log else found[0]
     options["method"] = method
     task = Task(
         M, a, b, _settings(numItermax, numThreads, check_marginals, potentials_init, options)
@@ -149,9 +167,14 @@ def emd2(
     0.25
     """
     is_logged = log or return_matrix
-    if not (is_logged or options) and potentials_init is None and numThreads == 1:
-        if outcomes := quick.attempt(a, b, M, method, iteration_cap(numItermax), plans=False):
-            return outcomes.summary.item(small.VALUE)
+    if not options and potentials_init is None and numThreads == 1:
+        if not is_logged:
+            if outcomes := quick.attempt(a, b, M, method, iteration_cap(numItermax), plans=False):
+                return outcomes.summary.item(small.VALUE)
+        elif found := _quick_answer(
+            a, b, M, method, numItermax, with_plan=return_matrix, with_log=True
+        ):
+            return [found[1]["cost"], found[1] | ({"G": found[0]} if return_matrix else {})]
     options["method"] = method
     settings = _settings(numItermax, numThreads, check_marginals, potentials_init, options)
 

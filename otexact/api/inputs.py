@@ -56,7 +56,8 @@ def _first(flags: np.ndarray) -> list[int]:
 def require_size(name: str, shape: tuple[int, ...]) -> None:
     if sum(shape) > MOST_NODES:
         raise InvalidInputError(
-            f"{name}: {shape[0]} sources and {shape[1]} sinks exceed the limit of {MOST_NODES} in all"
+            f"{name}: {shape[0]} sources and {shape[1]} sinks exceed the limit of "
+            f"{MOST_NODES} in all"
         )
 
 
@@ -106,7 +107,8 @@ def balanced(
     # Whole numbers carry no rounding.
     if mismatch > _LEAST_TOLERANCE or not ((a % 1).any() or (b % 1).any()):
         raise InvalidInputError(
-            f"a and b must have the same sum, but a sums to {supply:.12g} and b to {demand:.12g}. {hint}"
+            f"a and b must have the same sum, but a sums to {supply:.12g} "
+            f"and b to {demand:.12g}. {hint}"
         )
     return b, 4 * mismatch
 
@@ -186,7 +188,8 @@ def point_pair(names: tuple[str, str], first: Any, second: Any) -> tuple[Floats,
     x, y = points(names[0], first), points(names[1], second)
     if x.shape[1] != y.shape[1]:
         raise InvalidInputError(
-            f"{names[0]} and {names[1]} must have equally many columns, not {x.shape[1]} and {y.shape[1]}"
+            f"{names[0]} and {names[1]} must have equally many columns, "
+            f"not {x.shape[1]} and {y.shape[1]}"
         )
     require_size(" and ".join(names), (len(x), len(y)))
     return x, y

@@ -142,7 +142,8 @@ def wasserstein_1d(
     )
     if not (u.ndim and v.ndim and len(u) and len(v)) or u.shape[1:] != v.shape[1:]:
         raise InvalidInputError(
-            f"u_values and v_values must have shapes (m, ...) and (n, ...), not {tuple(u.shape)} and {tuple(v.shape)}"
+            f"u_values and v_values must have shapes (m, ...) and (n, ...), "
+            f"not {tuple(u.shape)} and {tuple(v.shape)}"
         )
     values, plans = [], []
     columns = (

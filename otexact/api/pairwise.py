@@ -16,7 +16,7 @@ _BLOCKS_PER_WORKER = 16
 
 
 class _Block(NamedTuple):
-    """A tuple, since joblib would scatter other objects to one Dask worker and lose them with it."""
+    """A tuple: joblib would scatter another object to one Dask worker, and lose it with that."""
 
     X: Samples
     Y: Samples
@@ -35,7 +35,7 @@ def _solve_block(block: _Block) -> tuple[Integers, Integers, Floats]:
 
 
 def in_parallel(function: Any, jobs: Any, n_jobs: int | None) -> Iterator[Any]:
-    """`function` of each job in order: on threads, unless `joblib.parallel_config` says otherwise."""
+    """`function` of each job in order: on threads, or as `joblib.parallel_config` says."""
     import joblib
 
     thread_count("n_jobs", n_jobs)

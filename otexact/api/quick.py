@@ -10,7 +10,7 @@ import numpy as np
 
 from otexact.api.inputs import rounding_of
 from otexact.arrays import is_absent
-from otexact.jit import Floats, frozen
+from otexact.jit import Floats
 from otexact.methods import small
 
 _AUCTION_FROM = {"auto": small.WHERE_FASTER, "simplex": small.NEVER}
@@ -33,14 +33,14 @@ def rules_for(
 
 def _stack_of_one(weights: Any, size: int) -> Floats | None:
     if type(weights) is np.ndarray and weights.shape == (size,) and weights.dtype.kind in "fiu":
-        return frozen(np.ascontiguousarray(weights, _DOUBLE)[None])
-    return frozen(np.full((1, size), 1 / size)) if is_absent(weights) else None
+        return weights[None]
+    return np.full((1, size), 1 / size) if is_absent(weights) else None
 
 
 def attempt(
-    a: Any, b: Any, M: Any, method: Any, cap: int | None, *, plans: bool
+    a: Any, b: Any, M: Any, method: Any, cap: int | None, *, plans: bool, potentials: bool = False
 ) -> small.Outcomes | None:
-    """The outcome of one small problem, or None."""
+    """The outcome of one small problem, or None. The kernel gives empty bins no `potentials`."""
     if type(M) is not np.ndarray or M.ndim != 2 or M.dtype.kind not in "fiu" or not M.size:
         return None
     m, n = M.shape
@@ -49,13 +49,10 @@ def attempt(
     supply, demand = _stack_of_one(a, m), _stack_of_one(b, n)
     if supply is None or demand is None:
         return None
-    if (
-        m + n > small.MOST_NODES
-        and np.count_nonzero(supply) + np.count_nonzero(demand) > small.MOST_NODES
-    ):
-        return None
+    if potentials or m + n > small.MOST_NODES:
+        nodes = np.count_nonzero(supply) + np.count_nonzero(demand)
+        if nodes > small.MOST_NODES or (potentials and nodes < m + n):
+            return None
     outcomes = small.empty_outcomes(1, m + n, plans=plans)
-    small.solve_many(
-        frozen(np.ascontiguousarray(M, _DOUBLE)[None]), supply, demand, rules, outcomes
-    )
+    small.solve_stack(M[None], supply, demand, rules, outcomes)
     return None if outcomes.summary[0, small.ITERATIONS] == small.DECLINED else outcomes

@@ -18,12 +18,13 @@ from otexact.arrays import is_sparse, untensored
 from otexact.costs.base import Cost
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.grid_cost import GridCost
-from otexact.jit import Floats, Integers, frozen
+from otexact.jit import Floats, Integers
 from otexact.methods import small
 from otexact.methods.line import monotone_plan
 
 Cloud = tuple[Floats, Floats]
 _MOST_STACKED_BINS = 2**20
+_MOST_STACKED_PAIRS = 128
 
 
 class Ground:
@@ -148,13 +149,11 @@ class Histograms(Samples):
         ):
             return super().distances(rows, others, columns, p, settings)
         outcomes = small.empty_outcomes(len(rows), 0, plans=False)
-        step = 1 + _MOST_STACKED_BINS // sum(self.ground.cost.shape)
+        rules = rules._replace(tolerance=self._rounding)
+        step = min(1 + _MOST_STACKED_BINS // sum(self.ground.cost.shape), _MOST_STACKED_PAIRS)
         for part in (slice(at, at + step) for at in range(0, len(rows), step)):
-            a, b = frozen(self.dense(rows[part])), frozen(others.dense(columns[part]))
-            mine = outcomes._replace(summary=outcomes.summary[part])
-            small.solve_many(
-                self.ground.stack, a, b, rules._replace(tolerance=self._rounding), mine
-            )
+            a, b = self.dense(rows[part]), others.dense(columns[part])
+            small.solve_stack(self.ground.stack, a, b, rules, outcomes.take(part))
         declined = outcomes.summary[:, small.ITERATIONS] == small.DECLINED
         found = _root(np.where(declined, 0.0, outcomes.summary[:, small.VALUE]), p)
         found[declined] = super().distances(rows[declined], others, columns[declined], p, settings)

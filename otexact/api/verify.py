@@ -76,51 +76,42 @@ def verify(
     Certificate(ok=True, marginal_error=0.0, dual_violation=0.0, gap=0.0)
     """
     rtol, (plan, u, v) = positive("rtol", rtol), _unpack(result)
-    asked = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
-    task = Task(M, a, b, settings_from(**asked))
+    maximize, mass = getattr(result, "_maximize", False), getattr(result, "_mass", None)
+    task = Task(M, a, b, settings_from(maximize=maximize, mass=mass))
     a, b, cost = task.problem[:3]
     if (len(u), len(v)) != cost.shape:
-        raise InvalidInputError(
-            f"result has shape {(len(u), len(v))}, but M has shape {cost.shape}"
-        )
+        raise InvalidInputError(f"result has shape {len(u), len(v)}, but M has shape {cost.shape}")
     if not all(np.isfinite(x).all() for x in (u, v, plan.mass)):
         return Certificate(False, np.inf, np.inf, np.inf)
+    b = b * (a.sum() / b.sum()) if mass is None else b
     u, v, costs = u * task.factor, v * task.factor, cost.values(plan.rows, plan.columns)
     value, size = float(plan.mass @ costs), float(plan.mass @ np.abs(costs))
 
-    b = b * (a.sum() / b.sum()) if task.mass is None else b
-    excess = np.concatenate(
-        (
-            np.bincount(plan.rows, plan.mass, len(a)) - a,
-            np.bincount(plan.columns, plan.mass, len(b)) - b,
-        )
+    marginal_error, feasible_u = (
+        _marginal_error(plan, a, b, mass),
+        np.minimum(u, cost.row_minima(v)),
     )
-    missed = (
-        np.abs(excess).max()
-        if task.mass is None
-        else max(excess.max(), abs(plan.mass.sum() - task.mass))
-    )
-    marginal_error = float(max(missed, -plan.mass.min(initial=0.0)))
+    bound = a @ feasible_u + b @ v if mass is None else partial_bound(a, b, feasible_u, v, mass)
+    violations, gap = u - feasible_u, float(value - bound)
 
-    feasible_u = np.minimum(u, cost.row_minima(v))
-    bound = (
-        a @ feasible_u + b @ v
-        if task.mass is None
-        else partial_bound(a, b, feasible_u, v, task.mass)
-    )
-    # Potentials in one float cannot prove more than their own last digits.
+    # Weights balance, and potentials in one float prove, no more than their own last digits.
+    mass_rtol = max(rtol, task.problem.tolerance)
     blur = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
-    row_scale = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
-    stated = inputs.numbers("result.value", result.value)
-    ok = (
-        size < np.inf
-        and marginal_error <= max(rtol, task.problem.tolerance) * max(a.sum(), b.sum())
-        and (u - feasible_u <= row_scale).all()
-        and abs(value - bound)
-        <= max(rtol, task.problem.tolerance if marginal_error > rtol * a.sum() else 0) * size + blur
-        and abs(float(stated) * task.factor - value)
-        <= max(rtol, inputs.rounding_of(result.value)) * size
+    row_limits = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
+    stated = float(inputs.numbers("result.value", result.value)) * task.factor
+    checks = (
+        size < np.inf,
+        marginal_error <= mass_rtol * max(a.sum(), b.sum()),
+        (violations <= row_limits).all(),
+        abs(gap) <= (mass_rtol if marginal_error > rtol * a.sum() else rtol) * size + blur,
+        abs(stated - value) <= max(rtol, inputs.rounding_of(result.value)) * size,
     )
-    return Certificate(
-        bool(ok), marginal_error, float((u - feasible_u).max()), float(value - bound)
-    )
+    return Certificate(all(checks), marginal_error, float(violations.max()), gap)
+
+
+def _marginal_error(plan: Plan, a: Floats, b: Floats, mass: float | None) -> float:
+    """In a partial transport the weights are upper bounds, and the total must be `mass`."""
+    sums = np.bincount(plan.rows, plan.mass, len(a)), np.bincount(plan.columns, plan.mass, len(b))
+    excess = np.concatenate(sums) - np.concatenate((a, b))
+    lack = -excess.min() if mass is None else abs(plan.mass.sum() - mass)
+    return float(max(0.0, excess.max(), lack, -plan.mass.min(initial=0.0)))

@@ -11,7 +11,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs
 from otexact.basis.tour import ENTER, LEAVE, VISIT
 from otexact.basis.tree import Tree, refresh, root_of
-from otexact.jit import Floats, Indices, Integers, builder, kernel, step
+from otexact.jit import Floats, Indices, Integers, builder, kernel, signed, step
 
 _BUCKETS = 254
 
@@ -47,7 +47,7 @@ def fill(filling: Filling, source: int, sink: int, cost: float) -> None:
     amount = min(left[source], left[sink])
     if 0 < amount < np.inf:
         # On a tie the sink closes: only a source may hang from an arc without flow.
-        child, parent = np.int64(sink), np.int64(source)
+        child, parent = signed(sink), signed(source)
         if left[sink] > amount:
             child, parent = parent, child
         tree.parent[child], tree.cost[child] = parent, cost

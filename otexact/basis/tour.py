@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.jit import Floats, Indices, Integers, builder, step
+from otexact.jit import Floats, Indices, Integers, builder, signed, step
 
 VISIT, ENTER, LEAVE = 0, 1, 2
 _CUTS_PER_MOVE = 6
@@ -29,7 +29,7 @@ class Segments(NamedTuple):
     end: Indices  # ... and the one after its last
     shift: NDArray[np.int32]
     offset: Floats
-    count: Integers  # (1,): how many are in use
+    used: Integers  # (1,): how many are in use
 
 
 class Tour(NamedTuple):
@@ -84,7 +84,7 @@ def _shift_at(segments: Segments | None, place: int) -> int:
 @step
 def position(tour: Tour, mark: int, node: int) -> int:
     place = tour.place[mark, node]
-    return np.int64(place) + _shift_at(tour.segments, place)
+    return signed(place) + _shift_at(tour.segments, place)
 
 
 @step
@@ -99,7 +99,7 @@ def _flatten(tour: Tour, segments: Segments | None) -> None:
     """Fold the segments into the places and drifts, leaving one."""
     if segments is None:
         return
-    if segments.count[0] == 1:
+    if segments.used[0] == 1:
         return
     for node in range(len(tour.drift)):
         tour.drift[node] = drift_of(tour, node)
@@ -109,7 +109,7 @@ def _flatten(tour: Tour, segments: Segments | None) -> None:
         segments.of_place[place] = 0
     segments.begin[0], segments.end[0] = 0, len(segments.of_place)
     segments.shift[0], segments.offset[0] = 0, 0.0
-    segments.count[0] = 1
+    segments.used[0] = 1
 
 
 @step
@@ -122,8 +122,8 @@ def reset_drift(tour: Tour) -> None:
 @step
 def _cut_before(segments: Segments, place: int) -> None:
     """Make a segment begin at `place`, relabelling the shorter part."""
-    old, new = segments.of_place[place], segments.count[0]
-    begin, end = np.int64(segments.begin[old]), np.int64(segments.end[old])
+    old, new = segments.of_place[place], segments.used[0]
+    begin, end = signed(segments.begin[old]), signed(segments.end[old])
     if begin == place:
         return
     if place - begin < end - place:
@@ -132,7 +132,7 @@ def _cut_before(segments: Segments, place: int) -> None:
         begin = segments.end[old] = place
     segments.begin[new], segments.end[new] = begin, end
     segments.shift[new], segments.offset[new] = segments.shift[old], segments.offset[old]
-    segments.count[0] = new + 1
+    segments.used[0] = new + 1
     relabelled = segments.of_place[begin:end]
     for at in range(len(relabelled)):
         relabelled[at] = new
@@ -182,7 +182,7 @@ def _move_segments(segments: Segments, move: Move, places: Move, change: float) 
     enter, leave, inner, outer = places
     for place in (enter, enter + 1, leave, leave + 1, inner + 1, outer + 1):
         _cut_before(segments, place)
-    for segment in range(segments.count[0]):
+    for segment in range(segments.used[0]):
         at = np.int32(segments.begin[segment] + segments.shift[segment])
         segments.offset[segment] += change if _within(at, move.enter, move.leave) else 0.0
         segments.shift[segment] += _displacement(move, at)
@@ -203,7 +203,7 @@ def _move(tour: Tour, segments: Segments | None, top: int, places: Move, change:
         outer + _shift_at(segments, outer),
     )
     _move_segments(segments, move, places, change)
-    if segments.count[0] + _CUTS_PER_MOVE > len(segments.begin):
+    if segments.used[0] + _CUTS_PER_MOVE > len(segments.begin):
         _flatten(tour, segments)
 
 
@@ -214,9 +214,9 @@ def move_subtree(tour: Tour, top: int, inner: int, outer: int, change: float) ->
     The new arc takes over the marks of `top`; the caller hands them on to `inner`.
     """
     places = Move(
-        np.int64(tour.place[ENTER, top]),
-        np.int64(tour.place[LEAVE, top]),
-        np.int64(tour.place[VISIT, inner]),
-        np.int64(tour.place[VISIT, outer]),
+        signed(tour.place[ENTER, top]),
+        signed(tour.place[LEAVE, top]),
+        signed(tour.place[VISIT, inner]),
+        signed(tour.place[VISIT, outer]),
     )
     _move(tour, tour.segments, top, places, change)

@@ -14,7 +14,7 @@ from otexact.basis.tour import (
     position,
     reset_drift,
 )
-from otexact.jit import Floats, Indices, builder, kernel, step
+from otexact.jit import Floats, Indices, as_index, builder, kernel, signed, step
 
 SOURCE_SIDE, SINK_SIDE = 0, 1
 
@@ -75,7 +75,7 @@ def trace_cycle(tree: Tree, source: int, sink: int) -> Cycle:
     tour = tree.tour
     source_at, sink_at = position(tour, VISIT, source), position(tour, VISIT, sink)
     early_side = SOURCE_SIDE if source_at < sink_at else SINK_SIDE
-    early, late = np.uint32(source), np.uint32(sink)
+    early, late = as_index(source), as_index(sink)
     if early_side == SINK_SIDE:
         early, late = late, early
     early_path, late_path = tree.path[early_side], tree.path[1 - early_side]
@@ -92,8 +92,8 @@ def trace_cycle(tree: Tree, source: int, sink: int) -> Cycle:
     else:
         late_length = _climb(tree, late_path, late_length, late, early)
     if early_side == SOURCE_SIDE:
-        return Cycle(np.int64(source), np.int64(sink), early_length, late_length)
-    return Cycle(np.int64(source), np.int64(sink), late_length, early_length)
+        return Cycle(signed(source), signed(sink), early_length, late_length)
+    return Cycle(signed(source), signed(sink), late_length, early_length)
 
 
 @step
@@ -113,11 +113,11 @@ def find_leaving(tree: Tree, cycle: Cycle) -> tuple[int, int, float]:
     """
     side, place, amount = SOURCE_SIDE, 0, np.inf
     for at in range(0, cycle.source_length, 2):
-        flow = tree.flow[tree.path[SOURCE_SIDE, np.uint32(at)]]
+        flow = tree.flow[tree.path[SOURCE_SIDE, as_index(at)]]
         if flow < amount:
             place, amount = at, flow
     for at in range(0, cycle.sink_length, 2):
-        flow = tree.flow[tree.path[SINK_SIDE, np.uint32(at)]]
+        flow = tree.flow[tree.path[SINK_SIDE, as_index(at)]]
         if flow <= amount:
             side, place, amount = SINK_SIDE, at, flow
     return side, place, amount
@@ -144,7 +144,7 @@ def exchange(
     stem, marks = tree.path[side], tree.tour.place
     move_subtree(tree.tour, stem[place], inner, outer, change)
     # The stem turns over, so each of its nodes takes the arc that the one before it held.
-    parent, enter, leave = np.uint32(outer), marks[ENTER, stem[place]], marks[LEAVE, stem[place]]
+    parent, enter, leave = as_index(outer), marks[ENTER, stem[place]], marks[LEAVE, stem[place]]
     for at in range(place + 1):
         node = stem[at]
         tree.parent[node], parent = parent, node
@@ -157,7 +157,7 @@ def exchange(
 
 @step
 def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tuple[int, int]:
-    """Bring in an arc of negative reduced cost, and return the side and place of the one it ousts."""
+    """Bring in an arc of negative reduced cost. Returns the side and place of the one it ousts."""
     cycle = trace_cycle(tree, source, sink)
     side, place, amount = find_leaving(tree, cycle)
     if amount > 0:

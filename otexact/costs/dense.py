@@ -15,7 +15,7 @@ from otexact.costs import scan
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import GROUP, pool, spatial_order
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
-from otexact.jit import Floats, Integers, frozen, kernel
+from otexact.jit import Floats, Integers, frozen, kernel, unsigned
 from otexact.threads import map_on_threads, stop_if_abandoned
 
 # A derived matrix of no more entries than this is stored rather than remade for each pass.
@@ -111,7 +111,8 @@ class RowCost(Cost):
         # A long side can be thinned whatever the costs: its potentials follow from the other's.
         if not self.has_low_rank and max(m, n) < 2 * GROUP * min(m, n):
             return None
-        rows, columns = np.arange(m), np.arange(n)
+        rows: Integers = np.arange(m)
+        columns: Integers = np.arange(n)
         if 2 * m > n:
             rows, a = _pool_alike(self.submatrix(rows, _evenly(n, _LANDMARKS)), a)
         if 2 * n > m:
@@ -180,7 +181,7 @@ def _gather(matrix: Floats, rows: Integers, columns: Integers, part: Floats) -> 
     for at in range(len(rows)):
         row = matrix[rows[at]]
         for place in range(len(columns)):
-            part[at, place] = row[np.uint64(columns[place])]
+            part[at, place] = row[unsigned(columns[place])]
 
 
 def _evenly(size: int, count: int) -> Integers:

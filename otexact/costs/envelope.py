@@ -11,7 +11,7 @@ from otexact.jit import Floats, Integers, kernel, step
 def _under_parabolas(
     f: Floats, y: Floats, x: Floats, best: Integers, hull: Integers, start: Floats
 ) -> None:
-    """For each x, the y of least (x - y)^2 + f: the lower envelope of Felzenszwalb and Huttenlocher."""
+    """For each x, the y of least (x - y)^2 + f, from the parabolas' lower envelope."""
     top = -1
     for new in range(len(y)):
         if f[new] == np.inf:
@@ -81,7 +81,7 @@ def c_transform(
 
     Both grids are given by their coordinates along each axis, and are flattened in C order.
     """
-    origins = np.arange(len(f))
+    origins: Integers = np.arange(len(f))
     # Each pass consumes the last axis and writes its own first, so all end up in place.
     for y, x in zip(reversed(from_axes), reversed(to_axes), strict=True):
         before = f.reshape(-1, len(y)), origins.reshape(-1, len(y))

@@ -62,7 +62,7 @@ class SeparableCost(Cost):
         return self._best(u, self._sources, self._sinks)[0]
 
     def _best_arcs(self, u: Floats | None, v: Floats) -> Arcs:
-        """The best arc of each row under `v`, and of each column under `u` or those rows' minima."""
+        """The best arc of each row under `v`, and of each column under `u` or the rows' minima."""
         m, n = self.shape
         minima, best_columns = self._best(v, self._sinks, self._sources)
         _, best_rows = self._best(minima if u is None else u, self._sources, self._sinks)

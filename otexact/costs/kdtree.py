@@ -11,11 +11,11 @@ import numpy as np
 from otexact.basis.potentials import Potentials, slack_from
 from otexact.costs.clusters import middle_of
 from otexact.costs.metric import Metric, cost_from, degree_of, fill_costs, term
-from otexact.jit import Floats, Integers, kernel, step
+from otexact.jit import Floats, Integers, kernel, signed, step, unsigned
 
 LEAF = 16
 NOT_FOUND = -1
-_LEAVES_PER_CALL = 200_000
+TARGETS_PER_CALL = 1_000_000
 # Bounds are lowered by this share of their terms, so rounding cannot prune a violated arc.
 _SAFETY = 2.0**-46
 _STEEPEST_TANGENT = 16
@@ -54,9 +54,9 @@ class Query(NamedTuple):
 
 def build_boxes(points: Floats) -> Boxes:
     count, axes = 2 * -(-len(points) // LEAF) - 1, points.shape[1]
-    ranges = (np.zeros(count, np.int64) for _ in range(3))
-    corners = np.full((count, axes), np.inf), np.full((count, axes), -np.inf)
-    boxes = Boxes(np.ascontiguousarray(points.T), *ranges, *corners)
+    start, stop, child = np.zeros((3, count), np.int64)
+    low, high = np.full((count, axes), np.inf), np.full((count, axes), -np.inf)
+    boxes = Boxes(points.T.copy(), start, stop, child, low, high)
     _split(boxes)
     return boxes
 
@@ -182,14 +182,14 @@ def _search_leaf(
     (high, low), (target_high, target_low) = query.potentials, query.target_potentials
     fill_costs(query.metric, query.points[at], boxes.by_axis, start, costs[:size])
     for turn in range(LEAF):
-        place = np.uint64((turn + at) % LEAF)  # equal points then pick different targets
+        place = unsigned((turn + at) % LEAF)  # equal points then pick different targets
         if place < size:
-            target = np.uint64(start) + place
+            target = unsigned(start) + place
             slack = slack_from(
                 costs[place], target_high[target] - high[at], target_low[target] - low[at]
             )
             if slack < slacks[-1]:
-                _insert(query.found[at], slacks, np.int64(target), slack)
+                _insert(query.found[at], slacks, signed(target), slack)
 
 
 @kernel
@@ -201,7 +201,7 @@ def search(query: Query, boxes: Boxes, planes: Planes, blur: float, first: int) 
     slacks, costs = np.empty(query.found.shape[1]), np.empty(LEAF)
     stack, bounds, leaves = np.empty(64, np.int64), np.empty(64), 0
     for at in range(first, len(query.points)):
-        if leaves > _LEAVES_PER_CALL:
+        if leaves * LEAF > TARGETS_PER_CALL:
             return at
         for place in range(len(slacks)):
             slacks[place], query.found[at, place] = query.limit, NOT_FOUND

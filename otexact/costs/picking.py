@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, put_arc
-from otexact.jit import Floats, Indices, builder, step
+from otexact.jit import Floats, Indices, builder, step, unsigned
 
 
 class Candidates(NamedTuple):
@@ -53,7 +53,7 @@ def offer_to_column(best: ColumnBest, row: int, column: int, score: float, cost:
 @step
 def _swap(candidates: Candidates, one: int, other: int) -> None:
     score, column = candidates
-    one, other = np.uint64(one), np.uint64(other)
+    one, other = unsigned(one), unsigned(other)
     score[one], score[other] = score[other], score[one]
     column[one], column[other] = column[other], column[one]
 
@@ -68,7 +68,7 @@ def keep_best(candidates: Candidates, count: int, wanted: int, salt: int) -> int
     while chosen < wanted < end:
         mean = 0.0
         for at in range(chosen, end):
-            mean += candidates.score[np.uint64(at)] - candidates.score[chosen]
+            mean += candidates.score[unsigned(at)] - candidates.score[chosen]
         mean = candidates.score[chosen] + mean / (end - chosen)
         split = _partition(candidates, chosen, end, mean)
         if split == chosen or split == end:
@@ -86,7 +86,7 @@ def keep_best(candidates: Candidates, count: int, wanted: int, salt: int) -> int
 def _largest(candidates: Candidates, start: int, end: int) -> float:
     largest = -np.inf
     for at in range(start, end):
-        largest = max(largest, candidates.score[np.uint64(at)])
+        largest = max(largest, candidates.score[unsigned(at)])
     return largest
 
 
@@ -95,7 +95,7 @@ def _partition(candidates: Candidates, start: int, end: int, limit: float) -> in
     """Move the scores below `limit` to the front of a range, and return where they end."""
     split = start
     for at in range(start, end):
-        is_below = candidates.score[np.uint64(at)] < limit
+        is_below = candidates.score[unsigned(at)] < limit
         _swap(candidates, at, split)
         split += is_below
     return split

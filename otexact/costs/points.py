@@ -21,6 +21,7 @@ MOST_TREE_AXES = 5
 _FEWEST_PRODUCT_AXES = 12
 _SMALLEST_COARSENED = 300
 _POINTS_PER_TASK = 4096
+_MOST_VISITED = 0.15
 
 
 def point_cost(x: Floats, y: Floats, metric: Metric, threads: int = 1) -> PointCost:
@@ -114,21 +115,23 @@ class TreeCost(PointCost):
         return arcs_between(rows, columns, self.values(rows, columns), len(self.x))
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        by_row = self._arcs(*self._sinks.cheapest(self.x, v, per_row))
-        rows, columns = by_row.source, by_row.sink - len(self.x)
-        u = np.full(len(self.x), np.inf)
+        rows, columns = self._sinks.cheapest(self.x, v, per_row)
+        by_row, u = self._arcs(rows, columns), np.full(len(self.x), np.inf)
         np.minimum.at(u, rows, by_row.cost - v[columns])
         columns, rows = self._sources.cheapest(self.y, u, 1)
         return join(by_row, self._arcs(rows, columns))
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
+        if not self._sinks.prunes_well:
+            return super().price(potentials, per_row)
         (high, low), (m, n) = potentials, self.shape
         sources, sinks = Potentials(high[:m], low[:m]), Potentials(high[m : m + n], low[m : m + n])
         by_row = self._arcs(*self._sinks.search(self.x, sources, sinks, 0.0, per_row))
         if len(by_row.cost) == 0 or n < 2 * m:
             return by_row
-        mirrored = (Potentials(-side.high, -side.low) for side in (sinks, sources))
-        columns, rows = self._sources.search(self.y, *mirrored, 0.0, 1)
+        # With the signs changed, the sinks can ask as sources do.
+        sinks, sources = (Potentials(-side.high, -side.low) for side in (sinks, sources))
+        columns, rows = self._sources.search(self.y, sinks, sources, 0.0, 1)
         return join(by_row, self._arcs(rows, columns))
 
     def row_minima(self, v: Floats) -> Floats:
@@ -168,6 +171,9 @@ class _Index:
         self._order = np.arange(len(points)) if is_ordered else _order_of(points)
         self._boxes = kdtree.build_boxes(points[self._order])
         self._metric, self._threads = metric, threads
+        #: False once a search has visited so many leaves that a plain scan would be quicker,
+        #: as it does where many arcs tie.
+        self.prunes_well = True
 
     def cheapest(self, points: Floats, duals: Floats, wanted: int) -> tuple[Integers, Integers]:
         """For each point, the targets of least cost minus dual."""
@@ -184,15 +190,17 @@ class _Index:
         blur = float(np.abs(own.low).max() + np.abs(targets.low).max())
         found = np.empty((len(points), wanted), np.int64)
 
-        def answer(part: slice) -> None:
+        def answer(part: slice) -> int:
             mine = Potentials(own.high[part], own.low[part])
             query = kdtree.Query(self._metric, points[part], mine, targets, limit, found[part])
-            done = 0
+            done, pauses = 0, -1
             while done < len(query.points):
                 stop_if_abandoned()
-                done = kdtree.search(query, self._boxes, planes, blur, done)
+                done, pauses = kdtree.search(query, self._boxes, planes, blur, done), pauses + 1
+            return pauses
 
         parts = (slice(at, at + _POINTS_PER_TASK) for at in range(0, len(points), _POINTS_PER_TASK))
-        map_on_threads(answer, parts, self._threads)
+        visits = sum(map_on_threads(answer, parts, self._threads)) * kdtree.TARGETS_PER_CALL
+        self.prunes_well &= visits < _MOST_VISITED * len(points) * len(self._order)
         askers, ranks = np.nonzero(found != kdtree.NOT_FOUND)
         return np.ascontiguousarray(askers), self._order[found[askers, ranks]]

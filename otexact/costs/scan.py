@@ -14,7 +14,7 @@ from otexact.costs.picking import (
     keep_best,
     offer_to_column,
 )
-from otexact.jit import Floats, kernel, step
+from otexact.jit import Floats, kernel, step, unsigned
 from otexact.lanes import (
     WIDTH,
     Lanes,
@@ -82,10 +82,10 @@ def cheapest_in_row(
             prefetch(row, len(row) + start + part)
             cheap |= at_most(less_potentials(row, v, start + part), min(limit, _LARGEST)) << part
         while cheap:
-            column = np.uint64(start + first_lane(cheap))
+            column = unsigned(start + first_lane(cheap))
             cheap &= cheap - 1
-            candidates.score[np.uint64(count)] = row[column] - v[column]
-            candidates.column[np.uint64(count)] = column
+            candidates.score[unsigned(count)] = row[column] - v[column]
+            candidates.column[unsigned(count)] = column
             count += 1
     return count, limit
 

@@ -2,7 +2,7 @@
 
 Lahn, Mulchandani and Raghvendra, "A Graph Theoretic Additive Approximation of Optimal
 Transport": scale masses and costs to integers, run one scale of Gabow and Tarjan's algorithm,
-and map the flow back. Half of `delta` goes to rounding the masses, and half to the costs.
+and map the flow back. Their epsilon is the share of `delta` that rounding the masses may cost.
 """
 
 import math
@@ -26,6 +26,9 @@ from otexact.methods.generation import generate
 from otexact.methods.problem import Plan, Problem, Solution, Start
 from otexact.methods.simplex import pivot_until_optimal
 
+# The paper tests 0.5. Fine masses are free, and coarse costs halve the phases.
+_EPSILON = 1 / 16
+_LEVELS_PER_DELTA = 2 / (1 - _EPSILON)
 # Integer masses must survive the trip through float64.
 _LARGEST_INTEGER = 2**52
 # The narrowest types of cost and of dual that hold so many levels.
@@ -56,18 +59,20 @@ def _scaled_network(
     problem: Problem, least: float, span: float, delta: float
 ) -> tuple[phases.Network, float]:
     """The integer problem, and how many of its units of mass make one of the problem's."""
-    (m, n), levels = problem.cost.shape, 4 * span / delta
-    if not (m + n) * levels < _LARGEST_INTEGER:
+    (m, n), levels = problem.cost.shape, span / delta * _LEVELS_PER_DELTA
+    all_units = 2 * (m + n) * max(span / delta, 1.0) / _EPSILON
+    if not all_units < _LARGEST_INTEGER:
         raise InvalidInputError(
-            f"delta is too small beside the range of the costs, {span:g}: the scaled integers would "
-            f"overflow. Make it {(m + n) * levels / _LARGEST_INTEGER:.3g} times larger, or use an exact method"
+            f"delta is too small beside the range of the costs, {span:g}: the scaled integers "
+            f"would overflow. Make it {all_units / _LARGEST_INTEGER:.3g} times larger, or use an "
+            "exact method"
         )
     most, cost_type, dual_type = next(width for width in _WIDTHS if levels <= width[0])
     require_memory("the scaled cost", (m, n), np.dtype(cost_type).itemsize, "Use method='auto'")
     costs, forbidden = np.empty((m, n), cost_type), most + 1
     for rows, block in _blocks(problem.cost):
-        _quantise(block, least, delta / 4, forbidden, costs[rows])
-    units = (m + n) * max(levels, 1.0) / problem.a.sum()
+        _quantise(block, least, delta / _LEVELS_PER_DELTA, forbidden, costs[rows])
+    units = all_units / problem.a.sum()
     supply, demand = (
         np.floor(problem.a * units).astype(np.int64),
         np.ceil(problem.b * units).astype(np.int64),
@@ -129,8 +134,8 @@ def additive(problem: Problem, budget: Budget, start: Start | None, delta: Any =
     }
     plan, u, v = (
         _mapped_back(problem, flows, units),
-        least + (network.u - 1.0) * (delta / 4),
-        network.v * (delta / 4),
+        least + (network.u - 1.0) * (delta / _LEVELS_PER_DELTA),
+        network.v * (delta / _LEVELS_PER_DELTA),
     )
     value, bound = (
         float(plan.mass @ cost.values(plan.rows, plan.columns)),

@@ -10,6 +10,9 @@ from otexact.methods.budget import Budget
 from otexact.methods.problem import Problem, Start
 
 _SAMPLED_ROWS = 32
+# Epsilon starts at a share of the rows' spread, and falls by the factor until it is under a
+# share of spread / n, where few pivots are left to make.
+_FIRST_EPSILON, _EPSILON_FACTOR, _LAST_EPSILON = 0.2, 4.0, 0.1
 _NO_COSTS = frozen(np.empty((0, 0)))
 
 
@@ -30,11 +33,10 @@ def bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
     budget.spend(size)
     market, is_last = bidding.open_market(v), False
     while not is_last:
-        is_last = not np.inf > epsilon > bidding.LAST_EPSILON * spread / size
-        unserved = 0 if is_last else int(bidding.UNSERVED_SHARE * size)
-        is_last |= not bidding.run_phase(costs, memory, market, epsilon, unserved)
+        is_last = not np.inf > epsilon > _LAST_EPSILON * spread / size
+        is_last |= not bidding.run_phase(costs, memory, market, epsilon, 0)
         is_last |= not budget.left()
-        epsilon /= bidding.EPSILON_FACTOR
+        epsilon /= _EPSILON_FACTOR
     sold = np.flatnonzero(market.owner != bidding.NOBODY)
     return Start(v, market.owner[sold], sold)
 
@@ -59,7 +61,7 @@ def _opening(costs: Floats, start: Start | None) -> tuple[Floats, float, float]:
         gaps = offers - offers.min(axis=1, keepdims=True)
     spread = _typical(gaps[:, :: 1 + size // 32])
     if start is None:
-        return v, spread, bidding.FIRST_EPSILON * spread
+        return v, spread, _FIRST_EPSILON * spread
     # Good potentials are wrong by about the gap to a row's next few columns.
     return v, spread, _typical(np.sort(gaps, axis=1)[:, min(3, size - 1)]) / 4
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 from otexact.costs.scan import cheapest_in_row, less_potentials, place_of_least
-from otexact.jit import Floats, Indices, Integers, builder, kernel, step
+from otexact.jit import Floats, Indices, Integers, as_index, builder, kernel, signed, step
 from otexact.lanes import (
     WIDTH,
     Lanes,
@@ -28,12 +28,6 @@ NOBODY = -1
 REMEMBERED = 2 * WIDTH
 # Tied rows can outbid each other by epsilon for ever. A phase is cut off here.
 _MOST_BIDS_PER_ROW = 200
-# Epsilon starts at this share of the rows' spread, and falls by the factor ...
-FIRST_EPSILON, EPSILON_FACTOR = 0.05, 5.0
-# ... until it is under this share of spread / n, where few pivots are left to make.
-LAST_EPSILON = 0.03
-# The last rows to be served take the longest chains of bids, so early phases leave them.
-UNSERVED_SHARE = 0.01
 
 
 class Market(NamedTuple):
@@ -89,12 +83,12 @@ def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
 
 @step
 def _survey_memory(memory: Memory, row: int, v: Floats) -> tuple[int, float, float]:
-    first = np.int64(row) * REMEMBERED
+    first = signed(row) * REMEMBERED
     low = load(memory.cost, first, 0.0) - gather(v, memory.column, first)
     high = load(memory.cost, first + WIDTH, 0.0) - gather(v, memory.column, first + WIDTH)
     base = choose(below(high, low), float(WIDTH), 0.0)
     place, best, second = _best_two(lesser(low, high), greater(low, high), base)
-    return np.int64(memory.column[first + place]), best, min(second, memory.bound[row])
+    return signed(memory.column[first + place]), best, min(second, memory.bound[row])
 
 
 @step
@@ -106,7 +100,7 @@ def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
         bound = min(bound, candidates.score[at])
     memory.bound[row] = bound
     for at in range(REMEMBERED):
-        column = candidates.column[at] if at < kept else np.uint32(0)
+        column = candidates.column[at] if at < kept else as_index(0)
         memory.column[row * REMEMBERED + at] = column
         memory.cost[row * REMEMBERED + at] = costs[column] if at < kept else np.inf
 
@@ -139,7 +133,7 @@ def run_phase(
     for _ in range(_MOST_BIDS_PER_ROW * size):
         if waiting <= unserved:
             return True
-        row, head = np.int64(queue[head]), head + 1 if head + 1 < size else 0
+        row, head = signed(queue[head]), head + 1 if head + 1 < size else 0
         column, best, second = _survey(costs, memory, row, v)
         waiting -= 1
         if best <= second and best < np.inf:

@@ -22,7 +22,7 @@ def complete_plan(problem: Problem, plan: Plan) -> Plan:
         np.concatenate((old, new[admissible])) for old, new in zip(plan, rest, strict=True)
     )
     arcs, which = np.unique(rows * len(b) + columns, return_inverse=True)
-    return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass, len(arcs)))
+    return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
 
 
 def bounded(problem: Problem, plan: Plan, v: Floats) -> Solution:

@@ -30,11 +30,9 @@ def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tu
 
 
 def centred(u: Floats, v: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """Shift the potentials so that a . u = b . v, as POT does. Stacks are shifted row by row."""
-    total = a.sum(axis=-1, keepdims=True) + b.sum(axis=-1, keepdims=True)
-    shift = (b / total * v).sum(axis=-1, keepdims=True) - (a / total * u).sum(
-        axis=-1, keepdims=True
-    )
+    """Shift the potentials so that a . u = b . v, as POT does."""
+    total = a.sum() + b.sum()
+    shift = (b / total) @ v - (a / total) @ u
     return u + shift, v - shift
 
 

@@ -29,10 +29,9 @@ from otexact.basis.tree import (
 )
 from otexact.jit import Floats, Indices, kernel, step
 from otexact.methods.budget import Budget
-from otexact.methods.simplex import DRIFT_NOISE, pivot_until_optimal
+from otexact.methods.simplex import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
 
 _DRAINED, _FILLED = 0, 1
-_MOST_PUSHES = 20_000
 _BLOCKED = 200  # violated arcs per push
 
 
@@ -84,24 +83,27 @@ def _is_blocked(tree: Tree, epsilons: Floats, colours: Indices, source: int, sin
 
 
 @step
-def _recolour(tree: Tree, colours: Indices, top: int) -> None:
+def _recolour(tree: Tree, colours: Indices, top: int) -> int:
     place = tree.tour.place
     old, subtree = colours[place[VISIT, top]], colours[place[ENTER, top] : place[LEAVE, top]]
     for at in range(len(subtree)):
         subtree[at] = top if subtree[at] == old else subtree[at]
+    return len(subtree)
 
 
 @kernel
 def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
     """Push round the cycle of each arc in turn, keeping the refreshed tree. Counts the pushes."""
-    epsilons, pushes = inside.tree_epsilon, 0
+    epsilons, pushes, work = inside.tree_epsilon, 0, 0
     for node in range(root_of(tree)):
         size = (position(tree.tour, LEAVE, node) - position(tree.tour, ENTER, node) + 1) // 3
         epsilons[node] = size if node < tree.sources else -size
     colours = np.full(3 * len(tree.parent), root_of(tree), np.uint32)
     for arc in range(len(arcs.cost)):
         source, sink = arcs.source[arc], arcs.sink[arc]
-        if pushes == budget or _is_blocked(tree, epsilons, colours, source, sink):
+        if pushes == budget or work > 3 * WORK_PER_CALL:
+            break
+        if _is_blocked(tree, epsilons, colours, source, sink):
             continue
         cycle = trace_cycle(tree, source, sink)
         side, place, flow, epsilon = _bottleneck(tree, epsilons, cycle, _DRAINED)
@@ -110,7 +112,8 @@ def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
             push(tree, cycle, epsilons, epsilon)
             inside.flow[arc], inside.epsilon[arc] = flow, epsilon
             pushes += 1
-        _recolour(tree, colours, tree.path[side, place])
+        recoloured = _recolour(tree, colours, tree.path[side, place])
+        work += recoloured // 16 + 8 * (cycle.source_length + cycle.sink_length) + 1000
     return pushes
 
 
@@ -159,7 +162,7 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         violated = violated[np.argsort(slacks[violated])]
         entering, count = select(arcs, violated), len(violated)
         inside = Inside(np.zeros(count), np.zeros(count), tree_epsilon)
-        pushes = _go_inside(tree, entering, inside, min(allowed, _MOST_PUSHES))
+        pushes = _go_inside(tree, entering, inside, allowed)
         budget.spend(pushes)
         _go_out(tree, entering, slacks[violated], inside)
         if count > _BLOCKED * pushes:

@@ -35,7 +35,7 @@ def _from_one_end(a: Floats, b: Floats) -> tuple[Plan, int, float]:
     """The steps that ship `a`, the last column that they reach, and what that still needs."""
     ends, mass, b = np.empty((2, len(a) + len(b)), np.int64), np.empty(len(a) + len(b)), b.copy()
     last = _north_west(a.copy(), b, ends, mass)
-    return Plan(*ends[:, : len(a) + last], mass[: len(a) + last]), last, b[last]
+    return Plan(ends[0], ends[1], mass).take(slice(len(a) + last)), last, b[last]
 
 
 def staircase(a: Floats, b: Floats) -> Plan:
@@ -74,5 +74,5 @@ def solve_in_order(problem: Problem) -> Solution:
     u = np.concatenate(([0.0], np.cumsum(np.diff(costs)[changes_row])))
     v = costs[0] + np.concatenate(([0.0], np.cumsum(np.diff(costs)[~changes_row])))
     used = steps.mass > 0
-    plan = Plan(steps.rows[used], steps.columns[used], steps.mass[used])
+    plan = steps.take(used)
     return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")

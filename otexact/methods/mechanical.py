@@ -44,6 +44,7 @@ class Rods(NamedTuple):
     force: Floats  # on the link to the parent
     moving: Integers  # scratch: the moving tree, parents first
     fixed_v: Floats  # scratch: v, with -inf at the moving columns
+    held_v: Floats  # v, with -inf at the columns that no longer press on P
     state: Integers  # the row being dropped, and where version A's search starts
 
 
@@ -88,27 +89,36 @@ def _list_below(rods: Rods, top: int) -> int:
 
 
 @step
+def _touching(rods: Rods, row: int, v: Floats, first_column: int) -> int:
+    """The first column from `first_column` on, going round, at distance zero from `row`."""
+    padded = (len(v) + WIDTH - 1) // WIDTH * WIDTH
+    for offset in range(first_column // WIDTH * WIDTH, first_column + padded, WIDTH):
+        start = offset if offset < padded else offset - padded
+        touching = at_most(less_potentials(rods.costs[row], v, start), rods.u[row])
+        if touching:
+            return start + first_lane(touching)
+    return _NONE
+
+
+@step
 def _search_all(rods: Rods, count: int) -> tuple[int, int, float]:
     """Version A: the closest moving row and fixed column. A distance of zero ends the search."""
     sources, sinks = rods.costs.shape
-    rods.state[_SEARCH_START] = (rods.state[_SEARCH_START] + int(_GOLDEN * sources * sinks)) % (
-        sources * sinks
-    )
-    first_row, first_column = rods.state[_SEARCH_START] // sinks, rods.state[_SEARCH_START] % sinks
-    first_column, padded = first_column // WIDTH * WIDTH, (sinks + WIDTH - 1) // WIDTH * WIDTH
+    rank = (rods.state[_SEARCH_START] + int(_GOLDEN * sources * sinks)) % (sources * sinks)
+    rods.state[_SEARCH_START], first = rank, rank // sinks * count // sources
     best_row, best_column, distance = _NONE, _NONE, np.inf
-    for turn in range(count):
-        row = rods.moving[(turn + first_row * count // sources) % count]
+    # The choice among contacts is free, and one with a column that presses on P gains the most.
+    for turn in range(2 * count):
+        row = rods.moving[(first + turn) % count]
         if row >= sources:
             continue
-        for offset in range(0, padded, WIDTH):
-            start = first_column + offset - (padded if first_column + offset >= padded else 0)
-            touching = at_most(less_potentials(rods.costs[row], rods.fixed_v, start), rods.u[row])
-            if touching:
-                return row, start + first_lane(touching), 0.0
-        column, least, _ = survey_row(rods.costs[row], rods.fixed_v)
-        if least - rods.u[row] < distance:
-            best_row, best_column, distance = row, column, least - rods.u[row]
+        column = _touching(rods, row, rods.held_v if turn < count else rods.fixed_v, rank % sinks)
+        if column != _NONE:
+            return row, column, 0.0
+        if turn >= count:
+            column, least, _ = survey_row(rods.costs[row], rods.fixed_v)
+            if least - rods.u[row] < distance:
+                best_row, best_column, distance = row, column, least - rods.u[row]
     return best_row, best_column, distance
 
 
@@ -169,6 +179,8 @@ def _shift_force(rods: Rods, branches: Branches, node: int, amount: float) -> No
     while node < len(rods.weight):
         rods.force[node] -= amount
         branches.is_stale[node] = True
+        if rods.parent[node] == len(rods.weight) and rods.force[node] == 0:
+            rods.held_v[node - len(rods.u)] = -np.inf
         node, amount = rods.parent[node], -amount
 
 
@@ -244,18 +256,9 @@ def _assemble(costs: Floats, problem: Problem, v: Floats) -> Rods:
     parent[-2:] = len(weight), len(weight) + 1
     force, state = np.zeros(len(weight)), np.zeros(2, np.int64)
     rods = Rods(
-        costs,
-        weight,
-        np.zeros(len(costs)),
-        v,
-        parent,
-        eldest,
-        younger,
-        force,
-        moving,
-        v.copy(),
-        state,
-    )
+        costs, weight, np.zeros(len(costs)), v, parent, eldest, younger, force, moving,
+        fixed_v=v.copy(), held_v=v.copy(), state=state,
+    )  # fmt: skip
     _hold_columns(rods)
     return rods
 

@@ -10,7 +10,7 @@ from otexact.costs.padded import PaddedCost
 from otexact.errors import InfeasibleError
 from otexact.jit import Floats
 from otexact.methods.completion import complete_plan
-from otexact.methods.problem import Plan, Problem, Solution, Start
+from otexact.methods.problem import Problem, Solution, Start
 
 
 def _excess(weights: Floats, others: ArrayLike) -> float:
@@ -49,7 +49,7 @@ def solve_partial(
         sources, sinks = error.sources[error.sources < m], error.sinks[error.sinks < n]
         raise InfeasibleError(sources, sinks, error.shortfall) from None
     is_real = (solution.plan.rows < m) & (solution.plan.columns < n)
-    solution.plan = Plan(*(part[is_real] for part in solution.plan))
+    solution.plan = solution.plan.take(is_real)
     solution.u, solution.v = solution.u[:m], solution.v[:n]
     if not solution.finished:
         _move_exactly(problem._replace(a=a, b=b), solution, mass)

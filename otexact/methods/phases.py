@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.jit import Flags, Integers, kernel, step
+from otexact.jit import Flags, Integers, kernel, signed, step
 
 _NONE = -1
-_CHUNK = 64
+_CHUNK = 512
 _WORK_PER_CALL = 10**9
 PHASES, PATH_LENGTH, _FREE_SLOT, _FREE_SLOTS = range(4)
 DONE, PAUSED, OUT_OF_SLOTS = range(3)
@@ -53,12 +53,11 @@ def with_more_slots(network: Network, flows: Flows, more: int) -> Flows:
 @step
 def _relax(network: Network, row: int, distance: int, to_column: NDArray[Any]) -> None:
     costs, narrow = network.costs[row], type(to_column[0])
-    base, far = narrow(distance + 1 - network.u[row]), narrow(network.far)
+    base, forbidden = narrow(distance + 1 - network.u[row]), narrow(network.forbidden)
     for column in range(len(costs)):
         reached = narrow(narrow(base + costs[column]) - network.v[column])
-        to_column[column] = min(
-            to_column[column], far if costs[column] == network.forbidden else reached
-        )
+        reached = narrow(network.far) if narrow(costs[column]) == forbidden else reached
+        to_column[column] = min(to_column[column], reached)
 
 
 @step
@@ -85,9 +84,7 @@ def _hungarian_search(
                 is_settled[rows + column], slot = True, flows.first[column]
                 while slot != _NONE:
                     row = flows.row[slot]
-                    slack = (
-                        network.u[row] + network.v[column] - np.int64(network.costs[row, column])
-                    )
+                    slack = network.u[row] + network.v[column] - signed(network.costs[row, column])
                     to_row[row], slot = min(to_row[row], level + slack), flows.following[slot]
         for row in range(rows):
             following = min(following, network.far if is_settled[row] else to_row[row])
@@ -103,15 +100,15 @@ def _hungarian_search(
 def _next_admissible(network: Network, row: int, open_v: NDArray[Any], first: int) -> int:
     """The first column from `first` on whose forward arc is tight under `open_v`."""
     narrow = type(open_v[0])
-    wanted = narrow(network.u[row] - 1)
+    wanted, forbidden = narrow(network.u[row] - 1), narrow(network.forbidden)
     for start in range(first, len(open_v), _CHUNK):
         costs, duals = network.costs[row, start : start + _CHUNK], open_v[start : start + _CHUNK]
-        is_found = False
+        found = narrow(_CHUNK)
         for at in range(len(costs)):
-            is_found |= narrow(costs[at] - duals[at]) == wanted
-        for at in range(len(costs) if is_found else 0):
-            if narrow(costs[at] - duals[at]) == wanted and costs[at] != network.forbidden:
-                return start + at
+            is_tight = (narrow(costs[at] - duals[at]) == wanted) & (narrow(costs[at]) != forbidden)
+            found = min(found, narrow(at) if is_tight else narrow(_CHUNK))
+        if found < _CHUNK:
+            return start + found
     return len(open_v)
 
 

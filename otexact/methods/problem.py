@@ -17,6 +17,9 @@ class Plan(NamedTuple):
     columns: Integers
     mass: Floats
 
+    def take(self, which: Any) -> "Plan":
+        return Plan(self.rows[which], self.columns[which], self.mass[which])
+
 
 class Start(NamedTuple):
     """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order.

@@ -12,7 +12,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, join, select
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tree import Tree, pivot, refresh
-from otexact.jit import Floats, Integers, kernel, step
+from otexact.jit import Floats, Integers, kernel, step, unsigned
 from otexact.methods.budget import Budget
 from otexact.methods.generation import Optimiser
 from otexact.methods.simplex import DRIFT_NOISE, NO_ARC, WORK_PER_CALL, reduced_cost
@@ -40,7 +40,7 @@ def _search(
     groups, best, gain, found, priced = len(rule.start) - 1, NO_ARC, floor, 0, 0
     for searched in range(1, groups + 1):
         for arc in range(rule.start[group], rule.start[group + 1]):
-            reduced = reduced_cost(tree.tour, arcs, slacks, np.uint64(arc))
+            reduced = reduced_cost(tree.tour, arcs, slacks, unsigned(arc))
             found += reduced < floor
             if reduced < gain:
                 best, gain = arc, reduced

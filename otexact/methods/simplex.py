@@ -14,7 +14,7 @@ from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tour import Tour, drift_of
 from otexact.basis.tree import Tree, pivot, refresh
-from otexact.jit import Flags, Floats, Indices, kernel, step
+from otexact.jit import Flags, Floats, Indices, kernel, signed, step, unsigned
 from otexact.lanes import WIDTH, at_most, first_lane, lesser, load, smallest, spread
 from otexact.methods.budget import Budget
 
@@ -97,7 +97,7 @@ def _next_block(search: Search) -> int:
     progress.priced += 1
     if progress.pending:
         progress.pending -= 1
-        block = np.int64(search.revisit[progress.pending])
+        block = signed(search.revisit[progress.pending])
         search.is_pending[block] = False
         return block
     progress.cursor = progress.cursor + 1 if progress.cursor + 1 < len(search.revisit) else 0
@@ -135,8 +135,8 @@ def _find_entering_arc(tour: Tour, arcs: Arcs, search: Search) -> tuple[int, flo
         size = min(search.block_size, len(arcs.cost) - first_arc)
         gains = search.gains[: kept + size]
         for at in range(size):
-            arc = np.uint64(first_arc + at)
-            gains[np.uint64(kept + at)] = reduced_cost(tour, arcs, search.slacks, arc)
+            arc = unsigned(first_arc + at)
+            gains[unsigned(kept + at)] = reduced_cost(tour, arcs, search.slacks, arc)
         least = spread(0.0)
         for start in range(0, len(gains), WIDTH):
             least = lesser(least, load(gains, start, 0.0))

@@ -14,7 +14,7 @@ from otexact.basis.masses import are_equal, balance, list_basis, settle, total_o
 from otexact.basis.potentials import BLOATED
 from otexact.basis.tour import small_tour
 from otexact.basis.tree import Tree, empty_tree, refresh, root_of
-from otexact.jit import Floats, Integers, builder, frozen, kernel, step
+from otexact.jit import Floats, Integers, builder, frozen, kernel, step, unsigned
 from otexact.lanes import WIDTH, greater, lesser, load, prefetch, smallest, spread
 from otexact.methods.problem import Plan, Problem, Solution
 from otexact.methods.small_simplex import (
@@ -45,8 +45,11 @@ class Outcomes(NamedTuple):
     whether it used the auction. The other two have no rows if only values are wanted."""
 
     summary: Floats
-    numbers: Floats  # (items, 2, m + n): u then v, -inf at empty bins; the arcs' masses
+    numbers: Floats  # (items, 2, m + n): centred u then v, -inf at empty bins; the arcs' masses
     arcs: Integers  # (items, 2, m + n): the arcs' rows; their columns
+
+    def take(self, items: slice) -> "Outcomes":
+        return Outcomes(self.summary[items], self.numbers[items], self.arcs[items])
 
 
 VALUE, ITERATIONS, ARCS, AUCTIONED = range(4)
@@ -57,7 +60,7 @@ def empty_outcomes(items: int, nodes: int, *, plans: bool) -> Outcomes:
     if not plans:
         return Outcomes(np.empty((items, 4)), _NO_NUMBERS, _NO_ARCS)
     shape = items, 2, nodes
-    return Outcomes(np.empty((items, 4)), np.empty(shape), np.empty(shape, np.int64))
+    return Outcomes(np.zeros((items, 4)), np.zeros(shape), np.zeros(shape, np.int64))
 
 
 def solution_of(outcomes: Outcomes, item: int, sources: int) -> Solution | None:
@@ -71,12 +74,20 @@ def solution_of(outcomes: Outcomes, item: int, sources: int) -> Solution | None:
     return solution
 
 
+def solve_stack(costs: Floats, a: Floats, b: Floats, rules: Rules, outcomes: Outcomes) -> None:
+    """Solve a stack of problems into `outcomes`. A stack of one is shared by all the items."""
+    _solve_stack(_as_doubles(costs), _as_doubles(a), _as_doubles(b), rules, outcomes)
+
+
+def _as_doubles(stack: Floats) -> Floats:
+    return frozen(np.ascontiguousarray(stack, np.float64))
+
+
 def solve_small(problem: Problem, auction_from: int, max_iter: int) -> Solution | None:
     m, n = problem.cost.shape
-    costs = problem.cost.rows(0, m).astype(np.float64, copy=False)
     outcomes = empty_outcomes(1, m + n, plans=True)
-    stacks = (frozen(np.ascontiguousarray(x)[None]) for x in (costs, problem.a, problem.b))
-    solve_many(*stacks, Rules(auction_from, max_iter, np.inf, True), outcomes)
+    rules = Rules(auction_from, max_iter, np.inf, True)
+    solve_stack(problem.cost.rows(0, m)[None], problem.a[None], problem.b[None], rules, outcomes)
     return solution_of(outcomes, 0, m)
 
 
@@ -109,7 +120,7 @@ def _between(costs: Floats, rows: Integers, columns: Integers) -> Floats:
     part = np.empty((len(rows), len(columns)))
     for row in range(len(rows)):
         for column in range(len(columns)):
-            part[row, column] = costs[np.uint64(rows[row]), np.uint64(columns[column])]
+            part[row, column] = costs[unsigned(rows[row]), unsigned(columns[column])]
     return part
 
 
@@ -154,14 +165,23 @@ def _is_certified(tree: Tree, mass: Floats, flow: Floats, violation: float) -> b
 
 @builder
 def _report(
-    tree: Tree, flow: Floats, bins: Integers, rows: int, numbers: Floats, ends: Integers
+    tree: Tree,
+    mass: Floats,
+    flow: Floats,
+    bins: Integers,
+    rows: int,
+    numbers: Floats,
+    ends: Integers,
 ) -> int:
     """Write one item's potentials and plan in the caller's numbering, and count its arcs."""
     (high, low), arcs = tree.potentials, empty_arcs(len(bins))
+    total, centre = total_of(mass), 0.0
+    for node in range(len(bins)):
+        centre += mass[node] / total * ((high[node] - high[0]) + (low[node] - low[0]))
     for at in range(numbers.shape[1]):
         numbers[0, at] = -np.inf
     for node in range(len(bins)):
-        potential = (high[node] - high[0]) + (low[node] - low[0])
+        potential = (high[node] - high[0]) + (low[node] - low[0]) - centre
         if node < tree.sources:
             numbers[0, bins[node]] = potential
         else:
@@ -173,8 +193,7 @@ def _report(
 
 
 @kernel
-def solve_many(costs: Floats, a: Floats, b: Floats, rules: Rules, outcomes: Outcomes) -> None:
-    """Solve a stack of problems. A stack of one is shared by all the items."""
+def _solve_stack(costs: Floats, a: Floats, b: Floats, rules: Rules, outcomes: Outcomes) -> None:
     bins, masses = np.empty(a.shape[1] + b.shape[1], np.int64), np.empty(a.shape[1] + b.shape[1])
     for item in range(len(outcomes.summary)):
         summary, whole = outcomes.summary[item], costs[item % len(costs)]
@@ -206,4 +225,4 @@ def solve_many(costs: Floats, a: Floats, b: Floats, rules: Rules, outcomes: Outc
             summary[VALUE] += flow[node] * tree.cost[node]
         if len(outcomes.numbers):
             numbers, ends = outcomes.numbers[item], outcomes.arcs[item]
-            summary[ARCS] = _report(tree, flow, bins[:nodes], a.shape[1], numbers, ends)
+            summary[ARCS] = _report(tree, mass, flow, bins[:nodes], a.shape[1], numbers, ends)

@@ -12,6 +12,10 @@ from otexact.methods import bidding
 
 DECLINED = -1
 _COLUMN_BITS = 16
+# The schedule of `auction`, tuned for small sizes.
+_FIRST_EPSILON, _EPSILON_FACTOR, _LAST_EPSILON = 0.05, 5.0, 0.03
+# The last rows to be served take the longest chains of bids, so early phases leave them.
+_UNSERVED_SHARE = 0.01
 
 
 @step
@@ -44,13 +48,13 @@ def fill_by_auction(filling: Filling, costs: Floats, v: Floats, guess: Floats) -
         _, least, _ = bidding.survey_row(costs[row], v)
         for column in range(size):
             row_spread += (costs[row, column] - v[column] - least) / (8 * size)
-    market, epsilon = bidding.open_market(v), bidding.FIRST_EPSILON * row_spread
+    market, epsilon = bidding.open_market(v), _FIRST_EPSILON * row_spread
     is_last = False
     while not is_last:
-        is_last = epsilon <= bidding.LAST_EPSILON * row_spread / size
-        unserved = 0 if is_last else int(bidding.UNSERVED_SHARE * size)
+        is_last = epsilon <= _LAST_EPSILON * row_spread / size
+        unserved = 0 if is_last else int(_UNSERVED_SHARE * size)
         is_last |= not bidding.run_phase(costs, None, market, epsilon, unserved)
-        epsilon /= bidding.EPSILON_FACTOR
+        epsilon /= _EPSILON_FACTOR
     for column in range(size):
         row = market.owner[column]
         if row != bidding.NOBODY:

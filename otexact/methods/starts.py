@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.jit import Floats, Integers, kernel, step
+from otexact.jit import Floats, Integers, kernel, signed, step
 
 StartRule = Callable[[Arcs, Floats, int], Integers]
 _NONE_LEFT = -1
@@ -131,7 +131,7 @@ def _follow_open_end(
         if arc == _NONE_LEFT:
             node, spare = spare, spare + (node == spare)
         else:
-            node = np.int64(arcs.source[arc] if left[arcs.source[arc]] > 0 else arcs.sink[arc])
+            node = signed(arcs.source[arc] if left[arcs.source[arc]] > 0 else arcs.sink[arc])
             count += 1
     return used[:count]
 

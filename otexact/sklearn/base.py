@@ -26,7 +26,7 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
             X = validate_data(self, X, reset=fitting, accept_sparse="csr", ensure_all_finite=False)
         elif fitting:
             for stale in ("n_features_in_", "feature_names_in_"):
-                vars(self).pop(stale, None)
+                self.__dict__.pop(stale, None)
         # Fitted samples are the sinks of every later solve.
         return samples_from("X", X, Ground(self.ground), self.normalize, side=int(fitting))
 

@@ -59,7 +59,7 @@ class _Projections:
         return tuple(map(np.array, zip(*summaries, strict=True)))
 
     def _summary(self, cloud: Cloud) -> tuple[float, float, Floats, Floats]:
-        """A cloud's mass, reach from the origin, mean, and (frames, directions, slices) quantiles."""
+        """A cloud's mass, reach, mean, and quantiles by (frames, directions, slices)."""
         points, weights = cloud[0] - self._origin, cloud[1] / cloud[1].sum()
         levels, slices = np.linspace(0, 1, _QUANTILES + 1), []
         for shadow in self._frames.reshape(-1, points.shape[1]) @ points.T:

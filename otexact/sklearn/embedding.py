@@ -80,7 +80,7 @@ class LinearOTEmbedding(DistributionTransformer):
             geometry is None
             or geometry.degree != 2
             or not np.array_equal(geometry.sources, geometry.sinks)
-        ):  # type: ignore[arg-type]
+        ):
             raise InvalidInputError(
                 "ground must be the squared Euclidean distance among one set of bins"
             )

@@ -1,6 +1,6 @@
 """Where the bins of a ground cost lie in Euclidean space, if they do."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,8 @@ class Geometry(NamedTuple):
     The coordinates of the sources' and the sinks' bins are None for clouds.
     """
 
-    sources: Floats | None
-    sinks: Floats | None
+    sources: Any
+    sinks: Any
     degree: float
     error: float = 0.0
 
@@ -33,8 +33,8 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
         return Geometry(None, None, p)
     ground = samples.ground
     if ground.given is None:
-        bins = np.arange(samples.rows.shape[1], dtype=np.float64)[:, None]
-        return Geometry(bins, bins, p)
+        line = np.arange(samples.rows.shape[1], dtype=np.float64)[:, None]
+        return Geometry(line, line, p)
     if isinstance(ground.given, GridCost):
         sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
         return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)

@@ -1,5 +1,6 @@
 """The Wasserstein loss."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,7 +19,11 @@ from otexact.methods.problem import Solution, Start
 from otexact.torch import gradients
 from otexact.torch.library import library_for
 
-_REDUCTIONS = {"mean": torch.mean, "sum": torch.sum, "none": lambda losses: losses}
+_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "mean": torch.mean,
+    "sum": torch.sum,
+    "none": lambda losses: losses,
+}
 
 
 class WassersteinLoss(torch.nn.Module):

@@ -1,0 +1,53 @@
+"""The examples and the code in the docs run, and the API page lists the public names."""
+
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import otexact
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page):
+    names = {"__name__": "docs"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    modules = [
+        otexact,
+        *(importlib.import_module(f"otexact.{name}") for name in otexact._SUBMODULES),
+    ]
+    assert [
+        name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", page)
+    ] == []
+
+
+def test_quickstart(capsys):
+    runpy.run_path(ROOT / "examples" / "quickstart.py")
+    printed = capsys.readouterr().out
+    assert "astronaut" in printed and "Certificate(ok=True" in printed
+
+
+@pytest.mark.parametrize("name", ["morph", "fit_cloud", "pair_minibatches", "classify_digits"])
+def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path / "picture.png")])
+    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    plt.close("all")
+    assert plt.imread(tmp_path / "picture.png").std() > 0.02
