@@ -64,8 +64,16 @@ def extremes() -> None:
     table(
         "The worst family at other sizes",
         ["n", "Family", "Against POT"],
-        map(least, (2, 8, 32, 64, 384, 512, 2048, 8192)),
+        map(least, (2, 8, 32, 64, 384, 512, 2048)),
     )
+
+
+def largest() -> None:
+    """The families at n = 8192. POT needs a quarter of an hour."""
+    rows = (
+        [family, speed_up(*against_pot(*make(family, 8192)))] for family in EQUAL_WEIGHTS + WEIGHTED
+    )
+    table("n = 8192", ["Family", "`emd2` against POT"], rows)
 
 
 def assignments() -> None:

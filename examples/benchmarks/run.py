@@ -20,6 +20,7 @@ BENCHMARKS = {
     for benchmark in (
         matrices.families,
         matrices.extremes,
+        matrices.largest,
         matrices.assignments,
         matrices.shapes,
         matrices.footprint,

@@ -38,6 +38,12 @@ def in_one_float(high: Floats) -> Potentials:
     return Potentials(high, np.zeros(len(high)))
 
 
+def measured_from(potentials: Potentials, origin: int) -> Floats:
+    """The potentials in one float, less that of `origin`, so that a huge common part cancels."""
+    high, low = potentials
+    return (high - high[origin]) + (low - low[origin])
+
+
 @step
 def two_sum(x: float, y: float) -> tuple[float, float]:
     """The rounded sum and, exactly, what the rounding lost."""

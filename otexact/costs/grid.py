@@ -17,7 +17,7 @@ from otexact.basis.arcs import (
     select,
     source_offsets,
 )
-from otexact.basis.potentials import Potentials, slacks_of
+from otexact.basis.potentials import Potentials, measured_from, slacks_of
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense import DenseCost
 from otexact.costs.envelope import c_transform
@@ -35,7 +35,7 @@ class SeparableCost(Cost):
     """The squared Euclidean or cityblock distance between the nodes of two lattices."""
 
     shields = True
-    box_growth = 1.7
+    box_growth = 2.0
 
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
         self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
@@ -74,8 +74,8 @@ class SeparableCost(Cost):
         return self.neighbours(self._best_arcs(None, v))
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        (m, n), high = self.shape, potentials.high - potentials.high[0]
-        best = self._best_arcs(high[:m], -high[m : m + n])
+        (m, n), rounded = self.shape, measured_from(potentials, 0)
+        best = self._best_arcs(rounded[:m], -rounded[m : m + n])
         return select(best, slacks_of(potentials, best) < 0)
 
     def neighbours(self, arcs: Arcs) -> Arcs:

@@ -5,7 +5,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
 from otexact.basis.greedy import cheapest_first, fill_in_order
 from otexact.basis.masses import balance, list_basis, settle
-from otexact.basis.potentials import in_one_float, slacks_of
+from otexact.basis.potentials import in_one_float, measured_from, slacks_of
 from otexact.basis.tour import segmented_tour
 from otexact.basis.tree import empty_tree
 from otexact.errors import InvalidInputError
@@ -92,8 +92,7 @@ class Master:
 
     def potentials(self) -> Floats:
         """The potentials in one float, measured from that of the heaviest node."""
-        (high, low), origin = self.tree.potentials, self.mass.argmax()
-        return (high[:-1] - high[origin]) + (low[:-1] - low[origin])
+        return measured_from(self.tree.potentials, int(self.mass.argmax()))[:-1]
 
     def admit(self, violated: Arcs) -> None:
         """Add arcs to the list, and drop stale ones."""

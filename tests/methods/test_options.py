@@ -7,6 +7,7 @@ from reference import (
     EXACT_METHODS,
     assert_optimal,
     highs_value,
+    pixel_cost,
     planar,
     pot_value,
     weights,
@@ -95,6 +96,13 @@ def test_a_wild_guess_only_costs_time(rng):
     M = planar(50)
     for scale in (0, 1, 1e18, 1e305):
         assert_optimal(otexact.solve(M, potentials_init=scale * rng.normal(size=(2, 50))), M)
+
+
+@pytest.mark.parametrize("method", EXACT_METHODS)
+def test_a_huge_common_part_of_a_guess_blurs_no_grid(method):
+    (a, b), guess = weights(400), (np.zeros(400), np.full(400, 1e20))
+    result = otexact.solve(otexact.GridCost((20, 20)), a, b, potentials_init=guess, method=method)
+    assert_optimal(result, pixel_cost((20, 20)), a, b)
 
 
 def test_threads_change_nothing(rng):
