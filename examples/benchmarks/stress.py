@@ -3,7 +3,8 @@
     NUMBA_BOUNDSCHECK=1 python examples/benchmarks/stress.py --cases 200000
 
 A case draws a shape, weights, a cost and its form, a method and options. The reference is
-successive shortest paths on Python integers, and shares nothing with the package.
+successive shortest paths on Python integers, and shares nothing with the package. With
+--large, which reaches the coarse levels, the reference is the duality gap, computed here.
 """
 
 import argparse
@@ -127,17 +128,18 @@ def draw_matrix(rng: np.random.Generator, m: int, n: int) -> np.ndarray:
             matrix *= 10 ** rng.uniform(-15, 15, (m, 1))
         case "offset":
             matrix += 1e6
-    matrix[rng.random((m, n)) < rng.choice([0, 0, 0.2, 0.6])] = np.inf
+    matrix[rng.random((m, n)) < rng.choice([0, 0, 0.2, 0.6 if m * n < 400 else 0.97])] = np.inf
     return matrix * 10.0 ** rng.choice([0, 0, -15, 15])
 
 
-def draw_cost(rng: np.random.Generator) -> tuple[np.ndarray, Any]:
+def draw_cost(rng: np.random.Generator, is_large: bool) -> tuple[np.ndarray, Any]:
     form = rng.choice(["dense", "dense", "single", "sparse", "points", "grid"])
-    m, n = (int(size) for size in rng.integers(1, rng.choice([4, 9, 18]), 2))
+    m, n = (int(size) for size in rng.integers(1, 1000 if is_large else rng.choice([4, 9, 18]), 2))
     n = m if rng.random() < 0.4 else n
     if form == "grid":
         axes = int(rng.integers(1, 4))
-        shape, other = (tuple(rng.integers(1, (12, 5, 3)[axes - 1], axes)) for _ in range(2))
+        longest = ((900, 40, 12) if is_large else (12, 5, 3))[axes - 1]
+        shape, other = (tuple(rng.integers(1, longest, axes)) for _ in range(2))
         other = shape if rng.random() < 0.6 else other
         spacing, metric = (
             10 ** rng.uniform(-3, 3, axes),
@@ -174,9 +176,9 @@ def draw_cost(rng: np.random.Generator) -> tuple[np.ndarray, Any]:
     return matrix, matrix
 
 
-def draw_case(seed: int) -> Case:
+def draw_case(seed: int, is_large: bool = False) -> Case:
     rng = np.random.default_rng(seed)
-    matrix, cost = draw_cost(rng)
+    matrix, cost = draw_cost(rng, is_large)
     a, b = draw_weights(rng, *matrix.shape)
     options: dict[str, Any] = {"method": str(rng.choice(METHODS))}
     if options["method"] == "auction":
@@ -204,76 +206,92 @@ def draw_case(seed: int) -> Case:
     return Case(a, b, matrix, cost, options)
 
 
+def solve(case: Case) -> otexact.Result:
+    if isinstance(case.cost, dict):
+        return otexact.solve_sample(a=case.a, b=case.b, **case.cost, **case.options)
+    return otexact.solve(case.cost, case.a, case.b, **case.options)
+
+
+def check_marginals(case: Case, plan: np.ndarray, mass: float) -> None:
+    is_partial, is_exact = "mass" in case.options, case.options["method"] != "additive"
+    assert (plan >= 0).all() and (case.matrix[plan > 0] < np.inf).all()
+    # Where nothing stands in the way, even the lightest node is served to nine digits.
+    slack = 0.0 if is_exact and not is_partial and (case.matrix < np.inf).all() else 1e-11 * mass
+    for sums, weights in ((plan.sum(axis=1), case.a), (plan.sum(axis=0), case.b)):
+        excess = sums - weights if is_partial else np.abs(sums - weights)
+        assert (excess <= 1e-9 * weights + slack).all(), "a marginal is off"
+    assert abs(plan.sum() - mass) <= 1e-11 * mass, "the total is off"
+
+
+def best_for_own_marginals(case: Case, signed: np.ndarray, plan: np.ndarray) -> float:
+    """The weights' last digits may decide whether a huge cost is paid. A plan must then be
+    optimal for the marginals that it has."""
+    exact = np.array([[Fraction(x) for x in row] for row in plan])
+    rows, columns = exact.sum(axis=1), exact.sum(axis=0)
+    if "mass" in case.options:
+        rows, columns = (
+            np.maximum(sums, [Fraction(x) for x in weights])
+            for sums, weights in ((rows, case.a), (columns, case.b))
+        )
+    return float(exact_optimum(list(rows), list(columns), signed, exact.sum())[0])
+
+
 def check(case: Case) -> None:
     """Raise an AssertionError unless the solver agrees with the reference."""
-    a, b, matrix, cost, options = case
-    sign = -1 if options.get("maximize") else 1
+    a, b, matrix, _, options = case
+    sign, asked = -1 if options.get("maximize") else 1, options.get("mass")
     signed = np.where(matrix < np.inf, sign * matrix, np.inf)
     supply, demand = [Fraction(x) for x in a], [Fraction(x) for x in b]
-    asked = options.get("mass")
     if asked is None:
-        demand = [x * sum(supply) / sum(demand) for x in demand]
-    mass = Fraction(asked) if isinstance(asked, float) else min(sum(supply), sum(demand))
-    optimum, short = exact_optimum(supply, demand, signed, Fraction(mass))
+        ratio = sum(supply) / sum(demand)
+        demand = [x * ratio for x in demand]
+    moved = Fraction(asked if isinstance(asked, float) else min(sum(supply), sum(demand)))
+    mass, is_small = float(moved), matrix.size < 400
+    optimum, short = exact_optimum(supply, demand, signed, moved) if is_small else (None, None)
     try:
-        if isinstance(cost, dict):
-            result = otexact.solve_sample(a=a, b=b, **cost, **options)
-        else:
-            result = otexact.solve(cost, a, b, **options)
+        result = solve(case)
     except otexact.InfeasibleError as error:
-        assert short > 0, "a feasible problem was refused"
+        assert short != 0, "a feasible problem was refused"
         reached = np.flatnonzero((matrix[error.sources] < np.inf).any(axis=0) & (b > 0))
         assert set(reached) <= set(error.sinks), "the proof misses a sink"
-        if asked is None and short > 1e-9 * mass:
+        if asked is None and (error.shortfall if short is None else short) > 1e-9 * mass:
             assert a[error.sources].sum() > b[error.sinks].sum(), "the proof does not hold"
         return
-    assert short <= 1e-11 * mass, "an infeasible problem was solved"
+    assert short is None or short <= 1e-11 * mass, "an infeasible problem was solved"
 
-    plan, (u, v) = result.plan, result.potentials
-    used = plan > 0
-    assert (plan >= 0).all() and (matrix[used] < np.inf).all()
-    # Where nothing stands in the way, even the lightest node is served to nine digits.
-    is_exact = options["method"] != "additive"
-    slack = 0.0 if is_exact and asked is None and (matrix < np.inf).all() else 1e-11 * float(mass)
-    for sums, weights in ((plan.sum(axis=1), a), (plan.sum(axis=0), b)):
-        excess = np.abs(sums - weights) if asked is None else sums - weights
-        assert (excess <= 1e-9 * weights + slack).all(), "a marginal is off"
-    assert abs(plan.sum() - float(mass)) <= 1e-11 * float(mass)
-    value, size = (plan[used] * signed[used]).sum(), (plan[used] * np.abs(signed[used])).sum()
+    plan, (u, v) = result.plan, (sign * x for x in result.potentials)
+    check_marginals(case, plan, mass)
+    value, size = plan[plan > 0] @ signed[plan > 0], plan[plan > 0] @ np.abs(signed[plan > 0])
     assert abs(value - sign * result.value) <= 1e-12 * size, "the value is not the plan's"
-
-    if not is_exact:
-        assert value <= float(optimum) + options["delta"] * float(mass) * (1 + 1e-9) + 1e-9 * size
-        bound = -result.log["upper_bound"] if sign < 0 else result.lower_bound
-        assert bound <= float(optimum) + 1e-9 * (size + abs(bound) + options["delta"] * float(mass))
-        return
-    assert used.sum() < len(a) + len(b), "the plan is no vertex"
+    allowed = options.get("delta", 0.0) * mass
     terms = np.abs(u)[:, None] + np.abs(v) + np.abs(np.where(matrix < np.inf, matrix, 0))
-    assert (sign * (u[:, None] + v) <= signed + 1e-11 * terms + 1e-13 * size / float(mass)).all(), (
-        "u + v is infeasible"
-    )
-    if abs(value - float(optimum)) > 1e-11 * size:
-        # The weights' last digits may decide whether a huge cost is paid. The plan must then be
-        # optimal for its own marginals, which were checked above.
-        exact = [[Fraction(x) for x in row] for row in plan]
-        rows, columns = (
-            [sum(row) for row in exact],
-            [sum(column) for column in zip(*exact, strict=True)],
+    limits = signed + 1e-11 * terms + 1e-13 * (size + allowed) / mass
+    assert (u[:, None] + v <= limits).all(), "u + v is infeasible"
+    assert allowed or np.count_nonzero(plan) < len(a) + len(b), "the plan is no vertex"
+
+    if optimum is None:
+        top_u, top_v = (0.0, 0.0) if asked is None else (u.max(), v.max())
+        bound = a @ (u - top_u) + b @ (v - top_v) + mass * (top_u + top_v)
+        blur = 1e-14 * (
+            a @ np.abs(u) + b @ np.abs(v) + (a.sum() + b.sum()) * (abs(top_u) + abs(top_v))
         )
-        own = (rows, columns) if asked is None else (supply, demand)
-        own = tuple(
-            [max(x, y) for x, y in zip(p, q, strict=True)]
-            for p, q in zip(own, (rows, columns), strict=True)
+        assert value - bound <= allowed * (1 + 1e-9) + 1e-10 * size + blur, (
+            f"the gap is {value - bound}"
         )
-        best, _ = exact_optimum(*own, signed, Fraction(sum(rows)))
-        assert value - float(best) <= 1e-11 * size, f"the value is {value}, not {float(optimum)}"
+    elif allowed:
+        bound = -result.log["upper_bound"] if sign < 0 else result.lower_bound
+        assert value <= optimum + allowed * (1 + 1e-9) + 1e-9 * size, "the guarantee is broken"
+        assert bound <= optimum + 1e-9 * (size + abs(bound) + allowed), "the bound is not one"
+    elif abs(value - optimum) > 1e-11 * size:
+        excess = value - best_for_own_marginals(case, signed, plan)
+        assert excess <= 1e-11 * size, f"the value is {value}, not {float(optimum)}"
 
 
-def run(first: int, cases: int) -> list[int]:
+def run(first: int, cases: int, is_large: bool = False) -> list[int]:
     """The seeds that fail."""
     failed = []
     for seed in range(first, first + cases):
-        case = draw_case(seed)
+        case = draw_case(seed, is_large)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
@@ -292,7 +310,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--large", action="store_true", help="up to 1000 nodes a side")
     arguments = parser.parse_args()
-    failures = run(arguments.first_seed, arguments.cases)
+    failures = run(arguments.first_seed, arguments.cases, arguments.large)
     print(f"{arguments.cases - len(failures)} passed, {len(failures)} failed")
     sys.exit(bool(failures))

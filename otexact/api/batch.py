@@ -19,7 +19,7 @@ from otexact.api.task import Task
 from otexact.arrays import is_tensor, library_for
 from otexact.costs.base import Cost
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.grid_cost import GridCost
+from otexact.grid_cost import GridCost, image_shapes
 from otexact.jit import Floats
 from otexact.methods import small
 from otexact.methods.problem import Solution
@@ -78,7 +78,7 @@ class Batch:
         shared_cost: Cost | None = None,
     ) -> None:
         """`shared_cost` is `M` once checked, for a caller whose items all share it."""
-        grids = (M.shape, M.target_shape) if isinstance(M, GridCost) else (None, None)
+        grids = image_shapes(M)
         self._M = PerItem("M", M, True) if shared_cost else batched_costs(M)
         self._a, self._b = batched_weights("a", a, grids[0]), batched_weights("b", b, grids[1])
         self._settings, self._threads = settings._replace(progress=False), threads
@@ -150,7 +150,7 @@ class Batch:
         if a is None or b is None:
             return everything
         outcomes = small.empty_outcomes(self.size, m + n, plans=True)
-        step = min(_ARCS_PER_CALL // min(m * n, 2**17), -(-self.size // (4 * self._threads)))
+        step = min(_ARCS_PER_CALL // min(m * n, 2**17), -(-self.size // (16 * self._threads)))
 
         def solve_stack(start: int) -> None:
             part = slice(start, start + step)

@@ -41,7 +41,7 @@ class PerItem:
         return array if array.shape[1:] == shape else None
 
 
-def batched_weights(name: str, given: Any, image_shape: tuple[int, ...] | None) -> PerItem:
+def batched_weights(name: str, given: Any, image_shape: tuple[int, ...]) -> PerItem:
     if isinstance(given, list | tuple) and any(
         x is None or hasattr(x, "shape") and x.shape for x in given
     ):
@@ -69,9 +69,7 @@ def batched_costs(M: Any) -> PerItem:
     return PerItem("M", M, M.ndim == 2)
 
 
-def stacked_weights(
-    weights: PerItem, size: int, image_shape: tuple[int, ...] | None
-) -> np.ndarray | None:
+def stacked_weights(weights: PerItem, size: int, image_shape: tuple[int, ...]) -> np.ndarray | None:
     flat = weights.stacked((size,))
     if flat is None and image_shape and (images := weights.stacked(image_shape)) is not None:
         return images.reshape(len(images), size)

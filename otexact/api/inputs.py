@@ -61,13 +61,15 @@ def require_size(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def weights(name: str, given: Any, size: int, image_shape: tuple[int, ...] | None = None) -> Floats:
+def weights(name: str, given: Any, size: int, image_shape: tuple[int, ...] = ()) -> Floats:
     """Non-negative weights with a positive total; uniform ones if none are given."""
     if is_absent(given):
         return np.full(size, 1 / size)
     mass = finite(name, given)
     is_row = isinstance(given, np.matrix) and 1 in mass.shape
-    if mass.size != size or not (mass.ndim == 1 or mass.shape == image_shape or is_row):
+    if mass.size != size or not (
+        mass.ndim == 1 or (image_shape and mass.shape == image_shape) or is_row
+    ):
         wanted = f"({size},)" + (f" or {image_shape}" if image_shape else "")
         raise InvalidInputError(
             f"{name} must have shape {wanted} to match the cost, not {mass.shape}"

@@ -168,9 +168,8 @@ def _image(name: str, given: Array, normalize: bool) -> Array:
         )
     inputs.require_size(name, (image.size, 0))
     mass = inputs.weights(name, image, image.size, image.shape).reshape(image.shape)
-    image = given if is_tensor(given) else image
     if not normalize:
-        return image
+        return given if is_tensor(given) else image
     if is_tensor(given):
         image = given if given.is_floating_point() else given.double()
         return image / image.sum()

@@ -4,7 +4,6 @@ import math
 import os
 import sys
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from otexact.arrays import library_for
 from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.errors import InvalidInputError
-from otexact.grid_cost import GridCost, axes_of
+from otexact.grid_cost import GridCost, axes_of, image_shapes
 from otexact.jit import Floats
 from otexact.methods import duals
 from otexact.methods.budget import Budget
@@ -48,9 +47,7 @@ class Task:
 
     def _pose(self, cost: Cost) -> None:
         settings, (m, n) = self.settings, cost.shape
-        shapes = (
-            (self.M.shape, self.M.target_shape) if isinstance(self.M, GridCost) else (None, None)
-        )
+        shapes = image_shapes(self.M)
         a, b = inputs.weights("a", self.a, m, shapes[0]), inputs.weights("b", self.b, n, shapes[1])
         tolerance, self.mass = inputs.rounding_of(self.a, self.b), None
         if settings.mass is None:
@@ -82,11 +79,8 @@ class Task:
         return dict(zip(("x_axes", "y_axes"), axes_of(self.M), strict=True))
 
     def _start(self) -> Start | None:
-        previous, given, shape = (
-            self.settings.warm_start,
-            self.settings.potentials_init,
-            self.problem.cost.shape,
-        )
+        previous, given = self.settings.warm_start, self.settings.potentials_init
+        shape = self.problem.cost.shape
         if isinstance(previous, Start):
             # A loss offers its last step's solution, whatever the shapes have become.
             if len(previous.v) != shape[1] or previous.rows.max() >= shape[0]:
@@ -127,11 +121,8 @@ class Task:
             )
         if not solution.finished:
             _warn_at_caller(STOPPED)
-        return (
-            solution
-            if self.factor == 1
-            else replace(solution, value=float(self._in_user_units(solution.value)))
-        )
+        solution.value = float(self._in_user_units(solution.value))
+        return solution
 
     def value(self, solution: Solution) -> Any:
         return self.library.value(self, solution)

@@ -13,7 +13,7 @@ from otexact.api.settings import positive, settings_from, thread_count
 from otexact.api.task import Task
 from otexact.arrays import eager, is_absent
 from otexact.errors import InvalidInputError
-from otexact.grid_cost import GridCost
+from otexact.grid_cost import image_shapes
 from otexact.methods import small
 from otexact.methods.problem import Solution, Start
 from otexact.torch import gradients
@@ -140,7 +140,7 @@ class WassersteinLoss(torch.nn.Module):
         self, pred: Any, target: Any, threads: int
     ) -> tuple[list[tuple[Task, Solution]], tuple[int, ...]]:
         ground, cost = self.ground, inputs.cost_of(self.ground, name="ground")
-        grids = (ground.shape, ground.target_shape) if isinstance(ground, GridCost) else ((), ())
+        grids = image_shapes(ground)
         pred, target = (
             _flat("pred", pred, cost.shape[0], grids[0]),
             _flat("target", target, cost.shape[1], grids[1]),

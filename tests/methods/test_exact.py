@@ -114,6 +114,7 @@ def test_value_follows_symmetries(seed, scale):
 
 def test_stress_slice():
     assert stress.run(0, 1500) == []
+    assert stress.run(0, 40, is_large=True) == []
 
 
 SILVA = {(0, 0): 2, (0, 2): 3, (1, 1): 4, (1, 3): 3, (2, 2): 2, (2, 4): 5, (3, 0): 4, (3, 3): 3}
