@@ -19,6 +19,7 @@ from workloads import EQUAL_WEIGHTS, WEIGHTED, make
 import otexact
 
 SIZES = (128, 256, 1024, 4096)
+ASSIGNMENT_SIZES = (256, 1024, 2048)  # SciPy and lap each need minutes at 4096
 
 
 def against_pot(
@@ -85,10 +86,10 @@ def assignments() -> None:
         ours, *theirs = race(partial(otexact.emd2, a, b, M), *rivals)
         return times(min(theirs) / ours)
 
-    rows = ([family, *(cell(family, n) for n in SIZES[1:])] for family in EQUAL_WEIGHTS)
+    rows = ([family, *(cell(family, n) for n in ASSIGNMENT_SIZES)] for family in EQUAL_WEIGHTS)
     table(
         "Against the faster of `linear_sum_assignment` and `lapjv`",
-        ["Family", *(f"n = {n}" for n in SIZES[1:])],
+        ["Family", *(f"n = {n}" for n in ASSIGNMENT_SIZES)],
         rows,
     )
 

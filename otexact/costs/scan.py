@@ -33,6 +33,7 @@ from otexact.lanes import (
 )
 
 _READ_AHEAD = 1024
+_CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -58,11 +59,12 @@ def place_of_least(least: Lanes, base: Lanes) -> int:
 
 @step
 def cheapest_in_row(
-    row: Floats, v: Floats, wanted: int, candidates: Candidates
+    row: Floats, v: Floats, wanted: int, salt: int, candidates: Candidates
 ) -> tuple[int, float]:
     """Collect at least the `wanted` finite arcs of least `row - v`, in two passes.
 
-    Returns how many were collected, and a limit that all the other arcs exceed.
+    Returns how many were collected, and a limit that no other arc is under. Only some
+    of many arcs that tie at the limit are collected, and `salt` decides which.
     """
     # The minima of 2 * WIDTH interleaved parts are distinct arcs, so their k-th bounds the k-th.
     even = odd = spread(np.inf)
@@ -75,12 +77,15 @@ def cheapest_in_row(
         in_even, in_odd = at_most(even, limit), at_most(odd, limit)
         passed += count_lanes(in_even) + count_lanes(in_odd)
         even, odd = choose(in_even, np.inf, even), choose(in_odd, np.inf, odd)
-    count = 0
-    for start in range(0, len(row), 4 * WIDTH):
-        cheap = 0
-        for part in range(0, 4 * WIDTH, WIDTH):
+    count, chunks, highest = 0, (len(row) + _CHUNK - 1) // _CHUNK, min(limit, _LARGEST)
+    for turn in range(salt % chunks, salt % chunks + chunks):
+        start, cheap = (turn if turn < chunks else turn - chunks) * _CHUNK, 0
+        for part in range(0, _CHUNK, WIDTH):
             prefetch(row, len(row) + start + part)
-            cheap |= at_most(less_potentials(row, v, start + part), min(limit, _LARGEST)) << part
+            offers = less_potentials(row, v, start + part)
+            cheap |= (
+                at_most(offers, highest) if count < _CHUNK else below(offers, highest)
+            ) << part
         while cheap:
             column = unsigned(start + first_lane(cheap))
             cheap &= cheap - 1
@@ -107,7 +112,7 @@ def shortlist_block(block: Block, v: Floats, per_row: int, found: Arcs, best: Co
     candidates, count = empty_candidates(len(v)), 0
     for at in range(len(block.costs)):
         source, row = block.first_row + at, block.costs[at]
-        collected, _ = cheapest_in_row(row, v, per_row, candidates)
+        collected, _ = cheapest_in_row(row, v, per_row, source, candidates)
         kept = keep_best(candidates, collected, per_row, source)
         count = emit_row(found, count, source, block.sources, candidates.column[:kept], row)
         u = np.inf

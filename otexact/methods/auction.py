@@ -51,10 +51,22 @@ def _typical(gaps: Floats) -> float:
     return float(np.median(gaps) or gaps.mean()) if len(gaps) else 0.0
 
 
+def _gap_above_ties(sample: Floats) -> float:
+    """The step up from the least cost, if that fills much of every row; else 0."""
+    is_least = sample == sample.min()
+    if is_least.sum(axis=1).min() < bidding.REMEMBERED or not is_least.any(axis=0).mean() > 0.9:
+        return 0.0
+    gap = float(sample[~is_least].min(initial=np.inf)) - float(sample.min())
+    return gap if gap < 1e290 else 0.0
+
+
 def _opening(costs: Floats, start: Start | None) -> tuple[Floats, float, float]:
     """First potentials, the spread of a row's offers under them, and the first epsilon."""
     size = len(costs)
     sample = costs[:: 1 + size // _SAMPLED_ROWS].astype(np.float64)
+    if start is None and (gap := _gap_above_ties(sample)):
+        # Cheapest arcs abound, so one phase from equal potentials pairs nearly all of them.
+        return np.zeros(size), gap * size / _LAST_EPSILON, gap / 8
     with np.errstate(all="ignore"):
         v = _usable(sample.mean(axis=0) if start is None else start.v)
         offers = sample[::2] - v

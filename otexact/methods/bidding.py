@@ -94,7 +94,7 @@ def _survey_memory(memory: Memory, row: int, v: Floats) -> tuple[int, float, flo
 @step
 def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
     candidates = memory.candidates
-    count, bound = cheapest_in_row(costs, v, REMEMBERED * 9 // 16, candidates)
+    count, bound = cheapest_in_row(costs, v, REMEMBERED * 9 // 16, row, candidates)
     kept = keep_best(candidates, count, REMEMBERED, row)
     for at in range(kept, count):
         bound = min(bound, candidates.score[at])

@@ -32,7 +32,7 @@ from otexact.methods.budget import Budget
 from otexact.methods.simplex import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
 
 _DRAINED, _FILLED = 0, 1
-_BLOCKED = 200  # violated arcs per push
+_NODES_PER_PUSH = 4000
 
 
 class Inside(NamedTuple):
@@ -165,7 +165,7 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         pushes = _go_inside(tree, entering, inside, allowed)
         budget.spend(pushes)
         _go_out(tree, entering, slacks[violated], inside)
-        if count > _BLOCKED * pushes:
-            # Nearly all cycles share a few arcs, as with very few sources, and a round per push
-            # would take quadratic time. Pivots finish the round.
-            pivot_until_optimal(tree, entering, budget)
+        if len(tree.parent) > _NODES_PER_PUSH * pushes:
+            # A round costs O(nodes) however few its pushes, as when nearly all cycles share a few
+            # arcs. Pivots then finish this list.
+            return pivot_until_optimal(tree, arcs, budget)

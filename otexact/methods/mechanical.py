@@ -24,6 +24,7 @@ from otexact.methods.simplex import WORK_PER_CALL, pivot_until_optimal
 from otexact.methods.textbook import choice
 
 _NONE = -1
+_LOPSIDED = 4
 _GOLDEN = (5**0.5 - 1) / 2
 _ROW, _SEARCH_START = 0, 1
 
@@ -231,7 +232,7 @@ def _drop_rows(rods: Rods, branches: Branches, budget: int) -> int:
             break
         _capture(rods, branches, row, sources + column)
         rods.state[_ROW] += rods.parent[top] != q_stop
-        cycles, work = cycles + 1, work + count * sinks // (8 if has_branches else 1) + sinks
+        cycles, work = cycles + 1, work + count * (40 + sinks // (8 if has_branches else 1)) + sinks
     return cycles
 
 
@@ -249,8 +250,8 @@ def _links_from_leaves(rods: Rods) -> Integers:
     return nodes[rods.parent[nodes] < len(rods.weight)]
 
 
-def _assemble(costs: Floats, problem: Problem, v: Floats) -> Rods:
-    weight = np.concatenate((problem.a, problem.b))
+def _assemble(costs: Floats, a: Floats, b: Floats, v: Floats) -> Rods:
+    weight = np.concatenate((a, b))
     balance(weight, len(costs))
     parent, eldest, younger, moving = np.full((4, len(weight) + 2), _NONE)
     parent[-2:] = len(weight), len(weight) + 1
@@ -264,27 +265,32 @@ def _assemble(costs: Floats, problem: Problem, v: Floats) -> Rods:
 
 
 def _is_degenerate(costs: Floats) -> bool:
-    """Whether a typical row repeats its costs so often that distances of zero abound."""
-    sample = costs[:: 1 + len(costs) // 8]
-    return bool(np.median([len(np.unique(row)) for row in sample]) <= costs.shape[1] / 8)
+    """Whether costs repeat so often that distances of zero abound."""
+    sample = np.random.default_rng(0).choice(costs.ravel(), max(costs.shape))
+    return len(np.unique(sample)) <= len(sample) / 8
 
 
 def mechanical(
     problem: Problem, budget: Budget, start: Start | None, variant: Any = None
 ) -> Solution:
-    m, n = problem.cost.shape
-    require_memory("the mechanical model", (m, n), 16, "Use method='auto'")
-    costs = frozen(np.ascontiguousarray(problem.cost.rows(0, m), np.float64))
+    require_memory("the mechanical model", problem.cost.shape, 24, "Use method='auto'")
+    (m, n), a, b = problem.cost.shape, problem.a, problem.b
+    costs, heights = problem.cost.rows(0, m), np.zeros(n) if start is None else start.v.copy()
+    # A heavy row would drag most of the columns along in each of its many cycles.
+    is_turned = n > _LOPSIDED * m
+    if is_turned:
+        costs, a, b, heights = costs.T, b, a, np.zeros(m)
+    costs = frozen(np.ascontiguousarray(costs, np.float64))
     if variant is None:
         variant = "A" if _is_degenerate(costs) else "B"
-    stored_rows = choice("variant", variant, {"A": 0, "B": m})
-    branches = Branches(np.empty((stored_rows, n)), np.ones(m + n, np.bool_))
-    rods = _assemble(costs, problem, np.zeros(n) if start is None else start.v.copy())
-    before = budget.spent
-    while rods.state[_ROW] < m and (allowed := budget.left()):
+    stored_rows = choice("variant", variant, {"A": 0, "B": len(a)})
+    branches = Branches(np.empty((stored_rows, len(b))), np.ones(m + n, np.bool_))
+    rods, before = _assemble(costs, a, b, heights), budget.spent
+    while rods.state[_ROW] < len(a) and (allowed := budget.left()):
         budget.spend(_drop_rows(rods, branches, allowed))
     cycles, lower = budget.spent - before, _links_from_leaves(rods)
-    ends = np.sort((lower, rods.parent[lower]), axis=0)
+    rows, columns = np.sort((lower, rods.parent[lower]), axis=0) - [[0], [len(a)]]
+    equilibrium = Start(rods.u, columns, rows) if is_turned else Start(rods.v, rows, columns)
     # The heights have gathered rounding, so the equilibrium is proved like any other basis.
-    solution = generate(problem, budget, Start(rods.v, ends[0], ends[1] - m), pivot_until_optimal)
+    solution = generate(problem, budget, equilibrium, pivot_until_optimal)
     return replace(solution, method="mechanical", log={"cycles": cycles, "variant": variant})

@@ -128,8 +128,6 @@ def test_4096_points_need_no_cap():
 @pytest.mark.parametrize("shape", [(1, 1), (1, 500), (500, 500), (3, 50000)])
 @pytest.mark.parametrize("kind", ["constant", "binary", "duplicates"])
 def test_degenerate_costs(method, shape, kind, rng):
-    if method == "mechanical" and shape[1] > 500:
-        shape = (3, 5000)
     duplicates = planar(4)[np.ix_(*(rng.integers(4, size=k) for k in shape))]
     M = {
         "constant": np.full(shape, 0.3),
