@@ -115,20 +115,13 @@ class Batch:
     def _stacked_costs(self) -> np.ndarray | None:
         if self._cost is not None:
             return matrix_for_small_kernel(self._cost)
-        first = self._M[0]
-        is_dense = (isinstance(first, np.ndarray) or is_tensor(first)) and first.ndim == 2
-        if (
-            not is_dense
-            or getattr(first, "is_sparse", False)
-            or not 0 < np.prod(first.shape) <= _LARGEST_SHARED
-        ):
+        shape = tuple(getattr(self._M[0], "shape", ()))
+        if len(shape) != 2 or not 0 < shape[0] * shape[1] <= _LARGEST_SHARED:
             return None
-        if isinstance(self._M.given, list | tuple) and (
-            sum(first.shape) > small.MOST_NODES
-            or any(type(x) is not type(first) for x in self._M.given)
-        ):
+        # Stacking a list copies it, which only small problems repay.
+        if isinstance(self._M.given, list | tuple) and sum(shape) > small.MOST_NODES:
             return None
-        return self._M.stacked(tuple(first.shape))
+        return self._M.stacked(shape)
 
     def _solve_small(self, grids: tuple[Any, Any], advance: Any) -> list[int]:
         """Run the small kernel on every item, and return those that it declines."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otexact.api import inputs
-from otexact.arrays import is_absent, is_sparse, is_tensor
+from otexact.arrays import is_absent, is_sparse, is_tensor, untensored
 from otexact.errors import InvalidInputError
 from otexact.grid_cost import GridCost
 
@@ -31,10 +31,13 @@ class PerItem:
         """As one array whose rows have `shape`, if it is one."""
         if is_absent(self.given):
             return np.full((1, *shape), 1 / shape[0])
+        is_listed = isinstance(self.given, list | tuple) and not self.is_shared
         try:
-            is_listed = isinstance(self.given, list | tuple) and not self.is_shared
-            parts = [inputs.numbers(self.name, x) for x in self.given] if is_listed else self.given
-            array = inputs.numbers(self.name, parts)
+            parts = [untensored(x) for x in self.given] if is_listed else [untensored(self.given)]
+            # Written out, a sparse cost's absent arcs would be free rather than forbidden.
+            if any(map(is_sparse, parts)):
+                return None
+            array = inputs.numbers(self.name, parts if is_listed else parts[0])
         except InvalidInputError:
             return None
         array = array[None] if self.is_shared else array

@@ -137,6 +137,8 @@ def test_half_precision_weights_balance():
 def test_a_sparse_tensor_gives_a_sparse_plan(layout):
     plan = otexact.emd([], [], torch.tensor(planar(6)).to_sparse(layout=layout))
     assert plan.is_sparse
+    crossed = torch.tensor([[0.0, 3.0], [5.0, 0.0]])
+    assert otexact.solve_batch([crossed, crossed.to_sparse(layout=layout)]).value.tolist() == [0, 4]
     np.testing.assert_allclose(plan.to_dense(), ot.emd([], [], planar(6)))
 
 

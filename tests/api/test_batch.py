@@ -45,6 +45,12 @@ def test_a_list_of_differing_costs():
     assert otexact.solve_batch(M, a=a, warm_start=batch).value == pytest.approx(expected)
 
 
+def test_a_list_of_grids():
+    grids = [otexact.GridCost((2, 2), spacing=spacing) for spacing in (1, 3)]
+    batch = otexact.solve_batch(grids, a=[1, 0, 0, 0], b=[0, 0, 0, 1])
+    assert batch.value.tolist() == [2, 18]
+
+
 def test_an_empty_batch():
     assert (
         otexact.solve_batch(np.empty((0, 3, 3))).value.shape
