@@ -39,7 +39,7 @@ def test_the_api_page_lists_every_public_name():
 
 
 def test_quickstart(capsys):
-    runpy.run_path(ROOT / "examples" / "quickstart.py")
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
     printed = capsys.readouterr().out
     assert "astronaut" in printed and "Certificate(ok=True" in printed
 
@@ -48,6 +48,6 @@ def test_quickstart(capsys):
 def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path / "picture.png")])
-    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     plt.close("all")
     assert plt.imread(tmp_path / "picture.png").std() > 0.02
