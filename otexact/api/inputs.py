@@ -29,7 +29,8 @@ _MOST_ANISOTROPY = 1e3
 def numbers(name: str, x: Any) -> np.ndarray:
     """`x` as a real numpy array of whatever dtype it has."""
     x = untensored(x)
-    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+    # Only a subclass can be masked, and merely naming `np.ma` imports it.
+    if isinstance(x, np.ndarray) and type(x) is not np.ndarray and np.ma.is_masked(x):
         raise InvalidInputError(f"{name} has masked entries; fill them first")
     try:
         array = np.asarray(x.toarray() if is_sparse(x) else x)

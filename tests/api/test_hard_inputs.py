@@ -260,6 +260,7 @@ BAD = [
     ("M", (A, B, scipy.sparse.csr_array(spoiled(C, np.nan)))),
     ("M", ([], [], spoiled(planar(800).astype("f4"), np.nan, -1))),
     ("M", (A, B, C + 0j)),
+    ("M", (A, B, np.ma.masked_greater(C, 1))),
     ("M", (A, B, C.astype(str))),
     ("M", (A, B, C[0])),
     ("M", (A, B, None)),
