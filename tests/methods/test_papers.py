@@ -101,7 +101,7 @@ def test_henon_table_4(n, mean, rng):
                 "cycles"
             ]
         )
-    # Ours run 10% to 20% above the table: see docs/papers.md.
+    # Ours run up to 20% above the table: see docs/papers.md.
     assert mean <= np.mean(cycles) <= 1.25 * mean
 
 
