@@ -61,22 +61,12 @@ def plan(result: Result, ax: Axes | None = None) -> Axes:
     ax.add_collection(
         LineCollection(lines, linewidths=0.2 + mass / mass.max(), colors="0.6", zorder=1)
     )
-    ax.scatter(
-        x[:, 0],
-        x[:, 1],
-        s=_marker_sizes(result.marginal_a),
-        color=_SOURCE_COLOUR,
-        label="sources",
-        zorder=2,
+    sides = zip(
+        (x, y), result.marginals, (_SOURCE_COLOUR, _SINK_COLOUR), ("sources", "sinks"), strict=True
     )
-    ax.scatter(
-        y[:, 0],
-        y[:, 1],
-        s=_marker_sizes(result.marginal_b),
-        color=_SINK_COLOUR,
-        label="sinks",
-        zorder=2,
-    )
+    for points, weights, colour, label in sides:
+        across, up = points.T
+        ax.scatter(across, up, s=_marker_sizes(weights), color=colour, label=label, zorder=2)
     return _finish(ax, result)
 
 
