@@ -1,46 +1,14 @@
-"""The torch loss, pairwise distances, and POT's own algorithms on our solver."""
+"""Pairwise distances, and POT's own algorithms on our solver."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import ot
-from harness import NO_CAP, race, speed_up, table
+from harness import race, speed_up, table
 from workloads import digits, pixel_cost
 
 import otexact
-
-
-def loss() -> None:
-    """Forward and backward on 8 pairs of 1024 points in 3-D, both sides on two threads."""
-    import torch
-
-    torch.set_num_threads(2)
-    x, y = torch.rand((2, 8, 1024, 3), generator=torch.Generator().manual_seed(0)).double()
-    x, equal = x.requires_grad_(), torch.full((1024,), 1 / 1024).double()
-
-    def by_pot() -> torch.Tensor:
-        return torch.stack(
-            [
-                ot.emd2(equal, equal, ot.dist(*pair), numItermax=NO_CAP)
-                for pair in zip(x, y, strict=True)
-            ]
-        ).mean()
-
-    ours = partial(otexact.torch.WassersteinLoss(n_jobs=2), x, y)
-    timings = race(
-        *(
-            lambda value=value: torch.autograd.grad(value(), x)[0].numpy()
-            for value in (ours, by_pot)
-        ),
-        seconds=3,
-    )
-    table(
-        "`WassersteinLoss`",
-        ["Problem", "Against a loop of `ot.dist` and `ot.emd2`"],
-        [["8 pairs of 1024 points in 3-D", speed_up(*timings)]],
-    )
 
 
 def pairwise() -> None:

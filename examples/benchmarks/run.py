@@ -9,6 +9,7 @@ os.environ.update(
     dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 )
 
+import calls
 import grids
 import learning
 import matrices
@@ -29,7 +30,11 @@ BENCHMARKS = {
         repeated.large_clouds,
         grids.grids,
         grids.large_grids,
-        learning.loss,
+        calls.pairing,
+        calls.loss,
+        calls.small_calls,
+        calls.lines,
+        calls.distances,
         learning.pairwise,
         learning.patched,
         papers.additive,
