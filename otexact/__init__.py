@@ -16,9 +16,9 @@ from otexact.api.precompile import precompile
 from otexact.api.solve import solve_grid
 from otexact.api.verify import Certificate, verify
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.grid_cost import GridCost
 from otexact.pot import PotPatch, patch_pot, pot_attribute, solve, solve_batch, solve_sample
-from otexact.result import BatchResult, Result
+from otexact.problems.grid_cost import GridCost
+from otexact.problems.results import BatchResult, Result
 
 __version__ = "0.1.0"
 __all__ = [

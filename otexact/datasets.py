@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from otexact.compiled.jit import Floats, Integers
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats, Integers
 from otexact.pot import pot_attribute
 
 __all__ = ["Instance", "solgen", "sparse", "uniform"]

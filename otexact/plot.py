@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from otexact.arrays import untensored
+from otexact.compiled.jit import Floats
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats
 from otexact.pot import pot_attribute
-from otexact.result import Result
+from otexact.problems.libraries import untensored
+from otexact.problems.results import Result
 
 try:
     import matplotlib.pyplot as plt

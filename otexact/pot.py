@@ -12,9 +12,9 @@ import numpy as np
 
 from otexact.api import emd as exact_emd
 from otexact.api import solve as exact_solve
-from otexact.arrays import Function, is_sparse, is_tensor
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import METHODS
+from otexact.problems.libraries import Function, is_sparse, is_tensor
 
 _INSTALL = "install POT (pip install pot), or otexact's 'pot' extra"
 _POT_DEFAULT_CAP = 100_000

@@ -7,13 +7,13 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "otexact"
 LAYERS = [
-    {"cache", "errors", "lanes", "threads"},
-    {"jit"},
-    {"arrays", "grid_cost"},
-    {"result"},
+    {"errors", "limits"},
+    {"compiled"},
     {"basis"},
     {"costs"},
+    {"engine"},
     {"methods"},
+    {"problems"},
     {"api"},
     {"pot"},
     {"bernoulli", "datasets", "lp", "plot", "sklearn", "torch"},

@@ -109,7 +109,7 @@ def test_editing_any_kernel_source_empties_the_cache(run_python, tmp_path, root)
         root / "otexact", tmp_path / "otexact", ignore=shutil.ignore_patterns("__pycache__")
     )
     assert [run_python(ONE_KERNEL, NUMBA_CACHE_DIR="") for _ in range(2)] == ["3 0", "3 1"]
-    with open(tmp_path / "otexact" / "lanes.py", "a") as source:
+    with open(tmp_path / "otexact" / "compiled" / "lanes.py", "a") as source:
         source.write("# edited\n")
     assert run_python(ONE_KERNEL, NUMBA_CACHE_DIR="") == "3 0"
     assert len(list(tmp_path.rglob("*.kernel"))) == 1

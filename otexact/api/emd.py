@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from otexact.api import inputs, quick
-from otexact.api.batch import Batch
-from otexact.api.clouds import CloudTask
-from otexact.api.settings import Settings, iteration_cap, settings_from, thread_count
-from otexact.api.task import Task
-from otexact.arrays import Array, Library, eager, is_tensor, library_for
-from otexact.grid_cost import GridCost
-from otexact.jit import Floats
-from otexact.methods import small
-from otexact.methods.problem import Solution
-from otexact.result import STOPPED
+from otexact.compiled.jit import Floats
+from otexact.engine.problem import Solution
+from otexact.methods.small import stack as small
+from otexact.problems import checks as inputs
+from otexact.problems import quick
+from otexact.problems.batch import Batch
+from otexact.problems.clouds import CloudTask
+from otexact.problems.grid_cost import GridCost
+from otexact.problems.libraries import Array, Library, eager, is_tensor, library_for
+from otexact.problems.results import STOPPED
+from otexact.problems.settings import Settings, iteration_cap, settings_from, thread_count
+from otexact.problems.task import Task
 
 _OPTIMAL, _CAP_REACHED = 1, 3
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.api import inputs
-from otexact.api.clouds import CloudTask
-from otexact.api.settings import at_least, settings_from
-from otexact.arrays import Array, eager, is_absent, is_tensor, library_for
 from otexact.errors import InvalidInputError
+from otexact.problems import checks as inputs
+from otexact.problems.clouds import CloudTask
+from otexact.problems.libraries import Array, eager, is_absent, is_tensor, library_for
+from otexact.problems.settings import at_least, settings_from
 
 _POWERS = {"sqeuclidean": 2.0, "cityblock": 1.0, "euclidean": 1.0, "minkowski": None}
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.api.samples import Ground, Samples, require_comparable, samples_from
-from otexact.api.settings import Settings, positive, progress_bar, settings_from, thread_count
-from otexact.arrays import require_memory
-from otexact.jit import Floats, Integers
+from otexact.compiled.jit import Floats, Integers
+from otexact.limits import require_memory
+from otexact.problems.distributions import Ground, Samples, require_comparable, samples_from
+from otexact.problems.settings import Settings, positive, progress_bar, settings_from, thread_count
 
 _LONGEST_SIDE = 32
 _BLOCKS_PER_WORKER = 16

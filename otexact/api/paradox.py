@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.api.inputs import LAZY_ROUTE
-from otexact.api.settings import settings_from
-from otexact.api.task import Task
-from otexact.arrays import Array, require_memory
 from otexact.errors import InvalidInputError
+from otexact.limits import require_memory
+from otexact.problems.checks import LAZY_ROUTE
+from otexact.problems.libraries import Array
+from otexact.problems.settings import settings_from
+from otexact.problems.task import Task
 
 
 class MoreForLess(NamedTuple):

@@ -4,9 +4,9 @@ import numpy as np
 import scipy
 
 from otexact.api.solve import solve, solve_grid, solve_sample
-from otexact.methods import small
-from otexact.methods.rules import PIVOT_RULES
-from otexact.methods.starts import START_RULES
+from otexact.methods.small import stack as small
+from otexact.methods.textbook.pivot_rules import PIVOT_RULES
+from otexact.methods.textbook.start_rules import START_RULES
 
 
 def precompile(*, everything: bool = False) -> None:

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from otexact.api import inputs
-from otexact.api.batch import Batch
-from otexact.api.clouds import CloudTask
-from otexact.api.settings import settings_from, thread_count
-from otexact.api.task import Task
-from otexact.arrays import Array, eager, is_tensor
 from otexact.errors import InvalidInputError
-from otexact.grid_cost import GridCost
-from otexact.result import BatchResult, Result
+from otexact.problems import checks as inputs
+from otexact.problems.batch import Batch
+from otexact.problems.clouds import CloudTask
+from otexact.problems.grid_cost import GridCost
+from otexact.problems.libraries import Array, eager, is_tensor
+from otexact.problems.results import BatchResult, Result
+from otexact.problems.settings import settings_from, thread_count
+from otexact.problems.task import Task
 
 
 @eager

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from otexact.api import inputs
-from otexact.api.settings import positive, settings_from
-from otexact.api.task import Task
-from otexact.arrays import Array, eager, untensored
+from otexact.compiled.jit import Floats
+from otexact.engine.partial import partial_bound
+from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats
-from otexact.methods.partial import partial_bound
-from otexact.methods.problem import Plan
-from otexact.result import Result
+from otexact.problems import checks as inputs
+from otexact.problems.libraries import Array, eager, untensored
+from otexact.problems.results import Result
+from otexact.problems.settings import positive, settings_from
+from otexact.problems.task import Task
 
 _EPSILON = float(np.finfo(np.float64).eps)
 

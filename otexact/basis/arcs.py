@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.jit import Floats, Indices, Integers, builder, kernel, step
+from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, step
 
 
 class Arcs(NamedTuple):

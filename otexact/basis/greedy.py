@@ -11,7 +11,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs
 from otexact.basis.tour import ENTER, LEAVE, VISIT
 from otexact.basis.tree import Tree, refresh, root_of
-from otexact.jit import Floats, Indices, Integers, builder, kernel, signed, step
+from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, signed, step
 
 _BUCKETS = 254
 

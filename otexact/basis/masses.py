@@ -5,7 +5,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import two_sum
 from otexact.basis.tree import Tree, root_of
-from otexact.jit import Floats, kernel, step
+from otexact.compiled.jit import Floats, kernel, step
 
 # Rounding can unbalance a set of nodes by this share of its mass ...
 _NOISE = 2.0**-49

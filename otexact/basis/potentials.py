@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.jit import Floats, kernel, step
-from otexact.lanes import Lanes, load
+from otexact.compiled.jit import Floats, kernel, step
+from otexact.compiled.lanes import Lanes, load
 
 Costs = TypeVar("Costs", float, Lanes)
 

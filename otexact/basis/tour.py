@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.jit import Floats, Indices, Integers, builder, signed, step
+from otexact.compiled.jit import Floats, Indices, Integers, builder, signed, step
 
 VISIT, ENTER, LEAVE = 0, 1, 2
 _CUTS_PER_MOVE = 6

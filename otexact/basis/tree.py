@@ -14,7 +14,7 @@ from otexact.basis.tour import (
     position,
     reset_drift,
 )
-from otexact.jit import Floats, Indices, as_index, builder, kernel, signed, step
+from otexact.compiled.jit import Floats, Indices, as_index, builder, kernel, signed, step
 
 SOURCE_SIDE, SINK_SIDE = 0, 1
 

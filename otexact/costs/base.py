@@ -11,7 +11,7 @@ import scipy
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
-from otexact.jit import Floats, Integers
+from otexact.compiled.jit import Floats, Integers
 
 
 class Coarsening(NamedTuple):

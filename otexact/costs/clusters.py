@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.compiled.jit import Floats, Integers, kernel, step
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
-from otexact.jit import Floats, Integers, kernel, step
 
 GROUP = 4
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from otexact.compiled.jit import Floats, Integers
 from otexact.costs.base import Cost
-from otexact.costs.dense import RowCost, stored_if_small
+from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.sparse import SparseCost
-from otexact.jit import Floats, Integers
 
 
 def negated(cost: Cost) -> Cost:

@@ -7,8 +7,8 @@ import scipy
 
 from otexact.basis.arcs import Arcs, arcs_between, join, select
 from otexact.basis.potentials import Potentials, slacks_of
+from otexact.compiled.jit import Floats, Integers
 from otexact.costs.base import Coarsening, Cost, Restriction
-from otexact.jit import Floats, Integers
 
 
 class PaddedCost(Cost):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, put_arc
-from otexact.jit import Floats, Indices, builder, step, unsigned
+from otexact.compiled.jit import Floats, Indices, builder, step, unsigned
 
 
 class Candidates(NamedTuple):

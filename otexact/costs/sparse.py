@@ -9,6 +9,7 @@ import scipy
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
 from otexact.basis.potentials import Potentials, in_one_float, slack
+from otexact.compiled.jit import Floats, Integers, kernel
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.picking import (
     ColumnBest,
@@ -18,7 +19,6 @@ from otexact.costs.picking import (
     keep_best,
     offer_to_column,
 )
-from otexact.jit import Floats, Integers, kernel
 
 
 class Rows(NamedTuple):

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from otexact.costs.dense import DenseCost
+from otexact.costs.dense.cost import DenseCost
+from otexact.engine.budget import Budget
+from otexact.engine.generation import generate, guess_start
+from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.staircase import solve_in_order
 from otexact.errors import InvalidInputError
-from otexact.methods import small
-from otexact.methods.auction import bid
-from otexact.methods.budget import Budget
-from otexact.methods.generation import generate, guess_start
+from otexact.methods.auction.method import bid
 from otexact.methods.iio import iterate_until_optimal
-from otexact.methods.line import solve_in_order
-from otexact.methods.problem import Problem, Solution, Start
-from otexact.methods.simplex import pivot_until_optimal
+from otexact.methods.small import stack as small
 
 # Between points in few dimensions, bidding wars grow with n and coarse potentials get better.
 _LARGEST_LOW_RANK_AUCTION = 1500

@@ -27,9 +27,9 @@ from otexact.basis.tree import (
     root_of,
     trace_cycle,
 )
-from otexact.jit import Floats, Indices, kernel, step
-from otexact.methods.budget import Budget
-from otexact.methods.simplex import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
+from otexact.compiled.jit import Floats, Indices, kernel, step
+from otexact.engine.budget import Budget
+from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
 
 _DRAINED, _FILLED = 0, 1
 _NODES_PER_PUSH = 4000

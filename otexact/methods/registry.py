@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from otexact.engine.budget import Budget
+from otexact.engine.partial import solve_partial
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.support import solve_on_support
 from otexact.errors import InvalidInputError
-from otexact.methods import exact, textbook
-from otexact.methods.additive import additive
-from otexact.methods.budget import Budget
-from otexact.methods.mechanical import mechanical
-from otexact.methods.partial import solve_partial
-from otexact.methods.problem import Problem, Solution, Start
-from otexact.methods.support import solve_on_support
+from otexact.methods import exact
+from otexact.methods.additive.method import additive
+from otexact.methods.mechanical.method import mechanical
+from otexact.methods.textbook import method as textbook
 
 
 class Method(NamedTuple):

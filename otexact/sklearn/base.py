@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otexact.api.samples import Ground, Samples, holds_clouds, samples_from
 from otexact.errors import InvalidInputError
+from otexact.problems.distributions import Ground, Samples, holds_clouds, samples_from
 
 
 class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otexact.api.samples import Cloud, Histograms, Samples
-from otexact.jit import Floats
+from otexact.compiled.jit import Floats
+from otexact.problems.distributions import Cloud, Histograms, Samples
 from otexact.sklearn.geometry import Geometry, geometry_of
 
 _QUANTILES = 32

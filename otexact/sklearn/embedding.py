@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import in_parallel
-from otexact.api.samples import Cloud, Samples
 from otexact.api.solve import solve_sample
+from otexact.compiled.jit import Floats
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats
+from otexact.problems.distributions import Cloud, Samples
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.geometry import geometry_of
 

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import distance_matrix
-from otexact.api.settings import positive, settings_from
-from otexact.jit import Floats
+from otexact.compiled.jit import Floats
+from otexact.problems.settings import positive, settings_from
 from otexact.sklearn.base import DistributionTransformer, count
 
 

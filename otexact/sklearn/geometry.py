@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.api.samples import Histograms, Samples
-from otexact.costs.lattice import Lattice
-from otexact.costs.metric import Metric
-from otexact.costs.points import PointCost
-from otexact.grid_cost import GridCost, axes_of
-from otexact.jit import Floats
+from otexact.compiled.jit import Floats
+from otexact.costs.grid.lattice import Lattice
+from otexact.costs.points.cost import PointCost
+from otexact.costs.points.metric import Metric
+from otexact.problems.distributions import Histograms, Samples
+from otexact.problems.grid_cost import GridCost, axes_of
 
 _MOST_EMBEDDED_BINS = 4096
 #: How closely coordinates that were recovered from a matrix must reproduce it, by its largest.

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from otexact.api.pairwise import in_parallel
-from otexact.api.samples import Samples, require_comparable
-from otexact.api.settings import positive, settings_from
+from otexact.compiled.jit import Floats, Integers
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats, Integers
+from otexact.problems.distributions import Samples, require_comparable
+from otexact.problems.settings import positive, settings_from
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.bounds import lower_bounds
 

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otexact.api import inputs
-from otexact.api.clouds import CloudTask
-from otexact.api.task import Task
+from otexact.compiled.jit import Floats
+from otexact.engine import duals
+from otexact.engine.problem import Plan, Solution
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats
-from otexact.methods import duals
-from otexact.methods.problem import Plan, Solution
+from otexact.problems import checks as inputs
+from otexact.problems.clouds import CloudTask
+from otexact.problems.task import Task
 
 _NORM_ORDERS = {"cityblock": 1.0, "chebyshev": np.inf}
 

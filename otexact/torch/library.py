@@ -8,9 +8,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from otexact.arrays import Library
+from otexact.compiled.jit import Floats, Integers
 from otexact.errors import InvalidInputError
-from otexact.jit import Floats, Integers
+from otexact.problems.libraries import Library
 from otexact.torch import gradients
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otexact.api import inputs
-from otexact.api.batch import Batch, solve_tasks
-from otexact.api.clouds import CloudTask
-from otexact.api.settings import positive, settings_from, thread_count
-from otexact.api.task import Task
-from otexact.arrays import eager, is_absent
+from otexact.engine.problem import Solution, Start
 from otexact.errors import InvalidInputError
-from otexact.grid_cost import image_shapes
-from otexact.methods import small
-from otexact.methods.problem import Solution, Start
+from otexact.methods.small import stack as small
+from otexact.problems import checks as inputs
+from otexact.problems.batch import Batch, solve_tasks
+from otexact.problems.clouds import CloudTask
+from otexact.problems.grid_cost import image_shapes
+from otexact.problems.libraries import eager, is_absent
+from otexact.problems.settings import positive, settings_from, thread_count
+from otexact.problems.task import Task
 from otexact.torch import gradients
 from otexact.torch.library import library_for
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otexact.api.clouds import CloudTask
-from otexact.api.settings import settings_from
-from otexact.arrays import eager
 from otexact.errors import InvalidInputError
+from otexact.problems.clouds import CloudTask
+from otexact.problems.libraries import eager
+from otexact.problems.settings import settings_from
 
 
 @eager

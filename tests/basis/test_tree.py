@@ -9,9 +9,9 @@ from otexact.basis.greedy import fill_in_order
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tour import segmented_tour
 from otexact.basis.tree import empty_tree, refresh
-from otexact.methods.budget import Budget
+from otexact.engine.budget import Budget
+from otexact.engine.pivoting import pivot_until_optimal
 from otexact.methods.iio import iterate_until_optimal
-from otexact.methods.simplex import pivot_until_optimal
 
 
 def assert_invariants(tree, mass):

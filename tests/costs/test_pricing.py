@@ -7,13 +7,13 @@ from reference import pixel_cost
 from scipy.spatial.distance import cdist
 
 from otexact import GridCost
-from otexact.api.inputs import cost_of
 from otexact.basis.potentials import in_one_float
-from otexact.costs.dense import Submatrix
-from otexact.costs.metric import Metric
+from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
 from otexact.costs.padded import PaddedCost
-from otexact.costs.points import point_cost
+from otexact.costs.points.cost import point_cost
+from otexact.costs.points.metric import Metric
+from otexact.problems.checks import cost_of
 
 
 def costs():

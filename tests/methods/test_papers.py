@@ -137,7 +137,7 @@ def test_every_start_and_pivot_rule_finds_the_solgen_optimum(start, pivot):
 )
 def test_starts_by_hand(start, plan):
     from otexact.basis.arcs import arcs_between
-    from otexact.methods.starts import START_RULES
+    from otexact.methods.textbook.start_rules import START_RULES
 
     M, left = np.array([[6.0, 5, 2], [4, 1, 3]]), np.array([5.0, 4, 3, 4, 2])
     found = np.zeros(6)

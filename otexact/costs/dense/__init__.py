@@ -1,0 +1,1 @@
+"""Costs that are priced by visiting every arc."""

@@ -1,0 +1,207 @@
+"""Costs that are read row by row: a matrix in memory, or one made a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from otexact.basis.arcs import Arcs, empty_arcs, join, select
+from otexact.basis.potentials import Potentials
+from otexact.compiled.jit import Floats, Integers, frozen, kernel, unsigned
+from otexact.compiled.threads import map_on_threads, stop_if_abandoned
+from otexact.costs.base import Coarsening, Cost, Restriction
+from otexact.costs.clusters import GROUP, pool, spatial_order
+from otexact.costs.dense import scan
+from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
+
+# A derived matrix of no more entries than this is stored rather than remade for each pass.
+_LARGEST_COPY = 2**22
+_SMALLEST_COARSENED = 200
+_LANDMARKS = 8
+_PROBE = 32
+# A probe of independent costs has an effective rank near _PROBE / 2.
+_LOW_RANK = 7.0
+
+
+class RowCost(Cost):
+    """A cost that is priced by visiting every arc, on `threads` threads."""
+
+    threads = 1
+    entries_per_block = 2**19
+
+    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[scan.Block]:
+        m, n = self.shape
+        stop, height = m if stop is None else stop, self._block_height()
+        for first in range(start, stop, height):
+            stop_if_abandoned()
+            yield scan.Block(frozen(self.rows(first, min(first + height, stop))), first, m)
+
+    def _block_height(self) -> int:
+        return max(self.entries_per_block // self.shape[1], 1)
+
+    def _collect(self, scan_block: Callable[..., int], duals: Any, per_row: int) -> Arcs:
+        m, n = self.shape
+
+        def scan_range(start: int) -> tuple[list[Arcs], ColumnBest]:
+            lists, best = [], empty_column_best(n)
+            for block in self.blocks(start, min(start + share, m)):
+                found = empty_arcs(len(block.costs) * per_row)
+                lists.append(select(found, slice(scan_block(block, duals, per_row, found, best))))
+            return lists, best
+
+        # Threads take whole blocks, so that their number cannot change the outcome.
+        share = -(-m // (self.threads * self._block_height())) * self._block_height()
+        parts = map_on_threads(scan_range, range(0, m, share), self.threads)
+        by_row = (arcs for lists, _ in parts for arcs in lists)
+        return join(*by_row, best_of_columns([best for _, best in parts], m))
+
+    def shortlist(self, v: Floats, per_row: int) -> Arcs:
+        return self._collect(scan.shortlist_block, v, per_row)
+
+    def price(self, potentials: Potentials, per_row: int) -> Arcs:
+        return self._collect(scan.price_block, potentials, per_row)
+
+    def row_minima(self, v: Floats) -> Floats:
+        return np.concatenate([scan.row_minima_of(block.costs, v) for block in self.blocks()])
+
+    def column_minima(self, u: Floats) -> Floats:
+        minima = np.full(self.shape[1], np.inf)
+        for block in self.blocks():
+            scan.lower_column_minima(block.costs, u[block.first_row :], minima)
+        return minima
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        if (len(rows), len(columns)) == self.shape:
+            return Restriction(rows, columns, self)
+        return Restriction(rows, columns, stored_if_small(Submatrix(self, rows, columns)))
+
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        pairs = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+        return self.values(*pairs).reshape(len(rows), -1)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float, float]:
+        return extremes_of(block.costs for block in self.blocks())
+
+    def admissible(self) -> scipy.sparse.csr_array | None:
+        if self.extremes[2] < np.inf:
+            return None
+        parts = [scipy.sparse.csr_array(block.costs < np.inf) for block in self.blocks()]
+        return scipy.sparse.vstack(parts, format="csr")
+
+    @cached_property
+    def has_low_rank(self) -> bool:
+        """Whether the rows vary in few ways, as between points in a space of low dimension."""
+        rows, columns = (_evenly(size, _PROBE) for size in self.shape)
+        probe = _without_outliers(self.submatrix(rows, columns))
+        probe = probe - probe.mean(axis=0)
+        probe -= probe.mean(axis=1, keepdims=True)
+        gram = probe.T @ probe
+        return bool(np.trace(gram) ** 2 < _LOW_RANK * (gram**2).sum())
+
+    def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
+        """Pool the rows, and the columns, whose costs to a few landmarks are alike."""
+        m, n = self.shape
+        if max(m, n) < _SMALLEST_COARSENED or min(m, n) < 2:
+            return None
+        # A long side can be thinned whatever the costs: its potentials follow from the other's.
+        if not self.has_low_rank and max(m, n) < 2 * GROUP * min(m, n):
+            return None
+        rows: Integers = np.arange(m)
+        columns: Integers = np.arange(n)
+        if 2 * m > n:
+            rows, a = _pool_alike(self.submatrix(rows, _evenly(n, _LANDMARKS)), a)
+        if 2 * n > m:
+            columns, b = _pool_alike(self.submatrix(_evenly(m, _LANDMARKS), columns).T, b)
+
+        def lift(u: Floats, v: Floats) -> Floats:
+            known = np.full(m, -np.inf)
+            known[rows] = u
+            return self.column_minima(known)
+
+        return Coarsening(a, b, DenseCost(self.submatrix(rows, columns), self.threads), lift)
+
+
+class DenseCost(RowCost):
+    """A C-ordered float32 or float64 matrix, which is never copied."""
+
+    entries_per_block = 2**22
+
+    def __init__(self, matrix: Floats, threads: int = 1) -> None:
+        self.matrix, self.shape, self.threads = frozen(matrix), matrix.shape, threads
+
+    def rows(self, start: int, stop: int) -> Floats:
+        return self.matrix[start:stop]
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        return self.matrix[rows, columns].astype(np.float64, copy=False)
+
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        part = np.empty((len(rows), len(columns)), self.matrix.dtype)
+        _gather(self.matrix, rows, columns, part)
+        return part
+
+
+class Submatrix(RowCost):
+    """Some rows and columns of another cost."""
+
+    def __init__(self, whole: RowCost, rows: Integers, columns: Integers) -> None:
+        self._whole, self._rows, self._columns = whole, rows, columns
+        self.shape, self.threads = (len(rows), len(columns)), whole.threads
+
+    def rows(self, start: int, stop: int) -> Floats:
+        return self._whole.submatrix(self._rows[start:stop], self._columns)
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        return self._whole.values(self._rows[rows], self._columns[columns])
+
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        return self._whole.submatrix(self._rows[rows], self._columns[columns])
+
+
+def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
+    """The least cost, with NaN as -inf; the greatest finite one; and the greatest."""
+    extremes = np.array([np.inf, -np.inf, -np.inf])
+    for costs in blocks:
+        scan.widen_range(costs, extremes)
+    return tuple(extremes.tolist())
+
+
+def stored_if_small(cost: RowCost) -> RowCost:
+    m, n = cost.shape
+    return DenseCost(cost.rows(0, m), cost.threads) if m * n <= _LARGEST_COPY else cost
+
+
+@kernel
+def _gather(matrix: Floats, rows: Integers, columns: Integers, part: Floats) -> None:
+    for at in range(len(rows)):
+        row = matrix[rows[at]]
+        for place in range(len(columns)):
+            part[at, place] = row[unsigned(columns[place])]
+
+
+def _evenly(size: int, count: int) -> Integers:
+    """Indices spread by the golden ratio, which no grid or diagonal lines up with."""
+    return (np.arange(1, min(size, count) + 1) * 0.6180339887 % 1 * size).astype(np.int64)
+
+
+def _without_outliers(costs: Floats) -> Floats:
+    """The costs as float64 in [0, 1], with forbidden and huge ones clipped."""
+    ranked = np.sort(costs, axis=None).astype(np.float64)
+    ranked = ranked[ranked < np.inf] / 2
+    if not len(ranked) or (span := ranked[int(0.96 * len(ranked))] - ranked[0]) == 0:
+        return np.zeros(costs.shape)
+    return np.minimum(costs / np.float64(2) - ranked[0], span) / span
+
+
+def _pool_alike(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:
+    """One representative, and the total mass, of each group of alike rows."""
+    features = _without_outliers(to_landmarks)
+    # A constant added to a row changes no plan, so it must not tell rows apart.
+    features = np.ascontiguousarray(features - features.mean(axis=1, keepdims=True))
+    groups = pool(features, mass, spatial_order(features, GROUP))
+    return groups.member, groups.mass

@@ -1,0 +1,196 @@
+"""Vectorised passes over a block of dense rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs
+from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
+from otexact.compiled.jit import Floats, kernel, step, unsigned
+from otexact.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    at_most,
+    below,
+    choose,
+    count_lanes,
+    first_lane,
+    greater,
+    lesser,
+    load,
+    prefetch,
+    smallest,
+    spread,
+    store,
+)
+from otexact.costs.picking import (
+    Candidates,
+    ColumnBest,
+    emit_row,
+    empty_candidates,
+    keep_best,
+    offer_to_column,
+)
+
+_READ_AHEAD = 1024
+_CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
+_LARGEST = float(np.finfo(np.float64).max)
+
+
+class Block(NamedTuple):
+    """The rows from `first_row` on, of a cost that has `sources` in all."""
+
+    costs: Floats
+    first_row: int
+    sources: int
+
+
+@step
+def less_potentials(row: Floats, v: Floats, start: int) -> Lanes:
+    return load(row, start, np.inf) - load(v, start, 0.0)
+
+
+@step
+def place_of_least(least: Lanes, base: Lanes) -> int:
+    """Where the least of all is, given each lane's least and the start of the load that held it."""
+    lane = first_lane(at_most(least, smallest(least)))
+    return int(smallest(choose(1 << lane, base, np.inf))) + lane
+
+
+@step
+def cheapest_in_row(
+    row: Floats, v: Floats, wanted: int, salt: int, candidates: Candidates
+) -> tuple[int, float]:
+    """Collect at least the `wanted` finite arcs of least `row - v`, in two passes.
+
+    Returns how many were collected, and a limit that no other arc is under. Only some
+    of many arcs that tie at the limit are collected, and `salt` decides which.
+    """
+    # The minima of 2 * WIDTH interleaved parts are distinct arcs, so their k-th bounds the k-th.
+    even = odd = spread(np.inf)
+    for start in range(0, len(row), 2 * WIDTH):
+        even = lesser(even, less_potentials(row, v, start))
+        odd = lesser(odd, less_potentials(row, v, start + WIDTH))
+    limit, passed = 0.0, 0
+    while passed < wanted:
+        limit = smallest(lesser(even, odd))
+        in_even, in_odd = at_most(even, limit), at_most(odd, limit)
+        passed += count_lanes(in_even) + count_lanes(in_odd)
+        even, odd = choose(in_even, np.inf, even), choose(in_odd, np.inf, odd)
+    count, chunks, highest = 0, (len(row) + _CHUNK - 1) // _CHUNK, min(limit, _LARGEST)
+    for turn in range(salt % chunks, salt % chunks + chunks):
+        start, cheap = (turn if turn < chunks else turn - chunks) * _CHUNK, 0
+        for part in range(0, _CHUNK, WIDTH):
+            prefetch(row, len(row) + start + part)
+            offers = less_potentials(row, v, start + part)
+            cheap |= (
+                at_most(offers, highest) if count < _CHUNK else below(offers, highest)
+            ) << part
+        while cheap:
+            column = unsigned(start + first_lane(cheap))
+            cheap &= cheap - 1
+            candidates.score[unsigned(count)] = row[column] - v[column]
+            candidates.column[unsigned(count)] = column
+            count += 1
+    return count, limit
+
+
+@step
+def _offer_row(best: ColumnBest, source: int, row: Floats, u: float) -> None:
+    for start in range(0, len(row), WIDTH):
+        costs, so_far = load(row, start, np.inf), load(best.score, start, 0.0)
+        better = below(costs - u, so_far)
+        if better:
+            store(best.score, start, lesser(costs - u, so_far))
+            store(best.row, start, choose(better, float(source), load(best.row, start, 0.0)))
+            store(best.cost, start, choose(better, costs, load(best.cost, start, 0.0)))
+
+
+@kernel
+def shortlist_block(block: Block, v: Floats, per_row: int, found: Arcs, best: ColumnBest) -> int:
+    """Write each row's cheapest arcs to `found`, update `best`, and return the arcs' number."""
+    candidates, count = empty_candidates(len(v)), 0
+    for at in range(len(block.costs)):
+        source, row = block.first_row + at, block.costs[at]
+        collected, _ = cheapest_in_row(row, v, per_row, source, candidates)
+        kept = keep_best(candidates, collected, per_row, source)
+        count = emit_row(found, count, source, block.sources, candidates.column[:kept], row)
+        u = np.inf
+        for place in range(kept):
+            u = min(u, candidates.score[place])
+        if kept:
+            _offer_row(best, source, row, u)
+    return count
+
+
+@kernel
+def price_block(
+    block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
+) -> int:
+    """Write each row's most violated arcs to `found`, update `best`, and return their number."""
+    candidates, count, slacks = empty_candidates(block.costs.shape[1]), 0, np.empty(WIDTH)
+    sinks, blur = potentials.high[block.sources :], 0.0
+    for low in potentials.low:
+        blur = max(blur, 2 * abs(low))
+    for at in range(len(block.costs)):
+        source, row, collected = block.first_row + at, block.costs[at], 0
+        # One float is enough to clear most arcs.
+        suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + blur
+        for start in range(0, len(row), WIDTH):
+            prefetch(row, start + _READ_AHEAD)
+            costs = load(row, start, np.inf)
+            if not at_most(costs + load(sinks, start, 0.0), suspicious):
+                continue
+            lanes = row_slacks(potentials, source, block.sources + start, costs)
+            violated = below(lanes, 0.0)
+            if violated:
+                store(slacks, 0, lanes)
+            while violated:
+                lane = first_lane(violated)
+                violated &= violated - 1
+                candidates.score[collected], candidates.column[collected] = (
+                    slacks[lane],
+                    start + lane,
+                )
+                collected += 1
+                offer_to_column(best, source, start + lane, slacks[lane], row[start + lane])
+        kept = keep_best(candidates, collected, per_row, source)
+        count = emit_row(found, count, source, block.sources, candidates.column[:kept], row)
+    return count
+
+
+@kernel
+def row_minima_of(costs: Floats, v: Floats) -> Floats:
+    minima = np.empty(len(costs))
+    for at in range(len(costs)):
+        least = spread(np.inf)
+        for start in range(0, len(v), WIDTH):
+            least = lesser(least, less_potentials(costs[at], v, start))
+        minima[at] = smallest(least)
+    return minima
+
+
+@kernel
+def lower_column_minima(costs: Floats, u: Floats, minima: Floats) -> None:
+    for at in range(len(costs)):
+        if u[at] > -np.inf:
+            for start in range(0, len(minima), WIDTH):
+                reduced = load(costs[at], start, np.inf) - u[at]
+                store(minima, start, lesser(reduced, load(minima, start, 0.0)))
+
+
+@kernel
+def widen_range(costs: Floats, extremes: Floats) -> None:
+    """Update `extremes`: the least cost, with NaN as -inf; the greatest finite; the greatest."""
+    least, finite, most = spread(extremes[0]), spread(extremes[1]), spread(extremes[2])
+    for row in range(len(costs)):
+        for start in range(0, costs.shape[1], WIDTH):
+            prefetch(costs[row], start + _READ_AHEAD)
+            lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
+            least, most = lesser(lanes, least), greater(lanes, most)
+            finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)
+    extremes[0], extremes[1], extremes[2] = (
+        smallest(least),
+        -smallest(finite * -1.0),
+        -smallest(most * -1.0),
+    )

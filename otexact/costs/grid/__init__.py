@@ -1,0 +1,1 @@
+"""Costs between the pixels of grids."""

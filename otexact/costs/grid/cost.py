@@ -1,0 +1,143 @@
+"""Separable costs between grids, with shielding neighbourhoods (Schmitzer).
+
+Schmitzer shows that a plan is optimal once it is optimal on the rectangles that its own arcs
+enclose. Here the c-transform proves optimality instead, in linear time, so the neighbourhood
+can be the thin rim of those rectangles: each arc with one end moved to the next pixel with mass.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from otexact.basis.arcs import (
+    Arcs,
+    arcs_between,
+    empty_arcs,
+    group_by_source,
+    select,
+    source_offsets,
+)
+from otexact.basis.potentials import Potentials, measured_from, slacks_of
+from otexact.compiled.jit import Floats, Indices, Integers, kernel
+from otexact.costs.base import Coarsening, Cost, Restriction
+from otexact.costs.dense.cost import DenseCost
+from otexact.costs.grid.envelope import c_transform
+from otexact.costs.grid.lattice import Lattice
+from otexact.costs.points.cost import PointCost
+from otexact.costs.points.metric import Metric, pair_costs
+
+# A matrix this small, or this many times the pixels, is quicker to scan than to transform.
+_SMALL_MATRIX = 100_000
+_ENTRIES_PER_PIXEL = 8
+
+
+class SeparableCost(Cost):
+    """The squared Euclidean or cityblock distance between the nodes of two lattices."""
+
+    shields = True
+    box_growth = 2.0
+
+    def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
+        self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
+        self.shape = len(sources.pixels), len(sinks.pixels)
+        long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
+        self.is_monge = bool(long_axes.sum() <= 1)
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        return pair_costs(self._metric, self._sources.points, self._sinks.points, rows, columns)
+
+    def rows(self, start: int, stop: int) -> Floats:
+        return PointCost(self._sources.points, self._sinks.points, self._metric).rows(start, stop)
+
+    def _best(self, duals: Floats, of: Lattice, at: Lattice) -> tuple[Floats, Integers]:
+        """For each node `at` one side, the least cost minus dual `of` the other, and its node."""
+        image = of.to_pixels(-duals, np.inf)
+        least, origins = c_transform(image, of.axes, at.axes, self._metric.is_cityblock)
+        return least[at.pixels], of.node_at[origins[at.pixels]]
+
+    def row_minima(self, v: Floats) -> Floats:
+        return self._best(v, self._sinks, self._sources)[0]
+
+    def column_minima(self, u: Floats) -> Floats:
+        return self._best(u, self._sources, self._sinks)[0]
+
+    def _best_arcs(self, u: Floats | None, v: Floats) -> Arcs:
+        """The best arc of each row under `v`, and of each column under `u` or the rows' minima."""
+        m, n = self.shape
+        minima, best_columns = self._best(v, self._sinks, self._sources)
+        _, best_rows = self._best(minima if u is None else u, self._sources, self._sinks)
+        rows = np.concatenate((np.arange(m), best_rows))
+        columns = np.concatenate((best_columns, np.arange(n)))
+        return arcs_between(rows, columns, self.values(rows, columns), m)
+
+    def shortlist(self, v: Floats, per_row: int) -> Arcs:
+        return self.neighbours(self._best_arcs(None, v))
+
+    def price(self, potentials: Potentials, per_row: int) -> Arcs:
+        (m, n), rounded = self.shape, measured_from(potentials, 0)
+        best = self._best_arcs(rounded[:m], -rounded[m : m + n])
+        return select(best, slacks_of(potentials, best) < 0)
+
+    def neighbours(self, arcs: Arcs) -> Arcs:
+        m = self.shape[0]
+        grouped = group_by_source(arcs, m)
+        found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self._sources.shape)))
+        found = select(
+            found, slice(_move_ends(grouped, self._sources.beside, self._sinks.beside, found))
+        )
+        return found._replace(cost=self.values(found.source, found.sink - np.uint32(m)))
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        sources, sinks = self._sources, self._sinks
+        largest = max(_SMALL_MATRIX, _ENTRIES_PER_PIXEL * (sources.size + sinks.size))
+        is_small = len(rows) * len(columns) <= largest
+        if not is_small:
+            rows, columns = sources.along_curve(rows), sinks.along_curve(columns)
+        sources, sinks = (
+            Lattice(sources.axes, sources.pixels[rows]),
+            Lattice(sinks.axes, sinks.pixels[columns]),
+        )
+        cost = SeparableCost(sources, sinks, self._metric.is_cityblock)
+        if is_small and not self.is_monge:
+            return Restriction(rows, columns, DenseCost(cost.rows(0, len(rows))))
+        return Restriction(rows, columns, cost)
+
+    def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
+        if self.shape[0] * self.shape[1] <= _SMALL_MATRIX:
+            return None
+        coarse = SeparableCost(
+            self._sources.halved(), self._sinks.halved(), self._metric.is_cityblock
+        )
+
+        def lift(u: Floats, v: Floats) -> Floats:
+            return self._sinks.interpolate(coarse.column_minima(u))
+
+        return Coarsening(self._sources.pool(a), self._sinks.pool(b), coarse, lift)
+
+
+@kernel
+def _move_ends(arcs: Arcs, beside_source: Indices, beside_sink: Indices, found: Arcs) -> int:
+    """List each of `arcs`, grouped by source, and its copies with one end moved, once each.
+
+    The costs are left unset.
+    """
+    sources, count = len(beside_source), 0
+    start = source_offsets(arcs, sources)
+    last_listed_for = np.full(len(beside_sink), sources, np.uint32)
+
+    def list_arc(count: int, source: int, column: int) -> int:
+        if last_listed_for[column] == source:
+            return count
+        last_listed_for[column] = source
+        found.source[count], found.sink[count] = source, sources + column
+        return count + 1
+
+    for source in range(sources):
+        for arc in range(start[source], start[source + 1]):
+            count = list_arc(count, source, arcs.sink[arc] - sources)
+            for column in beside_sink[arcs.sink[arc] - sources]:
+                count = list_arc(count, source, column)
+        for other in beside_source[source]:
+            for arc in range(start[other], start[other + 1]):
+                count = list_arc(count, source, arcs.sink[arc] - sources)
+    return count

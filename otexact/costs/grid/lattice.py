@@ -1,0 +1,110 @@
+"""One side of a grid problem: which pixels are nodes, where they lie, and what is beside them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, Indices, Integers, frozen, kernel
+
+# Cubic interpolation a quarter of the way between the middle two of four samples.
+_QUARTER = np.array([-7, 105, 35, -5]) / 128
+
+
+class Lattice:
+    """Node k is the pixel `pixels[k]`, counted in C order, of evenly spaced `axes`."""
+
+    def __init__(self, axes: Sequence[Floats], pixels: Integers | None = None) -> None:
+        self.axes = tuple(axes)
+        self.shape = tuple(len(axis) for axis in axes)
+        self.size = math.prod(self.shape)
+        self.pixels = np.arange(self.size) if pixels is None else pixels
+
+    @cached_property
+    def points(self) -> Floats:
+        indices = np.unravel_index(self.pixels, self.shape)
+        return frozen(np.stack([axis[at] for axis, at in zip(self.axes, indices, strict=True)], 1))
+
+    @cached_property
+    def node_at(self) -> Integers:
+        return self.to_pixels(np.arange(len(self.pixels)), -1)
+
+    def to_pixels(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        image = np.full(self.size, elsewhere, values.dtype)
+        image[self.pixels] = values
+        return image
+
+    def along_curve(self, nodes: Integers) -> Integers:
+        """`nodes` along a Z-order curve, which keeps a pivot's cycle in few cache lines."""
+        key = np.zeros(self.shape, np.int64)
+        place, keys = 0, [np.zeros(length, np.int64) for length in self.shape]
+        for bit in range(max(self.shape).bit_length()):
+            for axis in reversed(range(len(keys))):
+                if self.shape[axis] > 1 << bit:
+                    keys[axis] |= (np.arange(self.shape[axis]) >> bit & 1) << place
+                    place += 1
+        for along_axis in np.ix_(*keys):
+            key += along_axis
+        return nodes[np.argsort(key.ravel()[self.pixels[nodes]])]
+
+    @cached_property
+    def beside(self) -> Indices:
+        """(nodes, 2 * axes): the nearest node in each direction, or the node itself."""
+        beside = np.empty((len(self.pixels), 2 * len(self.shape)), np.uint32)
+        for axis, length in enumerate(self.shape):
+            lines = self.node_at.reshape(math.prod(self.shape[:axis]), length, -1)
+            _link_lines(lines, beside, 2 * axis)
+        return beside
+
+    def halved(self) -> Lattice:
+        """The full lattice of pixels pooled in twos along each axis that has more than two."""
+        return Lattice([_halved(axis) for axis in self.axes])
+
+    def pool(self, mass: Floats) -> Floats:
+        """The nodes' masses summed into the pixels of `halved`."""
+        image = self.to_pixels(mass, 0.0).reshape(self.shape)
+        for axis, length in enumerate(self.shape):
+            if length > 2:
+                image = np.add.reduceat(image, np.arange(0, length, 2), axis=axis)
+        return image.ravel()
+
+    def interpolate(self, coarse: Floats) -> Floats:
+        """Values on the pixels of `halved`, at the nodes."""
+        image = coarse.reshape(self.halved().shape)
+        for axis, length in enumerate(self.shape):
+            if length > 2:
+                image = np.moveaxis(_doubled(np.moveaxis(image, axis, 0))[:length], 0, axis)
+        return image.ravel()[self.pixels]
+
+
+def _halved(axis: Floats) -> Floats:
+    return axis[::2] + (axis[1] - axis[0]) / 2 if len(axis) > 2 else axis
+
+
+def _doubled(values: Floats) -> Floats:
+    """Interpolate along the first axis, a quarter step to either side of each sample."""
+    count, margins = len(values), [(2, 2)] + [(0, 0)] * (values.ndim - 1)
+    padded = np.pad(values, margins, mode="reflect", reflect_type="odd")
+    doubled = np.zeros((2 * count, *values.shape[1:]))
+    for tap, weight in enumerate(_QUARTER):
+        doubled[0::2] += weight * padded[3 - tap : 3 - tap + count]
+        doubled[1::2] += weight * padded[1 + tap : 1 + tap + count]
+    return doubled
+
+
+@kernel
+def _link_lines(nodes: Integers, beside: Indices, slot: int) -> None:
+    """Link the nodes that follow each other along the middle axis."""
+    for outer in range(nodes.shape[0]):
+        last = np.full(nodes.shape[2], -1, np.int64)
+        for along in range(nodes.shape[1]):
+            for inner in range(nodes.shape[2]):
+                node = nodes[outer, along, inner]
+                if node >= 0:
+                    beside[node, slot] = beside[node, slot + 1] = node
+                    if last[inner] >= 0:
+                        beside[node, slot], beside[last[inner], slot + 1] = last[inner], node
+                    last[inner] = node

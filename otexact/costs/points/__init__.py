@@ -1,0 +1,1 @@
+"""Costs between point clouds."""

@@ -1,0 +1,1 @@
+"""Column generation, and the reductions that every method shares."""

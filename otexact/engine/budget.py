@@ -1,0 +1,34 @@
+"""How long a solve may run."""
+
+import math
+import time
+from collections.abc import Callable
+
+from otexact.compiled.threads import stop_if_abandoned
+
+_UNLIMITED = 2**62
+
+
+class Budget:
+    """Counts iterations against a cap and a clock, and reports them to `on_progress`."""
+
+    def __init__(
+        self,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        on_progress: Callable[[int], object] | None = None,
+    ) -> None:
+        self.spent = 0
+        self._cap = _UNLIMITED if max_iter is None else min(max_iter, _UNLIMITED)
+        self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self._on_progress = on_progress
+
+    def left(self) -> int:
+        """The iterations that may still run: none once the time is up."""
+        stop_if_abandoned()
+        return max(self._cap - self.spent, 0) if time.monotonic() < self._deadline else 0
+
+    def spend(self, iterations: int) -> None:
+        self.spent += iterations
+        if self._on_progress is not None:
+            self._on_progress(iterations)

@@ -1,0 +1,43 @@
+"""Turn an unfinished solve into a feasible plan with a true lower bound."""
+
+import numpy as np
+
+from otexact.compiled.jit import Floats
+from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.staircase import monotone_plan
+
+
+def complete_plan(problem: Problem, plan: Plan) -> Plan:
+    """Move as much more mass as the weights allow, in index order, on admissible arcs."""
+    a, b = problem.a, problem.b
+    supply = a - np.bincount(plan.rows, plan.mass, len(a))
+    demand = b - np.bincount(plan.columns, plan.mass, len(b))
+    supply[supply < 1e-14 * a], demand[demand < 1e-14 * b] = 0.0, 0.0
+    if not (supply.any() and demand.any()):
+        return plan
+    # The larger remainder is scaled down to the smaller.
+    rest = monotone_plan(supply * min(demand.sum() / supply.sum(), 1.0), demand)
+    admissible = problem.cost.values(rest.rows, rest.columns) < np.inf
+    rows, columns, mass = (
+        np.concatenate((old, new[admissible])) for old, new in zip(plan, rest, strict=True)
+    )
+    arcs, which = np.unique(rows * len(b) + columns, return_inverse=True)
+    return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
+
+
+def bounded(problem: Problem, plan: Plan, v: Floats) -> Solution:
+    """A solution whose potentials are `v` made feasible, and so bound the optimum from below."""
+    u = problem.cost.row_minima(v)
+    u[u == np.inf] = 0.0
+    v = problem.cost.column_minima(u)
+    v[v == np.inf] = 0.0
+    value = plan.mass @ problem.cost.values(plan.rows, plan.columns)
+    bound = problem.a @ u + problem.b @ v
+    return Solution(plan, float(value), u, v, lower_bound=float(bound))
+
+
+def stopped_early(problem: Problem, plan: Plan, v: Floats) -> Solution:
+    problem = problem._replace(b=problem.b * (problem.a.sum() / problem.b.sum()))
+    solution = bounded(problem, complete_plan(problem, plan), v)
+    solution.finished = False
+    return solution

@@ -1,0 +1,52 @@
+"""Potentials for every bin, and the derivatives of the value by the weights."""
+
+import numpy as np
+
+from otexact.compiled.jit import Floats
+from otexact.engine.problem import Problem, Solution
+
+
+def _fill_empty(known: Floats, minima: Floats, is_partial: bool) -> Floats:
+    """An empty bin's potential is its c-transform, unless its mass would rather stay put."""
+    filled = np.minimum(minima, known.max()) if is_partial else minima
+    filled = np.where(filled < np.inf, filled, known.max())
+    return np.where(known > -np.inf, known, filled)
+
+
+def _extended(
+    problem: Problem, solution: Solution, is_partial: bool, jointly: bool
+) -> tuple[Floats, Floats]:
+    u, v = solution.u, solution.v
+    if v.min() == -np.inf:
+        v = _fill_empty(v, problem.cost.column_minima(u), is_partial)
+    if u.min() == -np.inf:
+        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), is_partial)
+    return u, v
+
+
+def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tuple[Floats, Floats]:
+    """Potentials that are feasible on every arc, those between two empty bins included."""
+    return _extended(problem, solution, is_partial, jointly=True)
+
+
+def centred(u: Floats, v: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Shift the potentials so that a . u = b . v, as POT does."""
+    total = a.sum() + b.sum()
+    shift = (b / total) @ v - (a / total) @ u
+    return u + shift, v - shift
+
+
+def weight_gradients(
+    problem: Problem, solution: Solution, mass: float | str | None
+) -> tuple[Floats, Floats]:
+    """The derivatives by a and by b. For an empty bin it is that of moving mass into it.
+
+    A full transport fixes them only up to a constant, so they are given zero mean, as in POT.
+    """
+    u, v = _extended(problem, solution, mass is not None, jointly=False)
+    if mass is None:
+        return u - u.mean(), v - v.mean()
+    by_a, by_b, by_mass = u - u.max(), v - v.max(), u.max() + v.max()
+    if mass != "min":
+        return by_a, by_b
+    return (by_a + by_mass, by_b) if problem.a.sum() <= problem.b.sum() else (by_a, by_b + by_mass)

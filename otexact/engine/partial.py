@@ -1,0 +1,67 @@
+"""Partial transport, as a full one with spare nodes for the mass that stays put."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otexact.compiled.jit import Floats
+from otexact.costs.padded import PaddedCost
+from otexact.engine.completion import complete_plan
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.errors import InfeasibleError
+
+
+def _excess(weights: Floats, others: ArrayLike) -> float:
+    """The difference of two totals, rounded once: light nodes count however heavy the rest."""
+    return math.fsum(np.append(weights, np.negative(others)))
+
+
+def partial_bound(a: Floats, b: Floats, u: Floats, v: Floats, mass: float) -> float:
+    """What feasible potentials prove about the cost of moving `mass`."""
+    top_u, top_v = u.max(), v.max()
+    return float(a @ (u - top_u) + b @ (v - top_v) + mass * (top_u + top_v))
+
+
+def solve_partial(
+    problem: Problem,
+    mass: float,
+    solver: Callable[[Problem, Start | None], Solution],
+    start: Start | None,
+) -> Solution:
+    """Move `mass`, which is no more than either total. The weights are upper bounds."""
+    m, n = problem.cost.shape
+    # No node can use more, and the spares' masses would round a small `mass` away.
+    a, b = np.minimum(problem.a, 2 * mass), np.minimum(problem.b, 2 * mass)
+    moved = [mass] if mass < min(math.fsum(a), math.fsum(b)) else a if _excess(a, b) <= 0 else b
+    spare_supply, spare_demand = ([rest] if (rest := _excess(w, moved)) > 0 else [] for w in (b, a))
+    cost = PaddedCost(problem.cost, bool(spare_supply), bool(spare_demand))
+    padded = Problem(
+        np.append(a, spare_supply), np.append(b, spare_demand), cost, problem.tolerance
+    )
+    padded = padded._replace(real_share=mass / padded.a.sum())
+    if start is not None and spare_demand:
+        start = start._replace(v=np.append(start.v, -problem.cost.row_minima(start.v).max()))
+    try:
+        solution = solver(padded, start)
+    except InfeasibleError as error:
+        sources, sinks = error.sources[error.sources < m], error.sinks[error.sinks < n]
+        raise InfeasibleError(sources, sinks, error.shortfall) from None
+    is_real = (solution.plan.rows < m) & (solution.plan.columns < n)
+    solution.plan = solution.plan.take(is_real)
+    solution.u, solution.v = solution.u[:m], solution.v[:n]
+    if not solution.finished:
+        _move_exactly(problem._replace(a=a, b=b), solution, mass)
+    return solution
+
+
+def _move_exactly(problem: Problem, solution: Solution, mass: float) -> None:
+    """An early stop may have sent mass between the spares, or left some at the root."""
+    plan = solution.plan
+    if plan.mass.sum() < mass:
+        plan = complete_plan(problem, plan)
+    if plan.mass.sum() > mass:
+        plan = plan._replace(mass=plan.mass * (mass / plan.mass.sum()))
+    solution.plan = plan
+    solution.value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))

@@ -1,0 +1,68 @@
+"""What goes into a method, and what comes out."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs
+from otexact.compiled.jit import Floats, Integers
+from otexact.costs.base import Cost
+
+
+class Plan(NamedTuple):
+    """The arcs that carry mass. A vertex plan lists the leaves of its forest first."""
+
+    rows: Integers
+    columns: Integers
+    mass: Floats
+
+    def take(self, which: Any) -> "Plan":
+        return Plan(self.rows[which], self.columns[which], self.mass[which])
+
+
+class Start(NamedTuple):
+    """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order.
+
+    `listed` takes the place of the cost's shortlist.
+    """
+
+    v: Floats
+    rows: Integers = np.empty(0, np.int64)
+    columns: Integers = np.empty(0, np.int64)
+    listed: Arcs | None = None
+
+
+class Problem(NamedTuple):
+    """Checked input. The totals of `a` and `b` agree to a relative `tolerance`.
+
+    A method sees positive weights only.
+    """
+
+    a: Floats
+    b: Floats
+    cost: Cost
+    tolerance: float = 1e-9
+    #: The share of the mass that is the user's; spare nodes hold the rest.
+    real_share: float = 1.0
+
+    @property
+    def is_assignment(self) -> bool:
+        a, b = self.a, self.b
+        return len(a) == len(b) and bool((a == a[0]).all() and (b == b[0]).all())
+
+
+@dataclass
+class Solution:
+    """A plan with potentials that are feasible on every arc between nodes with mass."""
+
+    plan: Plan
+    value: float
+    u: Floats
+    v: Floats
+    finished: bool = True
+    #: None where the plan is optimal.
+    lower_bound: float | None = None
+    log: dict[str, Any] = field(default_factory=dict)
+    method: str = "simplex"
+    n_iter: int = 0

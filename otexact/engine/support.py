@@ -1,0 +1,41 @@
+"""Leave empty bins out of a solve, and give them potentials afterwards."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from otexact.costs.base import Restriction
+from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.errors import InfeasibleError
+
+
+def solve_on_support(
+    problem: Problem,
+    solver: Callable[[Problem, Start | None], Solution],
+    start: Start | None = None,
+) -> Solution:
+    """Solve between the nodes with mass. The others get the potential -inf."""
+    a, b = problem.a, problem.b
+    support = problem.cost.restrict(np.flatnonzero(a), np.flatnonzero(b))
+    rows, columns, cost = support
+    if start is not None:
+        start = _restrict_start(start, support, problem.cost.shape)
+    try:
+        solution = solver(Problem(a[rows], b[columns], cost, problem.tolerance), start)
+    except InfeasibleError as error:
+        raise InfeasibleError(rows[error.sources], columns[error.sinks], error.shortfall) from None
+    plan = solution.plan
+    solution.plan = Plan(rows[plan.rows], columns[plan.columns], plan.mass)
+    u, v = np.full(len(a), -np.inf), np.full(len(b), -np.inf)
+    u[rows], v[columns] = solution.u, solution.v
+    solution.u, solution.v = u, v
+    return solution
+
+
+def _restrict_start(start: Start, support: Restriction, shape: tuple[int, int]) -> Start:
+    new_row, new_column = np.full(shape[0], -1), np.full(shape[1], -1)
+    new_row[support.rows] = np.arange(len(support.rows))
+    new_column[support.columns] = np.arange(len(support.columns))
+    rows, columns = new_row[start.rows], new_column[start.columns]
+    kept = (rows >= 0) & (columns >= 0)
+    return Start(start.v[support.columns], rows[kept], columns[kept])

@@ -1,0 +1,1 @@
+"""The additive approximation of Lahn, Mulchandani and Raghvendra."""

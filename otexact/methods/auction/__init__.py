@@ -1,0 +1,1 @@
+"""The auction for large assignments."""

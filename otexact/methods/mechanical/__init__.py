@@ -1,0 +1,1 @@
+"""Hénon's mechanical model."""

@@ -1,0 +1,1 @@
+"""Whole stacks of small dense problems in one kernel."""

@@ -1,0 +1,1 @@
+"""The simplex with the starting heuristics and pivot rules of the literature."""

@@ -1,0 +1,64 @@
+"""The simplex with a named starting heuristic, a named pivot rule, or both."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, arcs_between, select
+from otexact.basis.masses import balance
+from otexact.costs.base import Cost
+from otexact.engine.budget import Budget
+from otexact.engine.generation import generate
+from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.errors import InvalidInputError
+from otexact.limits import require_memory
+from otexact.methods import exact
+from otexact.methods.textbook.pivot_rules import PIVOT_RULES
+from otexact.methods.textbook.start_rules import START_RULES
+
+# The list of all arcs, its sorted copies and their slacks.
+_BYTES_PER_ARC = 100
+
+
+def choice(name: str, given: Any, choices: Mapping[str, Any]) -> Any:
+    if not isinstance(given, str) or given not in choices:
+        raise InvalidInputError(
+            f"unknown {name} {given!r}; the choices are {', '.join(map(repr, choices))}"
+        )
+    return choices[given]
+
+
+def _all_arcs(cost: Cost) -> Arcs:
+    m, n = cost.shape
+    if not cost.is_sparse:
+        require_memory(
+            "the list of all arcs", (m, n), _BYTES_PER_ARC, "Leave out `start` and `pivot`"
+        )
+    pattern = cost.admissible()
+    rows, columns = np.divmod(np.arange(m * n), n) if pattern is None else pattern.nonzero()
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    arcs = arcs_between(rows, columns, cost.values(rows, columns), m)
+    return select(arcs, arcs.cost < np.inf)
+
+
+def simplex(
+    problem: Problem, budget: Budget, guess: Start | None, start: Any = None, pivot: Any = None
+) -> Solution:
+    if start is None and pivot is None:
+        return exact.simplex(problem, budget, guess)
+    optimise = pivot_until_optimal if pivot is None else choice("pivot", pivot, PIVOT_RULES)
+    rule = None if start is None else choice("start", start, START_RULES)
+    (m, n), arcs = problem.cost.shape, _all_arcs(problem.cost)
+    guess = guess or Start(np.zeros(n))
+    if rule is not None:
+        mass = np.concatenate((problem.a, problem.b))
+        balance(mass, m)
+        used = rule(arcs, mass, m)
+        guess = Start(
+            guess.v, arcs.source[used].astype(np.int64), arcs.sink[used].astype(np.int64) - m
+        )
+    return generate(
+        problem, budget, guess if pivot is None else guess._replace(listed=arcs), optimise
+    )

@@ -1,0 +1,263 @@
+"""What a solve returns. These classes are pickled, so their state is plain and versioned."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, Integers
+from otexact.errors import InvalidInputError
+from otexact.problems.libraries import Array, Library, library_like, untensored
+
+CONVERGED = "Converged"
+STOPPED = "numItermax reached before optimality. Try to increase numItermax."
+_FORMAT = 1
+
+
+class _Stored:
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_dense": None, "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_format"] > _FORMAT:
+            raise ValueError("this result was stored by a newer otexact; upgrade to open it")
+        vars(self).update(state)
+
+
+class Result(_Stored):
+    """A transport plan with its proof of optimality. The names follow POT's `OTResult`.
+
+    Attributes
+    ----------
+    value : float or tensor
+        The cost of the plan, with no root taken.
+    lower_bound : float
+        No plan costs less. It equals `value` after an exact solve that ran to its end.
+    status : str
+        "Converged", or POT's warning if a cap or a time limit stopped the solve.
+    method : str
+        The method that ran.
+    n_iter : int
+        The iterations made: pivots, for the most part.
+    log : dict
+        Counts that are particular to the method.
+    shape : (int, int)
+        The number of sources and of sinks.
+    """
+
+    __module__ = "otexact"
+    value_quad = lazy_plan = None
+
+    def __init__(
+        self,
+        value: Array,
+        arcs: tuple[Integers, Integers, Floats],
+        duals: tuple[Floats, Floats],
+        like: Array,
+        *,
+        lower_bound: float,
+        method: str,
+        n_iter: int,
+        status: str = CONVERGED,
+        log: dict[str, Any] | None = None,
+        maximize: bool = False,
+        mass: float | None = None,
+        geometry: dict[str, Any] | None = None,
+    ) -> None:
+        """Private: results come from the solve functions."""
+        self.value, self.lower_bound, self.status = value, lower_bound, status
+        self.method, self.n_iter, self.log = method, n_iter, log or {}
+        self.shape = len(duals[0]), len(duals[1])
+        self._arcs, self._duals, self._like, self._dense = (
+            (arcs[0], arcs[1], arcs[2]),
+            duals,
+            like,
+            None,
+        )
+        self._maximize, self._mass, self._geometry = maximize, mass, geometry or {}
+
+    def __repr__(self) -> str:
+        shown = ("value", "shape", "method", "status")
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @property
+    def _library(self) -> Library:
+        return library_like(self._like)
+
+    @property
+    def value_linear(self) -> Array:
+        """The same as `value`: there is no regularisation."""
+        return self.value
+
+    @property
+    def plan(self) -> Array:
+        """The dense (m, n) plan, built on first request."""
+        if self._dense is None:
+            self._dense = self._library.dense(*self._arcs, self.shape)
+        return self._dense
+
+    @property
+    def sparse_plan(self) -> Array:
+        """The plan as a SciPy CSR array, or as a torch COO tensor."""
+        plan = self._library.sparse(*self._arcs, self.shape)
+        return plan.tocsr() if hasattr(plan, "tocsr") else plan
+
+    @property
+    def potential_a(self) -> Array:
+        return self._library.array(self._duals[0])
+
+    @property
+    def potential_b(self) -> Array:
+        return self._library.array(self._duals[1])
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        """(u, v), with u[i] + v[j] <= M[i, j] on every arc; >= if the cost was maximised."""
+        return self.potential_a, self.potential_b
+
+    def _marginal(self, axis: int) -> Array:
+        sums: Any = np.bincount(self._arcs[:2][axis], self._arcs[2], self.shape[axis])
+        return self._library.array(sums)
+
+    @property
+    def marginal_a(self) -> Array:
+        return self._marginal(0)
+
+    @property
+    def marginal_b(self) -> Array:
+        return self._marginal(1)
+
+    @property
+    def marginals(self) -> tuple[Array, Array]:
+        """The plan's row sums and column sums."""
+        return self.marginal_a, self.marginal_b
+
+    @property
+    def permutation(self) -> Array | None:
+        """The sink of each source, if the plan pairs them all one to one; else None."""
+        (rows, columns, _), (m, n) = self._arcs, self.shape
+        if not m == n == len(rows) == len(np.unique(rows)) == len(np.unique(columns)):
+            return None
+        return self._library.integers(columns[np.argsort(rows)])
+
+    def _points(self, side: str) -> Floats:
+        if not self._geometry:
+            raise InvalidInputError(
+                "this result has no coordinates: use solve_sample, solve_grid or a GridCost"
+            )
+        if side in self._geometry:
+            return self._geometry[side]
+        axes = self._geometry[f"{side}_axes"]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+    def barycentric_map(self, targets: Array | None = None) -> Array:
+        """The mean position to which each source sends its mass.
+
+        Parameters
+        ----------
+        targets : (n, d) array, optional
+            The sinks' positions, or any other features of theirs. The default is the points or
+            pixels that were solved.
+
+        Returns
+        -------
+        (m, d) array; for a grid, its shape followed by d. A source that sends nothing stays
+        where it is, or gets NaN if `targets` is given.
+        """
+        (rows, columns, mass), (m, n) = self._arcs, self.shape
+        y = self._points("y") if targets is None else np.asarray(untensored(targets), np.float64)
+        if y.ndim != 2 or len(y) != n:
+            raise InvalidInputError(f"targets must have shape ({n}, d), not {y.shape}")
+        mapped = self._points("x").copy() if targets is None else np.full((m, y.shape[1]), np.nan)
+        mapped[rows] = 0.0
+        np.add.at(mapped, rows, (mass / np.bincount(rows, mass)[rows])[:, None] * y[columns])
+        shape = [len(axis) for axis in self._geometry.get("x_axes", ())] or [m]
+        return self._library.array(mapped.reshape(*shape, -1))
+
+    def _displaced(self, t: float) -> Floats:
+        if not 0 <= t <= 1:
+            raise InvalidInputError(f"t must be between 0 and 1, not {t}")
+        return (1 - t) * self._points("x")[self._arcs[0]] + t * self._points("y")[self._arcs[1]]
+
+    def interpolate(self, t: float) -> tuple[Array, Array]:
+        """The displacement interpolation at `t` in [0, 1]: its atoms' positions and masses."""
+        return self._library.array(self._displaced(t)), self._library.array(self._arcs[2].copy())
+
+    def interpolate_image(self, t: float) -> Array:
+        """`interpolate(t)` of a grid problem, shared out among the source grid's nearest pixels."""
+        if "x_axes" not in self._geometry:
+            raise InvalidInputError("interpolate_image needs a grid problem; use interpolate")
+        axes, points = self._geometry["x_axes"], self._displaced(t)
+        places = [
+            np.interp(points[:, k], axis, np.arange(len(axis))) for k, axis in enumerate(axes)
+        ]
+        image = np.zeros([len(axis) for axis in axes])
+        for corner in itertools.product((np.floor, np.ceil), repeat=len(axes)):
+            pixels, mass = [], self._arcs[2]
+            for rounded, place in zip(corner, places, strict=True):
+                pixels.append(rounded(place).astype(np.int64))
+                mass = mass * (1 - place % 1 if rounded is np.floor else place % 1)
+            np.add.at(image, tuple(pixels), mass)
+        return self._library.array(image)
+
+
+class BatchResult(_Stored, Sequence[Result]):
+    """The results of a batch: `value` has shape (B,), and item k is a `Result`."""
+
+    __module__ = "otexact"
+
+    def __init__(self, value: Array, items: dict[int, Result], packed: dict[str, Any]) -> None:
+        """Private. The items that `items` lacks are rows of the arrays in `packed`, and are
+        unpacked on request: that would take longer than solving a tiny problem."""
+        self.value, self._items, self._packed = value, items, packed
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[item] for item in range(len(self)))
+
+    def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, slice):
+            return [self[k] for k in range(len(self))[item]]
+        item, packed = range(len(self))[operator.index(item)], self._packed
+        if item in self._items:
+            return self._items[item]
+        count, value = packed["count"][item], float(packed["value"][item])
+        rows, columns, mass = (packed[name][item, :count] for name in ("rows", "columns", "mass"))
+        return Result(
+            value,
+            (rows, columns, mass),
+            (packed["u"][item], packed["v"][item]),
+            packed["like"],
+            lower_bound=value,
+            method="auction" if packed["by_auction"][item] else "simplex",
+            n_iter=int(packed["n_iter"][item]),
+        )
+
+    def __repr__(self) -> str:
+        return f"BatchResult(value={self.value!r})"
+
+    def _gather(self, name: str) -> Array:
+        parts = [getattr(result, name) for result in self]
+        if len({tuple(part.shape) for part in parts}) != 1:
+            return parts
+        return library_like(self[0]._like).stack(parts)
+
+    @property
+    def value_linear(self) -> Array:
+        return self.value
+
+    @property
+    def plan(self) -> Array:
+        """The dense plans: (B, m, n), or a list if their shapes differ."""
+        return self._gather("plan")
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        """(B, m) and (B, n), or lists if their shapes differ."""
+        return self._gather("potential_a"), self._gather("potential_b")
