@@ -15,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
+from otexact.compiled import lowering  # noqa: F401
 from otexact.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])

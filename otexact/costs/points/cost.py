@@ -14,11 +14,13 @@ from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import pool, spatial_order
 from otexact.costs.dense.cost import DenseCost, RowCost
 from otexact.costs.points import kdtree
-from otexact.costs.points.metric import Metric, degree_of, fill_block, finish_products, pair_costs
+from otexact.costs.points.metric import Metric, degree_of, pair_costs
+from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, fill_costs
 
 #: Above this many axes a k-d tree prunes too little to beat a plain scan.
 MOST_TREE_AXES = 5
-_FEWEST_PRODUCT_AXES = 12
+# Products want tall blocks, and a block should not take long whatever the dimension.
+_ENTRIES_PER_PRODUCT, _AXES_PER_PRODUCT = 2**22, 1024
 _SMALLEST_COARSENED = 300
 _POINTS_PER_TASK = 4096
 _MOST_VISITED = 0.15
@@ -29,45 +31,20 @@ def point_cost(x: Floats, y: Floats, metric: Metric, threads: int = 1) -> PointC
 
 
 class PointCost(RowCost):
-    """Makes its rows a block at a time: by matrix products where there are many axes."""
+    """Makes its rows a block at a time."""
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int = 1) -> None:
         self.x, self.y, self.metric, self.threads = frozen(x), frozen(y), metric, threads
         self.shape = len(x), len(y)
-        self._uses_products = x.shape[1] >= _FEWEST_PRODUCT_AXES and not metric.is_cityblock
-        # Products want tall blocks, and a block should not take long whatever the dimension.
-        self.entries_per_block = 2**22 if self._uses_products else 2**19
-        self.entries_per_block //= 1 + x.shape[1] // 1024
+        if x.shape[1] >= FEWEST_PRODUCT_AXES:
+            self.entries_per_block = _ENTRIES_PER_PRODUCT // (1 + x.shape[1] // _AXES_PER_PRODUCT)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return pair_costs(self.metric, self.x, self.y, rows, columns)
 
-    @cached_property
-    def _y_by_axis(self) -> Floats:
-        return np.ascontiguousarray(self.y.T).copy()
-
-    @cached_property
-    def _centred_y(self) -> tuple[Floats, Floats, Floats]:
-        centre = self.y.mean(axis=0)
-        centred = self.y - centre
-        return centre, centred, np.einsum("nd,nd->n", centred, centred)
-
-    def _fill(self, start: int, block: Floats) -> None:
-        x = self.x[start : start + len(block)]
-        if not self._uses_products:
-            fill_block(self.metric, x, self._y_by_axis, block)
-            return
-        centre, centred_y, y_norms = self._centred_y
-        centred_x = x - centre
-        np.matmul(centred_x, centred_y.T, out=block)
-        x_norms = np.einsum("nd,nd->n", centred_x, centred_x)
-        finish_products(self.metric, x, self.y, (x_norms, y_norms), block)
-
     def rows(self, start: int, stop: int) -> Floats:
-        costs, height = np.empty((stop - start, len(self.y))), self._block_height()
-        for first in range(0, stop - start, height):
-            stop_if_abandoned()
-            self._fill(start + first, costs[first : first + height])
+        costs = np.empty((stop - start, len(self.y)))
+        fill_costs(self.metric, self.x[start:stop], self.y, DOUBLE, costs)
         return costs
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:

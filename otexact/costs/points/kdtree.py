@@ -11,7 +11,7 @@ import numpy as np
 from otexact.basis.potentials import Potentials, slack_from
 from otexact.compiled.jit import Floats, Integers, kernel, signed, step, unsigned
 from otexact.costs.clusters import middle_of
-from otexact.costs.points.metric import Metric, cost_from, degree_of, fill_costs, term
+from otexact.costs.points.metric import Metric, cost_from, degree_of, term, to_costs
 
 LEAF = 16
 NOT_FOUND = -1
@@ -175,12 +175,24 @@ def _insert(found: Integers, slacks: Floats, target: int, slack: float) -> None:
 
 
 @step
+def _fill_costs(metric: Metric, point: Floats, by_axis: Floats, start: int, costs: Floats) -> None:
+    """The costs from `point` to the points from `start` on, given as one row per axis."""
+    for at in range(len(costs)):
+        costs[at] = 0.0
+    for axis in range(len(point)):
+        coordinates = by_axis[axis, start:]
+        for at in range(len(costs)):
+            costs[at] += term(metric, point[axis] - coordinates[at])
+    to_costs(metric, costs)
+
+
+@step
 def _search_leaf(
     query: Query, boxes: Boxes, box: int, at: int, costs: Floats, slacks: Floats
 ) -> None:
     start, size = boxes.start[box], boxes.stop[box] - boxes.start[box]
     (high, low), (target_high, target_low) = query.potentials, query.target_potentials
-    fill_costs(query.metric, query.points[at], boxes.by_axis, start, costs[:size])
+    _fill_costs(query.metric, query.points[at], boxes.by_axis, start, costs[:size])
     for turn in range(LEAF):
         place = unsigned((turn + at) % LEAF)  # equal points then pick different targets
         if place < size:

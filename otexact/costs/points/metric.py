@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.compiled.jit import Floats, Integers, kernel, step
+from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_of
 
 # High powers are capped here. Their scale is chosen so that no optimal plan comes close.
 CEILING = 1e295
@@ -40,56 +41,36 @@ def cost_from(metric: Metric, base: float) -> float:
 
 
 @step
-def fill_costs(metric: Metric, point: Floats, by_axis: Floats, start: int, costs: Floats) -> None:
-    """The costs from `point` to the points from `start` on, given as one row per axis."""
-    for at in range(len(costs)):
-        costs[at] = 0.0
-    for axis in range(len(point)):
-        coordinates = by_axis[axis, start:]
-        for at in range(len(costs)):
-            costs[at] += term(metric, point[axis] - coordinates[at])
-    for at in range(len(costs)):
-        costs[at] = cost_from(metric, costs[at])
+def add_terms(metric: Metric, bases: Lanes, differences: Lanes) -> Lanes:
+    return bases + abs(differences) if metric.is_cityblock else add_square(bases, differences)
 
 
 @step
-def _base_between(metric: Metric, x: Floats, y: Floats) -> float:
-    base = 0.0
-    for axis in range(len(x)):
-        base += term(metric, x[axis] - y[axis])
-    return base
+def to_costs(metric: Metric, bases: Floats) -> None:
+    """Turn bases into costs, in place."""
+    if metric.exponent != 1 or metric.scale != 1:
+        for at in range(len(bases)):
+            bases[at] = cost_from(metric, bases[at])
+
+
+@step
+def base_between(metric: Metric, x: Floats, y: Floats) -> float:
+    """The base of two points, in float64 whatever they are held in."""
+    if len(x) < WIDTH:
+        base = 0.0
+        for axis in range(len(x)):
+            base += term(metric, np.float64(x[axis]) - y[axis])
+        return base
+    bases = spread(0.0)
+    for start in range(0, len(x), WIDTH):
+        bases = add_terms(metric, bases, load(x, start, 0.0) - load(y, start, 0.0))
+    return sum_of(bases)
 
 
 @kernel
 def pair_costs(metric: Metric, x: Floats, y: Floats, rows: Integers, columns: Integers) -> Floats:
+    """The cost from each point `x[rows[k]]` to `y[columns[k]]`."""
     costs = np.empty(len(rows))
     for arc in range(len(rows)):
-        costs[arc] = cost_from(metric, _base_between(metric, x[rows[arc]], y[columns[arc]]))
+        costs[arc] = cost_from(metric, base_between(metric, x[rows[arc]], y[columns[arc]]))
     return costs
-
-
-@kernel
-def fill_block(metric: Metric, x: Floats, y_by_axis: Floats, block: Floats) -> None:
-    for row in range(len(x)):
-        fill_costs(metric, x[row], y_by_axis, 0, block[row])
-
-
-@kernel
-def finish_products(
-    metric: Metric, x: Floats, y: Floats, norms: tuple[Floats, Floats], block: Floats
-) -> None:
-    """Turn a block of inner products of the centred points, with their squared norms, into costs.
-
-    Where the expanded square has cancelled more than four bits, it is computed directly.
-    """
-    x_norms, y_norms = norms
-    for row in range(len(x)):
-        costs, cancelled = block[row], 0
-        for at in range(len(y)):
-            costs[at] = (x_norms[row] + y_norms[at]) - 2 * costs[at]
-            cancelled += 16 * costs[at] < x_norms[row] + y_norms[at]
-        for at in range(len(y) if cancelled else 0):
-            if 16 * costs[at] < x_norms[row] + y_norms[at]:
-                costs[at] = _base_between(metric, x[row], y[at])
-        for at in range(len(y)):
-            costs[at] = cost_from(metric, costs[at])

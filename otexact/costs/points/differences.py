@@ -1,0 +1,101 @@
+"""Cost matrices from coordinate differences, which never cancel.
+
+The sinks are laid out in *panels*: one vector of points, axis after axis. A panel stays in the
+cache while every source passes by.
+"""
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, builder, kernel, step
+from otexact.compiled.lanes import VECTOR_BYTES, add_into, load_whole, spread_like, store
+from otexact.costs.points.metric import Metric, add_terms, base_between, to_costs
+
+#: A float32 sum runs over at most this many axes before it is added up in float64.
+AXES_PER_SUM = 128
+# float32 loses digits to underflow in a base below this.
+_LEAST_SINGLE_BASE = 1e-25
+# Sources take turns at the panels in groups, whose rows of the block stay in the cache.
+_ENTRIES_PER_GROUP = 2**14
+_FEWEST_PER_GROUP = 16
+
+
+@step
+def is_in_single_range(base: float) -> bool:
+    return (base > _LEAST_SINGLE_BASE) & (base < np.inf)
+
+
+@builder
+def panels_of(y: Floats, like: Floats) -> Floats:
+    """(panels, axes * width), in the type of `like`. The last point fills the last panel."""
+    (count, axes), width = y.shape, VECTOR_BYTES // like.itemsize
+    panels = np.empty(((count + width - 1) // width, axes * width), like.dtype)
+    for panel in range(len(panels)):
+        for lane in range(width):
+            point, column = y[min(panel * width + lane, count - 1)], panels[panel, lane:]
+            for axis in range(axes):
+                column[np.uint64(axis * width)] = point[axis]
+    return panels
+
+
+@step
+def _sum_panel(
+    metric: Metric, x: Floats, panel: Floats, block: Floats, start: int, stop: int
+) -> None:
+    """Write the bases from each of `x` to a panel, at the columns from `start`, before `stop`."""
+    axes, width = x.shape[1], VECTOR_BYTES // panel.itemsize
+    for first_axis in range(0, axes, AXES_PER_SUM):
+        part = panel[first_axis * width :]
+        # Two rows at a time give the CPU enough independent sums.
+        for upper in range(0, len(x), 2):
+            lower = min(upper + 1, len(x) - 1)
+            upper_point, lower_point = x[upper, first_axis:], x[lower, first_axis:]
+            upper_sums = lower_sums = spread_like(panel, 0.0)
+            for axis in range(min(AXES_PER_SUM, axes - first_axis)):
+                sinks = load_whole(part, axis * width)
+                upper_sums = add_terms(metric, upper_sums, sinks - upper_point[axis])
+                lower_sums = add_terms(metric, lower_sums, sinks - lower_point[axis])
+            if first_axis == 0:
+                store(block[upper, :stop], start, upper_sums)
+                store(block[lower, :stop], start, lower_sums)
+            else:
+                add_into(block[upper, :stop], start, upper_sums)
+                if lower != upper:
+                    add_into(block[lower, :stop], start, lower_sums)
+
+
+@step
+def _mend_range(metric: Metric, point: Floats, y: Floats, bases: Floats) -> None:
+    """Compute again, in float64, the bases that float32 cannot hold."""
+    count = 0
+    for column in range(len(bases)):
+        count += not is_in_single_range(bases[column])
+    for column in range(len(bases) if count else 0):
+        if not is_in_single_range(bases[column]):
+            bases[column] = base_between(metric, point, y[column])
+
+
+@builder
+def fill_from_panels(
+    metric: Metric, x: Floats, y: Floats, panels: Floats, block: Floats, first_column: int
+) -> None:
+    """Write the costs from `x` to `y` into `block`, computed in the type of `y`'s panels."""
+    width = VECTOR_BYTES // panels.itemsize
+    height = max(_ENTRIES_PER_GROUP // len(y), _FEWEST_PER_GROUP)
+    for first in range(0, len(x), height):
+        group, rows = x[first : first + height], block[first : first + height]
+        for panel in range(len(panels)):
+            start = first_column + panel * width
+            _sum_panel(metric, group, panels[panel], rows, start, first_column + len(y))
+        for row in range(len(rows)):
+            bases = rows[row, first_column : first_column + len(y)]
+            if panels.itemsize < 8:
+                _mend_range(metric, group[row], y, bases)
+            to_costs(metric, bases)
+
+
+@kernel
+def fill_by_differences(
+    metric: Metric, x: Floats, y: Floats, block: Floats, first_column: int
+) -> None:
+    """Write the costs from `x` to `y` into `block`, computed in the points' own precision."""
+    fill_from_panels(metric, x, y, panels_of(y, y), block, first_column)
