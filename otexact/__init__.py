@@ -16,9 +16,18 @@ from otexact.api.precompile import precompile
 from otexact.api.solve import solve_grid
 from otexact.api.verify import Certificate, verify
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.pot import PotPatch, patch_pot, pot_attribute, solve, solve_batch, solve_sample
+from otexact.pot import (
+    PotPatch,
+    patch_pot,
+    pot_attribute,
+    solve,
+    solve_batch,
+    solve_sample,
+    solve_sample_batch,
+)
+from otexact.problems.batch_result import BatchResult
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.results import BatchResult, Result
+from otexact.problems.results import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,6 +53,7 @@ __all__ = [
     "solve_batch",
     "solve_grid",
     "solve_sample",
+    "solve_sample_batch",
     "unif",
     "verify",
     "wasserstein_1d",

@@ -1,9 +1,16 @@
-"""The errors that otexact raises."""
+"""The errors that otexact raises, and its warnings."""
 
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InvalidInputError(ValueError, AssertionError):
@@ -43,3 +50,26 @@ class InfeasibleError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.sources, self.sinks, self.shortfall, self.item)
+
+
+def in_item(error: ValueError, item: int) -> ValueError:
+    """`error`, reworded to name the item of a batch that it came from."""
+    if isinstance(error, InfeasibleError):
+        return InfeasibleError(error.sources, error.sinks, error.shortfall, item)
+    return InvalidInputError(f"item {item}: {error}")
+
+
+@contextmanager
+def naming_item(item: int) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInputError as error:
+        raise in_item(error, item) from None
+
+
+def warn_at_caller(message: str) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

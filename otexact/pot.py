@@ -135,6 +135,10 @@ solve_sample = _like_pot(
 solve_batch = _like_pot(
     exact_solve.solve_batch, "M reg a b max_iter tol method inner_iter inner_reg reg_type grad"
 )
+solve_sample_batch = _like_pot(
+    exact_solve.solve_sample_batch,
+    "X_a X_b reg a b metric p max_iter tol method inner_iter inner_reg reg_type grad",
+)
 
 
 def _stand_in(ours: Callable[..., Any], theirs: Callable[..., Any]) -> Callable[..., Any]:

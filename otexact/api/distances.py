@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from otexact.costs.points.cost import PointCost
 from otexact.errors import InvalidInputError
-from otexact.limits import require_memory
-from otexact.problems import checks as inputs
+from otexact.problems import checks
 from otexact.problems.libraries import Array, eager, library_for
-from otexact.problems.metrics import NATIVE_METRICS, native_form, scipy_distances
+from otexact.problems.metrics import is_native, native_distances, other_distances
 
 
 @eager
@@ -26,7 +24,8 @@ def dist(
 ) -> Array:
     """The matrix of `metric` between the rows of `x1` and of `x2`.
 
-    It is computed in float64 and without cancellation, so a point is at distance 0 from itself.
+    No entry suffers from cancellation, so a point is at distance 0 from itself. In float32, each
+    is right to a relative 1e-5.
 
     Parameters
     ----------
@@ -47,18 +46,15 @@ def dist(
     array([[0., 5.],
            [5., 0.]])
     """
-    x2, names = x1 if x2 is None else x2, ("x1", "x2")
-    x, y = inputs.point_pair(names, x1, x2)
-    if isinstance(metric, str) and metric in NATIVE_METRICS and w is None:
-        require_memory("the dense cost", (len(x), len(y)), 8, inputs.LAZY_ROUTE)
-        costs = PointCost(*native_form(names, x, y, metric, None)).rows(0, len(x))
-        if max(np.abs(x).max(), np.abs(y).max()) > 1e140 and not np.isfinite(costs).all():
-            raise InvalidInputError(
-                "x1 and x2 are so far apart that their squared distances overflow"
-            )
+    x2 = x1 if x2 is None else x2
+    library = library_for(x1, x2)
+    x, y = checks.points("x1", x1), checks.points("x2", x2)
+    checks.require_same_axes(("x1", "x2"), x.shape[1], y.shape[1])
+    if is_native(metric) and w is None:
+        costs = native_distances(("x1", "x2"), x, y, metric, library.like.dtype.itemsize < 8)
     else:
-        costs = scipy_distances(x, y, metric, p, w)
-    return library_for(x1, x2).distances(costs, x1, x2, metric, p, w)
+        costs = other_distances(checks.finite("x1", x), checks.finite("x2", y), metric, p, w)
+    return library.distances(costs, x1, x2, metric, p, w)
 
 
 def unif(n: int, type_as: Array | None = None) -> Array:

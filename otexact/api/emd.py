@@ -4,67 +4,49 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
-from otexact.engine.problem import Solution
-from otexact.methods.small import stack as small
-from otexact.problems import checks as inputs
-from otexact.problems import quick
-from otexact.problems.batch import Batch
-from otexact.problems.clouds import CloudTask
+from otexact.problems import checks
+from otexact.problems.arguments import shared_cost_batch
+from otexact.problems.batch import batch_of_one
+from otexact.problems.clouds import two_clouds
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import Array, Library, eager, is_tensor, library_for
+from otexact.problems.libraries import Array, Library, eager, is_tensor
+from otexact.problems.matrices import SparseMatrix, one_cost
 from otexact.problems.results import STOPPED
-from otexact.problems.settings import Settings, iteration_cap, settings_from, thread_count
-from otexact.problems.task import Task
+from otexact.problems.road import solve_all
+from otexact.problems.settings import Settings, settings_from, thread_count
+from otexact.problems.solutions import Solutions
 
 _OPTIMAL, _CAP_REACHED = 1, 3
 
 
 def _settings(
-    cap: Any, threads: Any, check: bool, potentials: Any, options: dict[str, Any]
+    method: Any, cap: Any, threads: Any, check: bool, potentials: Any, options: dict[str, Any]
 ) -> Settings:
     given = {
+        "method": method,
         "max_iter": cap,
         "n_threads": threads,
-        "check_marginals": check,
+        "check_marginals": bool(check),
         "potentials_init": potentials,
     }
-    return settings_from(**(given | options))
+    return settings_from(given | options if options else given)
 
 
-def _plan(task: Task, solution: Solution, is_sparse: bool) -> Array:
-    build = task.library.sparse if is_sparse else task.library.dense
-    return build(*solution.plan, task.problem.cost.shape)
+def _plan(library: Library, solutions: Solutions, item: int, is_sparse: bool) -> Array:
+    build = library.sparse if is_sparse else library.dense
+    return build(*solutions.plan(item), solutions.batch.shape(item))
 
 
-def _entries(
-    library: Library, solution: Solution, cost: Any, u: Floats, v: Floats
-) -> dict[str, Any]:
+def _log(library: Library, solutions: Solutions, item: int, value: Any) -> dict[str, Any]:
+    (u, v), is_finished = solutions.potentials(item), solutions.is_finished(item)
     return {
-        "cost": cost,
+        "cost": value,
         "u": library.array(u),
         "v": library.array(v),
-        "warning": None if solution.finished else STOPPED,
-        "result_code": _OPTIMAL if solution.finished else _CAP_REACHED,
-        **solution.log,
+        "warning": None if is_finished else STOPPED,
+        "result_code": _OPTIMAL if is_finished else _CAP_REACHED,
+        **solutions.log(item),
     }
-
-
-def _log(task: Task, solution: Solution, center_dual: bool) -> dict[str, Any]:
-    return _entries(
-        task.library, solution, task.value(solution), *task.potentials(solution, center_dual)
-    )
-
-
-def _quick_answer(
-    a: Any, b: Any, M: Any, method: Any, cap: Any, *, with_plan: bool, with_log: bool
-) -> tuple[Array, dict[str, Any]] | None:
-    outcomes = quick.attempt(a, b, M, method, iteration_cap(cap), plans=True, potentials=with_log)
-    if not outcomes or not (solution := small.solution_of(outcomes, 0, len(M))):
-        return None
-    library = library_for(a, b, M)
-    plan = library.dense(*solution.plan, M.shape) if with_plan else None
-    return plan, _entries(library, solution, solution.value, solution.u, solution.v)
 
 
 @eager
@@ -95,7 +77,7 @@ def emd(
     log : bool
         Also return a dict with "cost", the potentials "u" and "v", "warning" and "result_code".
     center_dual : bool
-        Shift the potentials so that a . u = b . v.
+        POT's. Either way the potentials are shifted so that a . u = b . v.
     numThreads : int or "max"
         Threads that price the cost.
     check_marginals : bool
@@ -115,16 +97,12 @@ def emd(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    if not options and potentials_init is None and numThreads == 1:
-        if found := _quick_answer(a, b, M, method, numItermax, with_plan=True, with_log=log):
-            return found if log else found[0]
-    options["method"] = method
-    task = Task(
-        M, a, b, _settings(numItermax, numThreads, check_marginals, potentials_init, options)
-    )
-    solution = task.solve()
-    plan = _plan(task, solution, task.problem.cost.is_sparse)
-    return (plan, _log(task, solution, center_dual)) if log else plan
+    settings = _settings(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    batch = batch_of_one(one_cost(M), a, b, settings)
+    library = batch.library()
+    solutions = solve_all(batch, library.wanted(batch, plans=True, potentials=log))
+    plan = _plan(library, solutions, 0, isinstance(batch.costs, SparseMatrix))
+    return (plan, _log(library, solutions, 0, library.value(solutions))) if log else plan
 
 
 @eager
@@ -167,47 +145,38 @@ def emd2(
     >>> emd2([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]])
     0.25
     """
-    is_logged = log or return_matrix
-    if not options and potentials_init is None and numThreads == 1:
-        if not is_logged:
-            if outcomes := quick.attempt(a, b, M, method, iteration_cap(numItermax), plans=False):
-                return outcomes.summary.item(small.VALUE)
-        elif found := _quick_answer(
-            a, b, M, method, numItermax, with_plan=return_matrix, with_log=True
-        ):
-            return [found[1]["cost"], found[1] | ({"G": found[0]} if return_matrix else {})]
-    options["method"] = method
-    settings = _settings(numItermax, numThreads, check_marginals, potentials_init, options)
-
-    def answer(task: Task, solution: Solution) -> Any:
-        if not is_logged:
-            return task.value(solution)
-        entries = _log(task, solution, center_dual)
+    settings = _settings(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    cost, is_logged, threads = one_cost(M), log or return_matrix, 1
+    if _holds_many_targets(b, M):
+        threads = max(thread_count("processes", processes), settings.n_threads)
+        targets = b.T if is_tensor(b) else checks.numbers("b", b).T
+        batch = shared_cost_batch(cost, a, targets, settings._replace(n_threads=1))
+    else:
+        batch = batch_of_one(cost, a, b, settings)
+    library = batch.library()
+    solutions = solve_all(batch, library.wanted(batch, return_matrix, is_logged), threads)
+    if batch.is_single:
+        answers = [library.value(solutions)]
+    else:
+        values = library.values(solutions)
+        answers = [library.item(solutions, values, item) for item in range(len(batch))]
+    for item, value in enumerate(answers if is_logged else ()):
+        entries = _log(library, solutions, item, value)
         if return_matrix:
-            entries["G"] = _plan(task, solution, task.problem.cost.is_sparse)
-        return [entries["cost"], entries]
-
-    if not _holds_many_targets(b, M):
-        task = Task(M, a, b, settings)
-        return answer(task, task.solve())
-    threads = max(thread_count("processes", processes), settings.threads)
-    targets = b.T if is_tensor(b) else inputs.numbers("b", b).T
-    batch = Batch(
-        M, a, targets, settings._replace(threads=1), threads, shared_cost=inputs.cost_of(M)
-    )
-    return [answer(batch.task(item), batch.solution(item)) for item in range(batch.size)]
+            entries["G"] = _plan(library, solutions, item, isinstance(cost, SparseMatrix))
+        answers[item] = [value, entries]
+    return answers[0] if batch.is_single else answers
 
 
 def _holds_many_targets(b: Any, M: Any) -> bool:
     if b is None:
         return False
-    shape = tuple(b.shape) if hasattr(b, "shape") else inputs.numbers("b", b).shape
-    is_one = (
-        shape == M.target_shape
-        if isinstance(M, GridCost)
-        else isinstance(b, np.matrix) and shape[0] == 1
-    )
-    return len(shape) == 2 and not is_one
+    shape = b.shape if hasattr(b, "shape") else checks.numbers("b", b).shape
+    if len(shape) != 2:
+        return False
+    if isinstance(M, GridCost):
+        return tuple(shape) != M.target_shape
+    return not (isinstance(b, np.matrix) and shape[0] == 1)
 
 
 @eager
@@ -240,12 +209,14 @@ def emd2_lazy(
     >>> emd2_lazy([[0, 0], [1, 0]], [[0, 2], [1, 2]], return_matrix=False)
     4.0
     """
-    settings = _settings(numItermax, numThreads, check_marginals, potentials_init, options)
-    task = CloudTask((X_a, X_b), (a, b), settings, metric, p, lazy=True)
-    solution = task.solve()
-    if not (log or return_matrix):
-        return task.value(solution)
-    entries = _log(task, solution, center_dual)
+    settings = _settings(None, numItermax, numThreads, check_marginals, potentials_init, options)
+    batch = batch_of_one(two_clouds((X_a, X_b), metric, p, lazy=True), a, b, settings)
+    library, is_logged = batch.library(), log or return_matrix
+    solutions = solve_all(batch, library.wanted(batch, return_matrix, is_logged))
+    value = library.value(solutions)
+    if not is_logged:
+        return value
+    entries = _log(library, solutions, 0, value)
     if return_matrix:
-        entries["G"] = _plan(task, solution, is_sparse=True)
-    return entries["cost"], entries
+        entries["G"] = _plan(library, solutions, 0, is_sparse=True)
+    return value, entries

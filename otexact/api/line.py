@@ -1,14 +1,17 @@
 """POT's functions for points on a line."""
 
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from otexact.errors import InvalidInputError
-from otexact.problems import checks as inputs
-from otexact.problems.clouds import CloudTask
-from otexact.problems.libraries import Array, eager, is_absent, is_tensor, library_for
-from otexact.problems.settings import at_least, settings_from
+from otexact.problems import checks
+from otexact.problems.arguments import packed_batch
+from otexact.problems.batch import Batch, batch_of_one
+from otexact.problems.clouds import Clouds, Points, stacked_points, two_clouds
+from otexact.problems.libraries import Array, Library, eager, is_absent, is_tensor, library_for
+from otexact.problems.road import solve_all
+from otexact.problems.settings import DEFAULTS, at_least
+from otexact.problems.solutions import Solutions
 
 _POWERS = {"sqeuclidean": 2.0, "cityblock": 1.0, "euclidean": 1.0, "minkowski": None}
 
@@ -21,27 +24,19 @@ class PlanArcs(NamedTuple):
     cols: Array
 
 
-def _task(
-    names: tuple[str, str],
-    clouds: tuple[Any, Any],
-    weights: tuple[Any, Any],
-    power: float,
-    check: bool = True,
-) -> CloudTask:
-    task = CloudTask(
-        clouds, weights, settings_from(check_marginals=check), "cityblock", power, names=names
-    )
-    if task.x.shape[1] != 1:
-        raise InvalidInputError(
-            f"{names[0]} and {names[1]} must have shape (n,) or (n, 1): points on a line"
-        )
-    return task
-
-
 def _power_of(metric: Any, p: float) -> float:
     if not isinstance(metric, str) or metric not in _POWERS:
         raise InvalidInputError(f"metric must be one of {tuple(_POWERS)} on a line, not {metric!r}")
     return _POWERS[metric] or p
+
+
+def _pair(points: tuple[Any, Any], a: Any, b: Any, power: float, check: bool = True) -> Batch:
+    costs = two_clouds(points, "cityblock", power, names=("x_a", "x_b"))
+    if costs.x.values.shape[1] != 1:
+        raise InvalidInputError("x_a and x_b must have shape (n,) or (n, 1): points on a line")
+    return batch_of_one(
+        costs, a, b, DEFAULTS if check else DEFAULTS._replace(check_marginals=False)
+    )
 
 
 @eager
@@ -71,13 +66,15 @@ def emd_1d(
     array([[0. , 0.5],
            [0.5, 0. ]])
     """
-    task = _task(("x_a", "x_b"), (x_a, x_b), (a, b), _power_of(metric, p), check_marginals)
-    solution, library = task.solve(), task.library
-    plan = (library.dense if dense else library.sparse)(*solution.plan, task.problem.cost.shape)
+    batch = _pair((x_a, x_b), a, b, _power_of(metric, p), check_marginals)
+    library = batch.library()
+    solutions = solve_all(batch, library.wanted(batch, plans=True))
+    arcs = solutions.plan(0)
+    plan = (library.dense if dense else library.sparse)(*arcs, batch.shape(0))
     if not log:
         return plan
-    rows, columns = library.integers(solution.plan.rows), library.integers(solution.plan.columns)
-    return plan, {"cost": task.value(solution), "perms_x_a": rows, "perms_x_b": columns}
+    rows, columns = library.integers(arcs.rows), library.integers(arcs.columns)
+    return plan, {"cost": library.value(solutions), "perms_x_a": rows, "perms_x_b": columns}
 
 
 @eager
@@ -101,8 +98,9 @@ def emd2_1d(
     if log:
         plan, entries = emd_1d(x_a, x_b, a, b, metric, p, dense, log=True)
         return entries["cost"], {"G": plan}
-    task = _task(("x_a", "x_b"), (x_a, x_b), (a, b), _power_of(metric, p))
-    return task.value(task.solve())
+    batch = _pair((x_a, x_b), a, b, _power_of(metric, p))
+    library = batch.library()
+    return library.value(solve_all(batch, library.wanted(batch)))
 
 
 @eager
@@ -136,48 +134,52 @@ def wasserstein_1d(
     """
     names, power = ("u_values", "v_values"), at_least("p", p, 1)
     library = library_for(u_weights, v_weights, u_values, v_values)
-    u, v = (
-        x if is_tensor(x) else inputs.numbers(name, x)
-        for name, x in zip(names, (u_values, v_values), strict=True)
-    )
+    u, v = _array(names[0], u_values), _array(names[1], v_values)
     if not (u.ndim and v.ndim and len(u) and len(v)) or u.shape[1:] != v.shape[1:]:
         raise InvalidInputError(
             f"u_values and v_values must have shapes (m, ...) and (n, ...), "
             f"not {tuple(u.shape)} and {tuple(v.shape)}"
         )
-    values, plans = [], []
-    columns = (
-        _columns(u),
-        _columns(v),
-        _weight_columns("u_weights", u_weights, u),
-        _weight_columns("v_weights", v_weights, v),
-    )
-    for x, y, a, b in zip(*columns, strict=True):
-        task = _task(names, (x, y), (a, b), power)
-        solution = task.solve()
-        values.append(task.value(solution))
-        rows, cols, mass = solution.plan
-        if return_plans == "coo_tuple":
-            plans.append(
-                PlanArcs(library.array(mass), library.integers(rows), library.integers(cols))
-            )
-        elif return_plans:
-            plans.append(library.sparse(rows, cols, mass, (len(x), len(y))))
-    value = values[0] if u.ndim == 1 else library.stack(values).reshape(tuple(u.shape[1:]))
-    return (value, plans) if return_plans else value
+    costs = Clouds(_lines(names[0], u), _lines(names[1], v), "cityblock", power, names=names)
+    a, b = _line_weights("u_weights", u_weights, u), _line_weights("v_weights", v_weights, v)
+    batch = (batch_of_one if u.ndim == 1 else packed_batch)(costs, a, b, DEFAULTS)
+    solutions = solve_all(batch, library.wanted(batch, plans=bool(return_plans)))
+    if u.ndim == 1:
+        value = library.value(solutions)
+    else:
+        value = library.values(solutions).reshape(tuple(u.shape[1:]))
+    if not return_plans:
+        return value
+    return value, [_line_plan(library, solutions, item, return_plans) for item in range(len(batch))]
 
 
-def _columns(array: Array) -> list[Array]:
-    return list(array.reshape(len(array), -1).T)
+def _array(name: str, given: Any) -> Array:
+    return given if is_tensor(given) else checks.numbers(name, given)
 
 
-def _weight_columns(name: str, given: Any, values: Array) -> list[Any]:
-    count = int(np.prod(values.shape[1:]))
+def _by_item(array: Array) -> Array:
+    """(n, ...) as (items, n)."""
+    return array.reshape(len(array), math.prod(array.shape[1:])).T
+
+
+def _lines(name: str, values: Array) -> Points:
+    given = _by_item(values)
+    return stacked_points(name, given, checks.numbers(name, given)[..., None])
+
+
+def _line_weights(name: str, given: Any, values: Array) -> Array:
     if is_absent(given):
-        return [None] * count
-    weights = given if is_tensor(given) else inputs.numbers(name, given)
+        return None
+    weights = _array(name, given)
     if weights.shape not in (values.shape, values.shape[:1]):
         raise InvalidInputError(
             f"{name} must have shape {tuple(values.shape)}, not {tuple(weights.shape)}"
         )
-    return [weights] * count if weights.ndim == 1 else _columns(weights)
+    return weights if weights.ndim == 1 else _by_item(weights)
+
+
+def _line_plan(library: Library, solutions: Solutions, item: int, form: bool | str) -> Any:
+    rows, columns, mass = solutions.plan(item)
+    if form == "coo_tuple":
+        return PlanArcs(library.array(mass), library.integers(rows), library.integers(columns))
+    return library.sparse(rows, columns, mass, solutions.batch.shape(item))

@@ -9,7 +9,8 @@ import numpy as np
 from otexact.compiled.jit import Floats, Integers
 from otexact.limits import require_memory
 from otexact.problems.distributions import Ground, Samples, require_comparable, samples_from
-from otexact.problems.settings import Settings, positive, progress_bar, settings_from, thread_count
+from otexact.problems.progress import progress_bar
+from otexact.problems.settings import Settings, positive, settings_from, thread_count
 
 _LONGEST_SIDE = 32
 _BLOCKS_PER_WORKER = 16
@@ -125,7 +126,7 @@ def pairwise_wasserstein(
     array([[0., 2.],
            [2., 0.]])
     """
-    settings, bins = settings_from(progress=progress, **options), Ground(ground)
+    settings, bins = settings_from(options | {"progress": progress}), Ground(ground)
     rows = samples_from("X", X, bins, normalize)
     columns = samples_from(
         "X" if Y is None else "Y", X if Y is None else Y, bins, normalize, side=1

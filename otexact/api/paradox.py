@@ -4,12 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
+from otexact.problems.batch import Batch, batch_of_one
 from otexact.problems.checks import LAZY_ROUTE
 from otexact.problems.libraries import Array
-from otexact.problems.settings import settings_from
-from otexact.problems.task import Task
+from otexact.problems.matrices import one_cost
+from otexact.problems.road import solve_all
+from otexact.problems.settings import DEFAULTS
+
+# A saving below this share of the cost may be rounding.
+_ROUNDING = 1e-12
+# The costs, the costs of shipping apart, and their minimum.
+_BYTES_PER_ARC = 24
 
 
 class MoreForLess(NamedTuple):
@@ -53,26 +61,23 @@ def more_for_less(a: Array, b: Array, M: Array) -> MoreForLess:
     >>> answer.paradox, answer.value, answer.balanced_value, answer.extra_mass
     (True, 4.0, 7.0, 1.0)
     """
-    task = Task(M, a, b, settings_from())
-    (m, n), supply, demand = task.problem.cost.shape, task.problem.a, task.problem.b
-    require_memory("the relaxed cost", (m, n), 24, LAZY_ROUTE)
-    costs = task.problem.cost.rows(0, m).astype(np.float64)
+    given = one_cost(M)
+    batch, (m, n) = batch_of_one(given, a, b, DEFAULTS), given.shape(0)
+    require_memory("the relaxed cost", (m, n), _BYTES_PER_ARC, LAZY_ROUTE)
+    costs, library = given.cost().rows(0, m).astype(np.float64), batch.library()
     if costs.min() < 0:
         raise InvalidInputError("M holds a negative cost, so shipping more has no least cost")
-    balanced = task.solve()
+    balanced = solve_all(batch, Wanted(plans=True))
     # A source and a sink can share one unit, or each send one along its own cheapest arc.
     apart = costs.min(axis=1)[:, None] + costs.min(axis=0)
-    relaxed = Task(
-        np.minimum(costs, apart), supply, demand, settings_from(check_marginals=False)
-    ).solve()
-    if not relaxed.value < balanced.value * (1 - 1e-12):
-        return MoreForLess(
-            False, balanced.value, task.library.dense(*balanced.plan, (m, n)), balanced.value, 0.0
-        )
-    rows, columns, mass = relaxed.plan
+    cheaper = Batch(one_cost(np.minimum(costs, apart)), batch.a, batch.b, DEFAULTS)
+    relaxed = solve_all(cheaper, Wanted(plans=True))
+    value, balanced_value = relaxed.value(0), balanced.value(0)
+    if not value < balanced_value * (1 - _ROUNDING):
+        plan = library.dense(*balanced.plan(0), (m, n))
+        return MoreForLess(False, balanced_value, plan, balanced_value, 0.0)
+    rows, columns, mass = relaxed.plan(0)
     is_apart, plan = apart[rows, columns] < costs[rows, columns], np.zeros((m, n))
     np.add.at(plan, (rows, np.where(is_apart, costs.argmin(axis=1)[rows], columns)), mass)
     np.add.at(plan, (costs.argmin(axis=0)[columns], columns), mass * is_apart)
-    return MoreForLess(
-        True, relaxed.value, task.library.array(plan), balanced.value, float(mass @ is_apart)
-    )
+    return MoreForLess(True, value, library.array(plan), balanced_value, float(mass @ is_apart))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from otexact.api.solve import solve, solve_grid, solve_sample
-from otexact.methods.small import stack as small
+from otexact.methods.small.stack import MOST_AUCTION_NODES
 from otexact.methods.textbook.pivot_rules import PIVOT_RULES
 from otexact.methods.textbook.start_rules import START_RULES
 
@@ -19,7 +19,7 @@ def precompile(*, everything: bool = False) -> None:
     everything : bool
         Also compile the methods that "auto" never picks.
     """
-    rng, size = np.random.default_rng(0), small.MOST_NODES
+    rng, size = np.random.default_rng(0), MOST_AUCTION_NODES // 2 + 1
     weights = rng.random(size) * (np.arange(size) > 0)
     x, y = rng.random((2, size, 16))
     solve(rng.random((4, 4)))

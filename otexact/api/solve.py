@@ -3,14 +3,18 @@
 from typing import Any
 
 from otexact.errors import InvalidInputError
-from otexact.problems import checks as inputs
-from otexact.problems.batch import Batch
-from otexact.problems.clouds import CloudTask
+from otexact.problems import checks
+from otexact.problems.answers import batch_result_of, result_of
+from otexact.problems.arguments import cloud_batch, matrix_batch
+from otexact.problems.batch import batch_of_one
+from otexact.problems.batch_result import BatchResult
+from otexact.problems.clouds import two_clouds
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.libraries import Array, eager, is_tensor
-from otexact.problems.results import BatchResult, Result
+from otexact.problems.matrices import one_cost
+from otexact.problems.results import Result
 from otexact.problems.settings import settings_from, thread_count
-from otexact.problems.task import Task
+from otexact.problems.weights import require_masses
 
 
 @eager
@@ -68,19 +72,18 @@ def solve(
     >>> result.value, result.permutation
     (1.5, array([1, 0]))
     """
-    settings = settings_from(
-        method=method,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        potentials_init=potentials_init,
-        warm_start=warm_start,
-        maximize=maximize,
-        mass=mass,
-        progress=progress,
-        **options,
-    )
-    task = Task(M, a, b, settings)
-    return task.result(task.solve())
+    given = {
+        "method": method,
+        "max_iter": max_iter,
+        "time_limit": time_limit,
+        "potentials_init": potentials_init,
+        "warm_start": warm_start,
+        "maximize": maximize,
+        "mass": mass,
+        "progress": progress,
+    }
+    settings = settings_from(given | options)
+    return result_of(batch_of_one(one_cost(M), a, b, settings))
 
 
 @eager
@@ -117,8 +120,8 @@ def solve_sample(
     >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
     3.0
     """
-    task = CloudTask((X_a, X_b), (a, b), settings_from(**options), metric, p, lazy)
-    return task.result(task.solve())
+    settings = settings_from(options)
+    return result_of(batch_of_one(two_clouds((X_a, X_b), metric, p, lazy), a, b, settings))
 
 
 @eager
@@ -152,27 +155,25 @@ def solve_grid(
     """
     A, B = _image("A", A, normalize), _image("B", B, normalize)
     grid = GridCost(A.shape, metric, spacing, target_shape=B.shape, target_spacing=target_spacing)
-    task = _ImageTask(grid, A, B, settings_from(**options))
-    return task.result(task.solve())
-
-
-class _ImageTask(Task):
-    unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
+    batch = batch_of_one(one_cost(grid), A, B, settings_from(options))
+    batch.unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
+    return result_of(batch)
 
 
 def _image(name: str, given: Array, normalize: bool) -> Array:
-    image = inputs.numbers(name, given)
+    image = checks.numbers(name, given)
     if not 1 <= image.ndim <= 3 or not image.size:
         raise InvalidInputError(
             f"{name} must have 1 to 3 axes and not be empty, but has shape {image.shape}"
         )
-    inputs.require_size(name, (image.size, 0))
-    mass = inputs.weights(name, image, image.size, image.shape).reshape(image.shape)
+    checks.require_side(name, image.size, "pixels")
+    require_masses(name, image)
     if not normalize:
         return given if is_tensor(given) else image
     if is_tensor(given):
-        image = given if given.is_floating_point() else given.double()
-        return image / image.sum()
+        mass = given if given.is_floating_point() else given.double()
+    else:
+        mass = image.astype(float)
     return mass / mass.sum()
 
 
@@ -197,4 +198,40 @@ def solve_batch(
     >>> solve_batch([[[0, 1], [1, 0]], [[2, 3], [3, 4]]]).value
     array([0., 3.])
     """
-    return Batch(M, a, b, settings_from(**options), thread_count("n_jobs", n_jobs)).result()
+    batch = matrix_batch(M, a, b, settings_from(options))
+    return batch_result_of(batch, thread_count("n_jobs", n_jobs))
+
+
+@eager
+def solve_sample_batch(
+    X_a: Any,
+    X_b: Any,
+    *,
+    a: Any = None,
+    b: Any = None,
+    metric: Any = "sqeuclidean",
+    p: float = 2,
+    n_jobs: int | None = -1,
+    **options: Any,
+) -> BatchResult:
+    """`solve_sample` for many pairs of clouds, on threads. An error names its item.
+
+    Parameters
+    ----------
+    X_a, X_b : (B, m, d) and (B, n, d) arrays or tensors
+        Either may also be a list of clouds of any sizes, or one cloud that all items share.
+    a, b, n_jobs, **options
+        As in `solve_batch`.
+    metric : str or callable
+        As in `solve_sample`, or POT's "kl".
+    p : float
+        As in POT, the order of the "minkowski" norm. Other metrics ignore it.
+
+    Examples
+    --------
+    >>> solve_sample_batch([[[0, 0]], [[1, 1]]], [[[3, 4]], [[1, 2]]]).value
+    array([25.,  1.])
+    """
+    order = p if metric == "minkowski" else None
+    batch = cloud_batch((X_a, X_b), a, b, settings_from(options), metric, order)
+    return batch_result_of(batch, thread_count("n_jobs", n_jobs))

@@ -6,14 +6,17 @@ import numpy as np
 import scipy
 
 from otexact.compiled.jit import Floats
+from otexact.costs.negated import negated
 from otexact.engine.partial import partial_bound
 from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
-from otexact.problems import checks as inputs
+from otexact.problems import checks
+from otexact.problems.batch import batch_of_one
 from otexact.problems.libraries import Array, eager, untensored
+from otexact.problems.matrices import one_cost
 from otexact.problems.results import Result
 from otexact.problems.settings import positive, settings_from
-from otexact.problems.task import Task
+from otexact.problems.weights import rounding_of
 
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -51,7 +54,7 @@ def _unpack(result: Any) -> tuple[Plan, Floats, Floats]:
     if not all(hasattr(result, name) for name in ("plan", "potentials", "value")):
         raise InvalidInputError(f"result must be a Result, not {type(result).__name__}")
     plan = scipy.sparse.coo_array(untensored(result.plan))
-    u, v = (inputs.numbers("result.potentials", x).astype(np.float64) for x in result.potentials)
+    u, v = (checks.numbers("result.potentials", x).astype(np.float64) for x in result.potentials)
     return (
         Plan(plan.row.astype(np.int64), plan.col.astype(np.int64), plan.data.astype(np.float64)),
         u,
@@ -77,14 +80,15 @@ def verify(
     """
     rtol, (plan, u, v) = positive("rtol", rtol), _unpack(result)
     maximize, mass = getattr(result, "_maximize", False), getattr(result, "_mass", None)
-    task = Task(M, a, b, settings_from(maximize=maximize, mass=mass))
-    a, b, cost = task.problem[:3]
+    given, sign = one_cost(M), -1 if maximize else 1
+    a, b, tolerance, _ = batch_of_one(given, a, b, settings_from({"mass": mass})).masses(0)
+    cost = negated(given.cost()) if maximize else given.cost()
     if (len(u), len(v)) != cost.shape:
         raise InvalidInputError(f"result has shape {len(u), len(v)}, but M has shape {cost.shape}")
     if not all(np.isfinite(x).all() for x in (u, v, plan.mass)):
         return Certificate(False, np.inf, np.inf, np.inf)
     b = b * (a.sum() / b.sum()) if mass is None else b
-    u, v, costs = u * task.factor, v * task.factor, cost.values(plan.rows, plan.columns)
+    u, v, costs = u * sign, v * sign, cost.values(plan.rows, plan.columns)
     value, size = float(plan.mass @ costs), float(plan.mass @ np.abs(costs))
 
     marginal_error, feasible_u = (
@@ -95,18 +99,18 @@ def verify(
     violations, gap = u - feasible_u, float(value - bound)
 
     # Weights balance, and potentials in one float prove, no more than their own last digits.
-    mass_rtol = max(rtol, task.problem.tolerance)
+    mass_rtol = max(rtol, tolerance)
     blur = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
     row_limits = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
-    stated = float(inputs.numbers("result.value", result.value)) * task.factor
-    checks = (
+    stated = float(checks.numbers("result.value", result.value)) * sign
+    verdicts = (
         size < np.inf,
         marginal_error <= mass_rtol * max(a.sum(), b.sum()),
         (violations <= row_limits).all(),
         abs(gap) <= (mass_rtol if marginal_error > rtol * a.sum() else rtol) * size + blur,
-        abs(stated - value) <= max(rtol, inputs.rounding_of(result.value)) * size,
+        abs(stated - value) <= max(rtol, rounding_of(result.value)) * size,
     )
-    return Certificate(all(checks), marginal_error, float(violations.max()), gap)
+    return Certificate(all(verdicts), marginal_error, float(violations.max()), gap)
 
 
 def _marginal_error(plan: Plan, a: Floats, b: Floats, mass: float | None) -> float:

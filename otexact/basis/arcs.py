@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, step
 
+NO_ARC = -1
+
 
 class Arcs(NamedTuple):
     """Arc k runs from the node `source[k]` to the node `sink[k]` at a finite `cost[k]`."""

@@ -6,6 +6,7 @@ from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import two_sum
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.jit import Floats, kernel, step
+from otexact.compiled.lanes import WIDTH, load, spread, sum_of
 
 # Rounding can unbalance a set of nodes by this share of its mass ...
 _NOISE = 2.0**-49
@@ -21,6 +22,15 @@ def total_of(weights: Floats) -> float:
         total, error = two_sum(total, weights[at])
         lost += error
     return total + lost
+
+
+@step
+def dot(x: Floats, y: Floats) -> float:
+    """The inner product, over the length of `x`."""
+    sums = spread(0.0)
+    for start in range(0, len(x), WIDTH):
+        sums = sums + load(x, start, 0.0) * load(y[: len(x)], start, 0.0)
+    return sum_of(sums)
 
 
 @step

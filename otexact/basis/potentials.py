@@ -20,7 +20,7 @@ TOLERANCE = 2.0**-47
 # A safe bound on the relative error of a few float64 operations.
 ROUNDING = 2.0**-50
 # Potentials this many times the plan's costs would lose digits of the certificate.
-BLOATED = 2.0**14
+LARGEST_POTENTIAL_RATIO = 2.0**14
 
 
 class Potentials(NamedTuple):

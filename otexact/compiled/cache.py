@@ -24,7 +24,7 @@ from numba.core.caching import NullCache
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED = re.compile(rb"\n(@kernel|@builder|@step|from numba)")
+_COMPILED = re.compile(rb"\n(@kernel|@builder|@step|from numba|VECTOR_BYTES)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 

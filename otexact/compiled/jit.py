@@ -23,6 +23,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Levels = NDArray[np.int32]
+Records = NDArray[Any]
 # Unsigned indices spare numba's check for negative ones in every pointer chase.
 Indices = NDArray[np.uint32]
 # Casts for compiled code, where `int` would keep an unsigned type and mixing the two gives floats.

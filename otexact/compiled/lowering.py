@@ -199,7 +199,6 @@ def _arithmetic(instruction: str) -> Emitter:
 
 
 _emits(lanes.spread, _always(_DOUBLES))(lambda builder, value: value)
-_emits(lanes.spread_like, _of_array)(lambda builder, array, value: value)
 _emits(lanes.load, _always(_DOUBLES))(_load)
 _emits(lanes.store, _always(types.none))(_store)
 _emits(lanes.lesser, _lanes_among)(_lesser)
@@ -210,6 +209,13 @@ _emits(lanes.sum_of, _element)(_reduction(_arithmetic("add")))
 _emits(lanes.below, _always(types.int64))(_mask("<"))
 _emits(lanes.at_most, _always(types.int64))(_mask("<="))
 _emits(lanes.count_lanes, _always(types.int64))(lambda builder, mask: builder.ctpop(mask))
+
+
+@_emits(lanes.spread_like, _of_array)
+def _(builder: Any, array: Any, value: Any) -> Any:
+    if value.type == _I64:
+        return _spread(builder, builder.trunc(value, _I32), lanes.NARROW_WIDTH)
+    return value
 
 
 @_emits(lanes.load_whole, _of_array)

@@ -1,15 +1,24 @@
 """Run kernels on Python threads. Unlike numba's own pool, these survive a fork."""
 
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_this_thread = threading.local()
+
+class _Abandoned(BaseException):
+    """The outcome of this thread's work is no longer wanted."""
+
+
+class _ThisThread(threading.local):
+    is_abandoned: Callable[[], bool] = staticmethod(lambda: False)
+
+
+_this_thread = _ThisThread()
 
 
 def usable_cores() -> int:
@@ -19,27 +28,60 @@ def usable_cores() -> int:
 
 
 def stop_if_abandoned() -> None:
-    """Only the main thread hears Ctrl-C, so workers call this between kernels."""
-    abandoned = getattr(_this_thread, "abandoned", None)
-    if abandoned is not None and abandoned.is_set():
-        raise CancelledError
+    """Only the main thread hears Ctrl-C, so long work calls this between kernels."""
+    if _this_thread.is_abandoned():
+        raise _Abandoned
+
+
+class _Work(Generic[Item, Outcome]):
+    """Items that threads take in order. A failure abandons the items after it, so the error
+    that is raised does not depend on the threads' timing."""
+
+    def __init__(self, function: Callable[[Item], Outcome], items: list[Item]) -> None:
+        self._function, self._items, self._turns = function, items, itertools.count()
+        self._is_caller_abandoned = _this_thread.is_abandoned
+        self.outcomes: list[Any] = [None] * len(items)
+        self.errors: dict[int, Exception] = {}
+        #: The items from this one on are not wanted.
+        self.end = len(items)
+
+    def take_part(self) -> None:
+        before, turn = _this_thread.is_abandoned, 0
+        _this_thread.is_abandoned = lambda: turn >= self.end or self._is_caller_abandoned()
+        try:
+            while (turn := next(self._turns)) < self.end:
+                self.outcomes[turn] = self._function(self._items[turn])
+        except _Abandoned:
+            pass
+        except Exception as error:  # noqa: BLE001  # the caller raises it
+            self.errors[turn] = error
+            self.end = min(self.errors)
+        finally:
+            _this_thread.is_abandoned = before
 
 
 def map_on_threads(
     function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
 ) -> list[Outcome]:
-    """`function` of each item, in order. An error or an interrupt stops the rest."""
+    """`function` of each item, in order, on the caller's thread and `threads - 1` others."""
     items = list(items)
     if threads == 1 or len(items) <= 1:
         return [function(item) for item in items]
-    abandoned = threading.Event()
-
-    def adopt() -> None:
-        _this_thread.abandoned = abandoned
-
-    with ThreadPoolExecutor(threads, initializer=adopt) as pool:
-        try:
-            return list(pool.map(function, items))
-        finally:
-            abandoned.set()
-            pool.shutdown(wait=False, cancel_futures=True)
+    work, helpers = _Work(function, items), []
+    try:
+        for _ in range(min(threads, len(items)) - 1):
+            helper = threading.Thread(target=work.take_part)
+            helper.start()
+            helpers.append(helper)
+        work.take_part()
+        for helper in helpers:
+            helper.join()
+    finally:
+        # After Ctrl-C the helpers are still at work.
+        work.end = 0
+        for helper in helpers:
+            helper.join()
+    stop_if_abandoned()
+    if work.errors:
+        raise work.errors[min(work.errors)]
+    return work.outcomes

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from otexact.compiled.threads import stop_if_abandoned
 
-_UNLIMITED = 2**62
+UNLIMITED = 2**62
 
 
 class Budget:
@@ -14,12 +14,12 @@ class Budget:
 
     def __init__(
         self,
-        max_iter: int | None = None,
+        max_iter: int = UNLIMITED,
         time_limit: float | None = None,
         on_progress: Callable[[int], object] | None = None,
     ) -> None:
         self.spent = 0
-        self._cap = _UNLIMITED if max_iter is None else min(max_iter, _UNLIMITED)
+        self._cap = max_iter
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._on_progress = on_progress
 

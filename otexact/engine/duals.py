@@ -29,13 +29,6 @@ def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tu
     return _extended(problem, solution, is_partial, jointly=True)
 
 
-def centred(u: Floats, v: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """Shift the potentials so that a . u = b . v, as POT does."""
-    total = a.sum() + b.sum()
-    shift = (b / total) @ v - (a / total) @ u
-    return u + shift, v - shift
-
-
 def weight_gradients(
     problem: Problem, solution: Solution, mass: float | str | None
 ) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.potentials import BLOATED
+from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
 from otexact.basis.tree import Tree
 from otexact.engine.budget import Budget
 from otexact.engine.completion import stopped_early
@@ -52,7 +52,7 @@ def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser
         if not placement.is_done(is_optimal) or not is_optimal:
             continue
         (plan, costs), potentials = master.plan(), master.potentials()
-        scale = BLOATED * (plan.mass @ np.abs(costs)) / master.unit
+        scale = LARGEST_POTENTIAL_RATIO * (plan.mass @ np.abs(costs)) / master.unit
         if master.mass @ np.abs(potentials) <= scale or deflations == _MOST_DEFLATIONS:
             u, v = potentials[: master.sources], -potentials[master.sources :]
             return Solution(plan, float(plan.mass @ costs), u, v)

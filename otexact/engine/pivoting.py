@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.basis.arcs import Arcs
+from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tour import Tour, drift_of
 from otexact.basis.tree import Tree, pivot, refresh
@@ -18,7 +18,6 @@ from otexact.compiled.jit import Flags, Floats, Indices, kernel, signed, step, u
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, smallest, spread
 from otexact.engine.budget import Budget
 
-NO_ARC = -1
 # Drifts are trusted down to this share of all the changes that were added into them.
 DRIFT_NOISE = 2.0**-40
 # About a tenth of a second, in arcs priced.

@@ -45,6 +45,8 @@ class Problem(NamedTuple):
     tolerance: float = 1e-9
     #: The share of the mass that is the user's; spare nodes hold the rest.
     real_share: float = 1.0
+    #: Whether the kernel for small problems has tried this one already.
+    was_declined: bool = False
 
     @property
     def is_assignment(self) -> bool:

@@ -1,78 +1,90 @@
-"""Transport on a line, where a convex cost makes the sorted plan optimal."""
+"""The staircase: the basis that keeps sources and sinks in order.
+
+It has m + n - 1 steps, some of them empty. Step k joins the source `rows[k]` to the sink
+`k - rows[k]`. It is optimal on a line under a convex cost, and completes unfinished plans.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from otexact.basis.masses import balance
-from otexact.compiled.jit import Floats, Integers, kernel
-from otexact.engine.problem import Plan, Problem, Solution
+from otexact.compiled.jit import Floats, Integers, kernel, step, unsigned
+from otexact.engine.problem import Plan
 
 # What a subtraction leaves below this share of a node's mass is rounding.
-_DUST = 2.0**-46
+_ROUNDING = 2.0**-46
+
+
+class Steps(NamedTuple):
+    rows: Integers
+    mass: Floats
+
+
+@step
+def _ship(a: Floats, b: Floats, steps: Steps, stop: int, last: int, way: int) -> tuple[int, float]:
+    """Ship the sources from one end up to `stop`, going no further than the sink `last`.
+
+    `way` is 1 from the first end, and -1 from the other. Returns the sink reached, and its need.
+    """
+    row, column = (0, 0) if way > 0 else (len(a) - 1, len(b) - 1)
+    supply, demand = a[row], b[column]
+    while row != stop:
+        ends_row = supply <= demand or column == last
+        amount = supply if ends_row else demand
+        is_real = amount > _ROUNDING * min(a[unsigned(row)], b[unsigned(column)])
+        steps.rows[unsigned(row + column)] = row
+        steps.mass[unsigned(row + column)] = amount if is_real else 0.0
+        row += way if ends_row else 0
+        column += 0 if ends_row else way
+        supply = a[unsigned(row)] if ends_row else supply - amount
+        demand = demand - amount if ends_row else b[unsigned(column)]
+    return column, demand if demand > _ROUNDING * b[column] else 0.0
 
 
 @kernel
-def _north_west(a: Floats, b: Floats, ends: Integers, mass: Floats) -> int:
-    """Ship all of `a` to the first columns, using `b` up. Returns the last column reached."""
-    i = j = 0
-    supply, demand = a[0] if len(a) else 0.0, b[0]
-    while i < len(a):
-        ends_row = supply <= demand or j == len(b) - 1
-        amount = supply if ends_row else demand
-        ends[0, i + j], ends[1, i + j] = i, j
-        mass[i + j] = amount if amount > _DUST * min(a[i], b[j]) else 0.0
-        supply, demand = supply - amount, demand - amount
-        if ends_row:
-            i += 1
-            supply = a[i] if i < len(a) else 0.0
+def climb(mass: Floats, sources: int, steps: Steps) -> None:
+    """Write the steps for the positive weights `mass`, which it spoils.
+
+    They are built from both ends towards the heaviest source, which absorbs the rounding.
+    """
+    unit, a, b = balance(mass, sources), mass[:sources], mass[sources:]
+    heaviest = 0
+    for row in range(sources):
+        heaviest = row if a[row] > a[heaviest] else heaviest
+    first, first_need = _ship(a, b, steps, heaviest, len(b) - 1, 1)
+    last, last_need = _ship(a, b, steps, heaviest, first, -1)
+    for column in range(first, last + 1):
+        steps.rows[heaviest + column], steps.mass[heaviest + column] = heaviest, b[column]
+    steps.mass[heaviest + first] = first_need
+    steps.mass[heaviest + last] = last_need if last > first else a[heaviest]
+    for at in range(len(mass) - 1):
+        steps.mass[at] *= unit
+
+
+@kernel
+def tighten(rows: Integers, costs: Floats, u: Floats, v: Floats) -> None:
+    """Write the potentials under which every step is tight, given each step's row and cost."""
+    u[0], v[0] = 0.0, costs[0]
+    for at in range(1, len(costs)):
+        row, rise = rows[at], costs[at] - costs[at - 1]
+        if row > rows[at - 1]:
+            u[row] = u[row - 1] + rise
         else:
-            j += 1
-            demand = b[j]
-    b[j] = demand if demand > _DUST * b[j] else 0.0
-    return j
-
-
-def _from_one_end(a: Floats, b: Floats) -> tuple[Plan, int, float]:
-    """The steps that ship `a`, the last column that they reach, and what that still needs."""
-    ends, mass, b = np.empty((2, len(a) + len(b)), np.int64), np.empty(len(a) + len(b)), b.copy()
-    last = _north_west(a.copy(), b, ends, mass)
-    return Plan(ends[0], ends[1], mass).take(slice(len(a) + last)), last, b[last]
+            v[at - row] = v[at - row - 1] + rise
 
 
 def staircase(a: Floats, b: Floats) -> Plan:
-    """The m + n - 1 steps, some of them empty, of the plan that keeps both sides in order.
-
-    It is built from both ends towards the heaviest source, which absorbs the rounding.
-    """
-    masses = np.concatenate((a, b))
-    unit, m, n = balance(masses, len(a)), len(a), len(b)
-    a, b, heaviest = masses[:m], masses[m:], int(masses[:m].argmax())
-    before, first, first_need = _from_one_end(a[:heaviest], b)
-    after, last, last_need = _from_one_end(a[:heaviest:-1], b[::-1])
-    columns = np.arange(first, n - last)
-    shares = b[columns]
-    shares[0], shares[-1] = (first_need, last_need) if len(columns) > 1 else (a[heaviest],) * 2
-    return Plan(
-        np.concatenate((before.rows, np.full(len(columns), heaviest), m - 1 - after.rows[::-1])),
-        np.concatenate((before.columns, columns, n - 1 - after.columns[::-1])),
-        np.concatenate((before.mass, shares, after.mass[::-1])) * unit,
-    )
+    """All the steps between positive weights."""
+    count = len(a) + len(b) - 1
+    steps = Steps(np.empty(count, np.int64), np.empty(count))
+    climb(np.concatenate((a, b)), len(a), steps)
+    return Plan(steps.rows, np.arange(count) - steps.rows, steps.mass)
 
 
 def monotone_plan(a: Floats, b: Floats) -> Plan:
-    """The plan that keeps both sides in order."""
+    """The steps that carry mass, between weights that may be zero."""
     rows, columns = np.flatnonzero(a), np.flatnonzero(b)
     steps = staircase(a[rows], b[columns])
-    used = steps.mass > 0
-    return Plan(rows[steps.rows[used]], columns[steps.columns[used]], steps.mass[used])
-
-
-def solve_in_order(problem: Problem) -> Solution:
-    """Solve a problem whose cost `is_monge`. Every staircase basis is then dual feasible."""
-    steps = staircase(problem.a, problem.b)
-    costs = problem.cost.values(steps.rows, steps.columns)
-    changes_row = np.diff(steps.rows) > 0
-    u = np.concatenate(([0.0], np.cumsum(np.diff(costs)[changes_row])))
-    v = costs[0] + np.concatenate(([0.0], np.cumsum(np.diff(costs)[~changes_row])))
-    used = steps.mass > 0
-    plan = steps.take(used)
-    return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")
+    used = steps.take(steps.mass > 0)
+    return Plan(rows[used.rows], columns[used.columns], used.mass)

@@ -21,7 +21,7 @@ def solve_on_support(
     if start is not None:
         start = _restrict_start(start, support, problem.cost.shape)
     try:
-        solution = solver(Problem(a[rows], b[columns], cost, problem.tolerance), start)
+        solution = solver(problem._replace(a=a[rows], b=b[columns], cost=cost), start)
     except InfeasibleError as error:
         raise InfeasibleError(rows[error.sources], columns[error.sinks], error.shortfall) from None
     plan = solution.plan

@@ -1,6 +1,6 @@
 """The methods by name, and the one entry to them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from otexact.engine.budget import Budget
@@ -8,7 +8,7 @@ from otexact.engine.partial import solve_partial
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.support import solve_on_support
 from otexact.errors import InvalidInputError
-from otexact.methods import exact
+from otexact.methods import auto
 from otexact.methods.additive.method import additive
 from otexact.methods.mechanical.method import mechanical
 from otexact.methods.textbook import method as textbook
@@ -22,16 +22,16 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(exact.auto),
+    "auto": Method(auto.auto),
     "simplex": Method(textbook.simplex, ("start", "pivot")),
-    "iio": Method(exact.iio),
-    "auction": Method(exact.auction),
+    "iio": Method(auto.iio),
+    "auction": Method(auto.auction),
     "mechanical": Method(mechanical, ("variant",)),
     "additive": Method(additive, ("delta",)),
 }
 
 
-def check_method(name: Any, options: dict[str, Any], shared_options: tuple[str, ...]) -> None:
+def check_method(name: Any, options: dict[str, Any], shared_options: Iterable[str]) -> None:
     if not isinstance(name, str) or name not in METHODS:
         raise InvalidInputError(
             f"unknown method {name!r}; the methods are {', '.join(map(repr, METHODS))}"
@@ -42,7 +42,7 @@ def check_method(name: Any, options: dict[str, Any], shared_options: tuple[str, 
             raise InvalidInputError(
                 f"unknown option {option!r} for method={name!r}"
                 + (f" (it belongs to {owners[0]})" if owners else "")
-                + f"; the valid options are {', '.join(METHODS[name].options + shared_options)}"
+                + f"; the valid options are {', '.join((*METHODS[name].options, *shared_options))}"
             )
 
 

@@ -1,86 +1,147 @@
-"""Tell which arguments of a batch are shared, and which are given for each item."""
+"""Make a batch from arguments that are each either shared, or given for every item."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.errors import InvalidInputError
-from otexact.problems import checks as inputs
+from otexact.errors import InvalidInputError, naming_item
+from otexact.problems import checks
+from otexact.problems.batch import Batch
+from otexact.problems.clouds import Clouds, Points, listed_points, shared_points, stacked_points
+from otexact.problems.costs import Costs
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.libraries import is_absent, is_sparse, is_tensor, untensored
+from otexact.problems.matrices import CostList, MatrixStack, OneCost, one_cost
+from otexact.problems.settings import Settings
+from otexact.problems.weights import DOUBLE_ROUNDING, Weights, flat, rounding_of, shared_weights
 
 
-class PerItem:
-    """An argument that is either shared or given once for each item."""
+class Argument(NamedTuple):
+    """`items` is an array or a list of what was given for each item, or None if all share it."""
 
-    def __init__(self, name: str, given: Any, is_shared: bool) -> None:
-        self.name, self.given, self.is_shared = name, given, is_shared
-        # One `unbind` keeps the backward pass linear in the batch.
-        self._items = given.unbind() if is_tensor(given) and not is_shared else given
-
-    def __getitem__(self, item: int) -> Any:
-        return self.given if self.is_shared else self._items[item]
-
-    def leading(self) -> Any:
-        """What decides the library of the results: a tensor, if there is one."""
-        if self.is_shared or not isinstance(self.given, list | tuple):
-            return self.given
-        return next(filter(is_tensor, self.given), self.given[0] if self.given else None)
-
-    def stacked(self, shape: tuple[int, ...]) -> np.ndarray | None:
-        """As one array whose rows have `shape`, if it is one."""
-        if is_absent(self.given):
-            return np.full((1, *shape), 1 / shape[0])
-        is_listed = isinstance(self.given, list | tuple) and not self.is_shared
-        try:
-            parts = [untensored(x) for x in self.given] if is_listed else [untensored(self.given)]
-            # Written out, a sparse cost's absent arcs would be free rather than forbidden.
-            if any(map(is_sparse, parts)):
-                return None
-            array = inputs.numbers(self.name, parts if is_listed else parts[0])
-        except InvalidInputError:
-            return None
-        array = array[None] if self.is_shared else array
-        return array if array.shape[1:] == shape else None
+    name: str
+    given: Any
+    items: Any = None
 
 
-def batched_weights(name: str, given: Any, image_shape: tuple[int, ...]) -> PerItem:
-    if isinstance(given, list | tuple) and any(
-        x is None or hasattr(x, "shape") and x.shape for x in given
-    ):
-        return PerItem(name, given, False)
+def _weights_argument(name: str, given: Any, image_shape: tuple[int, ...] = ()) -> Argument:
+    if is_absent(given):
+        return Argument(name, given)
+    is_list = isinstance(given, list | tuple)
+    if is_list and any(x is None or getattr(x, "shape", ()) for x in given):
+        return Argument(name, given, given)
     try:
-        array = given if is_absent(given) or is_tensor(given) else inputs.numbers(name, given)
+        array = checks.numbers(name, given)
     except InvalidInputError:
-        if not isinstance(given, list | tuple):
+        if not is_list:
             raise
-        return PerItem(name, given, False)  # ragged lists
-    return PerItem(name, array, is_absent(array) or array.ndim <= 1 or array.shape == image_shape)
+        return Argument(name, given, given)  # lists of different lengths
+    is_shared = array.ndim <= 1 or array.shape == image_shape
+    return Argument(name, given, None if is_shared else array)
 
 
-def batched_costs(M: Any) -> PerItem:
+def _count_of(settings: Settings, *arguments: Argument) -> int:
+    counts = {x.name: len(x.items) for x in arguments if x.items is not None}
+    if isinstance(settings.warm_start, Sequence):
+        counts["warm_start"] = len(settings.warm_start)
+    if len(set(counts.values())) > 1:
+        raise InvalidInputError(f"the arguments disagree on the number of items: {counts}")
+    return next(iter(counts.values()), 1)
+
+
+def _weights(argument: Argument, costs: Costs, side: int, count: int) -> Weights:
+    """The weights of the sources if `side` is 0, and else of the sinks."""
+    name, given, items = argument
+    if not count:
+        return Weights(flat(np.empty(0)), 0, DOUBLE_ROUNDING, given)
+    sizes = np.broadcast_to((costs.sources, costs.sinks)[side], count)
+    size, image_shape, first = int(sizes[0]), costs.image_shapes(0)[side], sizes.cumsum() - sizes
+    if (sizes == size).all():
+        if items is None:
+            return shared_weights(name, given, size, image_shape)
+        if isinstance(items, np.ndarray) and items.shape[1:] in ((size,), image_shape or None):
+            return Weights(flat(items), first, rounding_of(given), given)
+    if is_absent(given):
+        return Weights(flat(np.repeat(1 / sizes, sizes)), first, DOUBLE_ROUNDING)
+    parts = []
+    for item, size in enumerate(sizes.tolist()):
+        with naming_item(item):
+            part = given if items is None else items[item]
+            parts.append(shared_weights(name, part, size, costs.image_shapes(item)[side]))
+    rounding = max(rounding_of(given), *(part.rounding for part in parts))
+    return Weights(flat(np.concatenate([part.values for part in parts])), first, rounding, given)
+
+
+def _batch(costs: Costs, a: Argument, b: Argument, settings: Settings, count: int) -> Batch:
+    return Batch(costs, _weights(a, costs, 0, count), _weights(b, costs, 1, count), settings, count)
+
+
+def _costs_argument(M: Any) -> Argument:
     if isinstance(M, GridCost) or is_sparse(M):
-        return PerItem("M", M, True)
+        return Argument("M", M)
     if isinstance(M, list | tuple):
-        is_row = len(M) > 0 and np.iterable(M[0]) and not is_sparse(M[0])
-        return PerItem("M", M, is_row and len(M[0]) > 0 and np.ndim(M[0][0]) == 0)
-    M = M if is_tensor(M) else inputs.numbers("M", M)
-    if M.ndim not in (2, 3):
+        is_row = len(M) > 0 and np.iterable(M[0]) and not is_sparse(untensored(M[0]))
+        is_one_matrix = is_row and len(M[0]) > 0 and np.ndim(untensored(M[0][0])) == 0
+        return Argument("M", M, None if is_one_matrix else M)
+    if is_tensor(M) and M.ndim == 2:
+        return Argument("M", M)
+    array = checks.numbers("M", M)
+    if array.ndim not in (2, 3):
         raise InvalidInputError(
-            f"M must have shape (B, m, n) or (m, n), or be a list, not {tuple(M.shape)}"
+            f"M must have shape (B, m, n) or (m, n), or be a list, not {array.shape}"
         )
-    return PerItem("M", M, M.ndim == 2)
+    return Argument("M", M, array if array.ndim == 3 else None)
 
 
-def stacked_weights(weights: PerItem, size: int, image_shape: tuple[int, ...]) -> np.ndarray | None:
-    flat = weights.stacked((size,))
-    if flat is None and image_shape and (images := weights.stacked(image_shape)) is not None:
-        return images.reshape(len(images), size)
-    return flat
+def shared_cost_batch(cost: OneCost, a: Any, b: Any, settings: Settings) -> Batch:
+    """Many weights under one cost."""
+    cost.check(settings.n_threads)
+    a_shape, b_shape = cost.image_shapes(0)
+    weights = _weights_argument("a", a, a_shape), _weights_argument("b", b, b_shape)
+    return _batch(cost, *weights, settings, _count_of(settings, *weights))
 
 
-def common_size(*arguments: PerItem) -> int:
-    sizes = {x.name: len(x.given) for x in arguments if not x.is_shared}
-    if len(set(sizes.values())) > 1:
-        raise InvalidInputError(f"the arguments disagree on the number of items: {sizes}")
-    return next(iter(sizes.values()), 1)
+def matrix_batch(M: Any, a: Any, b: Any, settings: Settings) -> Batch:
+    """The arguments of `solve_batch`."""
+    matrices = _costs_argument(M)
+    if matrices.items is None:
+        return shared_cost_batch(one_cost(M), a, b, settings)
+    weights = _weights_argument("a", a), _weights_argument("b", b)
+    count = _count_of(settings, matrices, *weights)
+    costs = CostList(M) if isinstance(M, list | tuple) else MatrixStack(M, matrices.items)
+    return _batch(costs, *weights, settings, count)
+
+
+def _points_argument(name: str, given: Any) -> Argument:
+    if isinstance(given, list | tuple):
+        is_listed = not given or np.ndim(untensored(given[0])) == 2
+        return Argument(name, given, given if is_listed else None)
+    return Argument(name, given, checks.numbers(name, given) if np.ndim(given) == 3 else None)
+
+
+def _points(argument: Argument, count: int) -> Points:
+    name, given, items = argument
+    if items is None:
+        return shared_points(name, given, count)
+    if isinstance(items, np.ndarray):
+        return stacked_points(name, given, items)
+    return listed_points(name, given)
+
+
+def cloud_batch(
+    clouds: tuple[Any, Any], a: Any, b: Any, settings: Settings, metric: Any, p: float | None
+) -> Batch:
+    """The arguments of `solve_sample_batch`."""
+    x, y = _points_argument("X_a", clouds[0]), _points_argument("X_b", clouds[1])
+    weights = _weights_argument("a", a), _weights_argument("b", b)
+    count = _count_of(settings, x, y, *weights)
+    return _batch(
+        Clouds(_points(x, count), _points(y, count), metric, p), *weights, settings, count
+    )
+
+
+def packed_batch(costs: Clouds, a: Any, b: Any, settings: Settings) -> Batch:
+    """Clouds that are packed already, with weights that are shared or given for each item."""
+    weights = _weights_argument("a", a), _weights_argument("b", b)
+    return _batch(costs, *weights, settings, len(costs.x.size))

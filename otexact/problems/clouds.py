@@ -1,127 +1,162 @@
-"""Solves between point clouds: which cost to build, and at what scale."""
+"""Costs that are given as point clouds and a metric."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
-from otexact.costs.base import Cost
-from otexact.costs.points.cost import MOST_TREE_AXES, PointCost, StoredCost, point_cost
-from otexact.costs.points.metric import Metric, degree_of, pair_costs
-from otexact.engine.problem import Plan, Solution
-from otexact.errors import InvalidInputError
-from otexact.limits import require_memory
-from otexact.problems import checks as inputs
-from otexact.problems.libraries import library_for
-from otexact.problems.metrics import NATIVE_METRICS, native_form, scipy_distances
+from otexact.compiled.jit import Flags, Floats, Integers, frozen
+from otexact.costs.points.differences import Packed, fill_stack
+from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
+from otexact.costs.points.products import FEWEST_PRODUCT_AXES
+from otexact.errors import InvalidInputError, naming_item
+from otexact.methods.small.stack import MOST_NODES
+from otexact.methods.sorting import Line
+from otexact.problems import checks
+from otexact.problems.cloud_pair import CloudPair
+from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver
+from otexact.problems.metrics import (
+    NATIVE_METRICS,
+    in_one_type,
+    is_native,
+    native_metric,
+    unit_vectors,
+)
 from otexact.problems.settings import Settings, positive
-from otexact.problems.task import Task
+from otexact.problems.weights import flat
 
-# With more arcs than this, a k-d tree beats the matrix; without one, only memory says when.
-_LARGEST_STORED_WITH_TREE = 2**23
-_LARGEST_STORED = 2**27
-# Costs stay within this many orders of magnitude of 1, or are rescaled.
-_SAFE_ORDERS = 100
+# From this many multiplications on, a matrix product repays solving an item on its own.
+_FEWEST_FOR_PRODUCT = 2**23
+# Summing this many axes for an arc takes as long as solving for it.
+_AXES_PER_ARC_WORK = 100
 
 
-class CloudTask(Task):
+class Points(NamedTuple):
+    """One side of a batch. Item k has `size[k]` rows of `values`, from `first[k]` on."""
+
+    values: np.ndarray
+    first: Integers
+    size: Integers
+    #: The user's own object, which holds `values` in the same order.
+    given: Any = None
+
+    def of(self, item: int) -> np.ndarray:
+        return self.values[self.first[item] :][: self.size[item]]
+
+    def stacked(self) -> Floats:
+        """A (B, n, d) copy of clouds of one size."""
+        return self.values[self.first[:, None] + np.arange(self.size[0])].astype(np.float64)
+
+    def take(self, items: Integers) -> "Points":
+        return Points(self.values, self.first[items], self.size[items])
+
+
+def shared_points(name: str, given: Any, count: int = 1) -> Points:
+    """One cloud for `count` items."""
+    values = checks.points(name, given)
+    return Points(values, np.zeros(count, np.int64), np.array([len(values)]).repeat(count), given)
+
+
+def stacked_points(name: str, given: Any, stack: np.ndarray) -> Points:
+    """A (B, n, d) array."""
+    count, size, axes = stack.shape
+    if not size * axes:
+        raise InvalidInputError(f"{name} must hold clouds that are not empty, not {stack.shape}")
+    checks.require_side(name, size, "points")
+    return Points(stack.reshape(-1, axes), np.arange(count) * size, np.full(count, size), given)
+
+
+def listed_points(name: str, given: Sequence[Any]) -> Points:
+    """A list of clouds of any sizes."""
+    clouds = []
+    for item, cloud in enumerate(given):
+        with naming_item(item):
+            clouds.append(checks.points(name, cloud))
+    if len(axes := {cloud.shape[1] for cloud in clouds}) > 1:
+        raise InvalidInputError(f"{name} must hold clouds of one dimension, not {sorted(axes)}")
+    size = np.array([len(cloud) for cloud in clouds], np.int64)
+    return Points(np.concatenate(clouds or [np.empty((0, 1))]), size.cumsum() - size, size, given)
+
+
+class Clouds(Costs):
     """The cost is the distance `metric` to the power `p`."""
 
     def __init__(
         self,
-        clouds: tuple[Any, Any],
-        weights: tuple[Any, Any],
-        settings: Settings,
+        x: Points,
+        y: Points,
         metric: Any = "sqeuclidean",
         p: float | None = None,
+        *,
         lazy: bool | None = None,
         names: tuple[str, str] = ("X_a", "X_b"),
     ) -> None:
-        self.clouds, self.metric, self._lazy = clouds, metric, lazy
+        self.x, self.y, self.metric, self.names, self._lazy = x, y, metric, names, lazy
         self.p = None if p is None else positive("p", p)
-        self.x, self.y = inputs.point_pair(names, *clouds)
-        self.settings, self._is_rescaled = settings, False
-        if isinstance(metric, str) and metric in NATIVE_METRICS:
-            self._x, self._y, self._metric = native_form(names, self.x, self.y, metric, self.p)
-            cost = self._first_cost()
-        elif lazy:
+        self.given, self.sources, self.sinks = (x.given, y.given), x.size, y.size
+        self._axes = x.values.shape[1]
+        checks.require_same_axes(names, self._axes, y.values.shape[1])
+        self._native = native_metric(metric, self.p) if is_native(metric) else None
+        if lazy and self._native is None:
             raise InvalidInputError(
                 f"lazy=True needs a metric among {NATIVE_METRICS}, not {metric!r}"
             )
-        else:
-            cost = inputs.cost_of(self._scipy_costs(), settings.threads, f"the {metric!r} cost")
-        super().__init__(None, *weights, settings, cost)
-        self.library = library_for(*weights, *clouds)
+        self.work_per_arc = 1 + self._axes / _AXES_PER_ARC_WORK
 
-    def _scipy_costs(self) -> Floats:
-        if self.metric == "minkowski":
-            return scipy_distances(self.x, self.y, self.metric, self.p or 2.0, None)
-        costs = scipy_distances(self.x, self.y, self.metric, 2.0, None)
-        return costs if self.p is None else costs**self.p
+    def lines(self) -> tuple[Metric, Line, Line] | None:
+        metric = self._native
+        if metric is None or self._axes > 1 or self.metric == "cosine":
+            return None
+        if self._lazy is False or not 1 <= degree_of(metric) <= SAFE_DEGREE:
+            return None
+        x, y = (Line(flat(side.values), side.first, side.size) for side in (self.x, self.y))
+        return metric, x, y
 
-    def _first_cost(self) -> Cost:
-        highs = np.maximum(self._x.max(axis=0), self._y.max(axis=0)) / 2
-        lows = np.minimum(self._x.min(axis=0), self._y.min(axis=0)) / 2
-        half_extent, degree = float((highs - lows).max()), degree_of(self._metric)
-        if half_extent == 0 or (degree <= 4 and abs(math.log10(half_extent)) < _SAFE_ORDERS / 4):
-            return self._cost(self._metric)
-        # A power of two changes no digit of a coordinate.
-        self._is_rescaled, self._shift = True, math.frexp(half_extent)[1]
-        self._x, self._y = np.ldexp(self._x, -self._shift), np.ldexp(self._y, -self._shift)
-        sides = 2 * np.ldexp(highs - lows, -self._shift)
-        return self._cost_in_units_of(sides.sum() if self._metric.is_cityblock else sides @ sides)
+    def stackable(self, count: int) -> bool | Flags:
+        if self._native is None or degree_of(self._native) > SAFE_DEGREE:
+            return False
+        largest = MOST_NODES**2 // 4 if self._lazy else LARGEST_STACKED
+        if self._axes >= FEWEST_PRODUCT_AXES and not self._native.is_cityblock:
+            largest = min(largest, _FEWEST_FOR_PRODUCT // self._axes)
+        return self.sources * self.sinks < largest
 
-    def _cost_in_units_of(self, base: float) -> Cost:
-        """The cost under which an arc whose metric has this base costs 1."""
-        metric = self._metric
-        with np.errstate(over="ignore", under="ignore"):
-            length = np.ldexp(
-                (metric.scale * base) ** (1 if metric.is_cityblock else 0.5), self._shift
-            )
-            self.unit = float(length ** degree_of(metric))
-        return self._cost(metric._replace(scale=1 / float(base)))
+    @cached_property
+    def _coordinates(self) -> tuple[Floats, Floats]:
+        """Both sides in one float type, as the metric reads them."""
+        x, y = self.x.values, self.y.values
+        if self.metric == "cosine":
+            x, y = unit_vectors(x), unit_vectors(y)
+        return in_one_type(x, y)
 
-    def _cost(self, metric: Metric) -> Cost:
-        (m, axes), n, lazy = self._x.shape, len(self._y), self._lazy
-        if lazy is None:
-            is_sorted = axes == 1 and degree_of(metric) >= 1 and self.settings.method == "auto"
-            largest = _LARGEST_STORED_WITH_TREE if axes <= MOST_TREE_AXES else _LARGEST_STORED
-            lazy = is_sorted or m * n > largest
-        if lazy:
-            return point_cost(self._x, self._y, metric, self.settings.threads)
-        require_memory("the dense cost", (m, n), 8, "Pass lazy=True")
-        return StoredCost(PointCost(self._x, self._y, metric, self.settings.threads))
+    def stack(self, first: int, stop: int) -> Floats:
+        assert self._native is not None
+        x, y = (
+            Packed(values, side.first[first:stop], side.size[first:stop])
+            for values, side in zip(self._coordinates, (self.x, self.y), strict=True)
+        )
+        costs = np.empty(x.size @ y.size)
+        fill_stack(self._native, x, y, costs)
+        return frozen(costs)
 
-    def _bases(self, plan: Plan) -> Floats:
-        cost = PointCost(self._x, self._y, Metric(self._metric.is_cityblock))
-        return pair_costs(cost.metric, cost.x, cost.y, plan.rows, plan.columns)
+    def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
+        pair = CloudPair(self.x.of(item), self.y.of(item), self.names, settings, self._lazy)
+        return pair.solve(self.metric, self.p, solver)
 
-    def _run(self) -> Solution:
-        """A high power underflows on all but the longest arcs, so zoom in until those count."""
-        solution = super()._run()
-        while self._is_rescaled and solution.finished and not self.settings.maximize:
-            longest = self._bases(solution.plan).max(initial=0.0)
-            largest = self.problem.cost.values(solution.plan.rows, solution.plan.columns).max(
-                initial=0.0
-            )
-            if largest > 10.0**-_SAFE_ORDERS or longest < 1e-300:
-                break
-            self._use(self._cost_in_units_of(longest))
-            solution = super()._run()
-        return solution
+    def geometry(self, item: int) -> dict[str, Any]:
+        return {"x": self.x.of(item).astype(np.float64), "y": self.y.of(item).astype(np.float64)}
 
-    def distance(self, solution: Solution) -> float:
-        """The p-th root of a Euclidean cost's value, finite even where that is not."""
-        assert self.p is not None
-        lengths = np.sqrt(self._bases(solution.plan))
-        norm = weighted_norm(lengths, solution.plan.mass, self.p)
-        return math.ldexp(norm, self._shift) if self._is_rescaled else norm
-
-    def geometry(self) -> dict[str, Any]:
-        return {"x": self.x.copy(), "y": self.y.copy()}
+    def packed_geometry(self, count: int) -> dict[str, Any]:
+        return {"x": self.x.stacked(), "y": self.y.stacked()}
 
 
-def weighted_norm(lengths: Floats, mass: Floats, p: float) -> float:
-    longest = float(lengths.max())
-    return longest * float(mass @ (lengths / longest) ** p) ** (1 / p) if longest else 0.0
+def two_clouds(
+    given: tuple[Any, Any],
+    metric: Any,
+    p: float | None,
+    lazy: bool | None = None,
+    names: tuple[str, str] = ("X_a", "X_b"),
+) -> Clouds:
+    """The costs of a batch of one."""
+    x, y = shared_points(names[0], given[0]), shared_points(names[1], given[1])
+    return Clouds(x, y, metric, p, lazy=lazy, names=names)

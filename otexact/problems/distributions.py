@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -11,21 +12,30 @@ import scipy
 
 from otexact.compiled.jit import Floats, Integers
 from otexact.costs.base import Cost
-from otexact.engine.staircase import monotone_plan
-from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.methods.small import stack as small
-from otexact.problems import checks as inputs
-from otexact.problems import quick
-from otexact.problems.batch import matrix_for_small_kernel
-from otexact.problems.clouds import CloudTask, weighted_norm
+from otexact.engine.stack import Wanted
+from otexact.errors import InvalidInputError
+from otexact.problems import checks
+from otexact.problems.batch import Batch
+from otexact.problems.clouds import Clouds, Points, shared_points
+from otexact.problems.costs import Costs
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.libraries import is_sparse, untensored
+from otexact.problems.matrices import OneCost, one_cost
+from otexact.problems.road import solve_all
 from otexact.problems.settings import Settings
-from otexact.problems.task import Task
+from otexact.problems.solutions import ranges
+from otexact.problems.weights import (
+    DOUBLE_ROUNDING,
+    Weights,
+    flat,
+    require_masses,
+    rounding_of,
+    shared_weights,
+)
 
 Cloud = tuple[Floats, Floats]
-_MOST_STACKED_BINS = 2**20
-_MOST_STACKED_PAIRS = 128
+# Sparse histograms are written out about this many bins at a time.
+_MOST_DENSE_BINS = 2**22
 
 
 class Ground:
@@ -38,12 +48,14 @@ class Ground:
         return {"given": self.given}
 
     @cached_property
-    def cost(self) -> Cost:
-        return inputs.cost_of(self.given, name="ground")
+    def costs(self) -> OneCost:
+        costs = one_cost(self.given, "ground")
+        costs.check()
+        return costs
 
-    @cached_property
-    def stack(self) -> Floats | None:
-        return matrix_for_small_kernel(self.cost)
+    @property
+    def cost(self) -> Cost:
+        return self.costs.cost()
 
     @cached_property
     def least(self) -> float:
@@ -56,10 +68,7 @@ class Ground:
         """Whether d(x, y) = d(y, x) and d(x, x) = 0."""
         given = self.given
         if given is None or isinstance(given, GridCost):
-            return given is None or (given.shape, given.spacing) == (
-                given.target_shape,
-                given.target_spacing,
-            )
+            return given is None or given == GridCost(given.shape, given.metric, given.spacing)
         (m, n), cost = self.cost.shape, self.cost
         if m != n or self.least < 0 or cost.values(np.arange(m), np.arange(m)).any():
             return False
@@ -90,20 +99,41 @@ class Samples(ABC):
         """The points and weights of a sample. Histograms need their bins' `coordinates`."""
 
     @abstractmethod
-    def _distance(self, i: int, others: Any, j: int, p: float, settings: Settings) -> float: ...
+    def _weights(self, which: Integers) -> Weights: ...
+
+    @abstractmethod
+    def _costs(self, rows: Integers, others: Any, columns: Integers, p: float) -> Costs: ...
+
+    def _pairs_per_batch(self) -> int:
+        return sys.maxsize
 
     def distances(
-        self, rows: Integers, others: Any, columns: Integers, p: float, settings: Settings
+        self, rows: Integers, others: Samples, columns: Integers, p: float, settings: Settings
     ) -> Floats:
         """W_p from each sample `rows[k]` to the sample `columns[k]` of `others`."""
-        found = np.empty(len(rows))
-        for k, (i, j) in enumerate(zip(rows, columns, strict=True)):
-            try:
-                found[k] = self._distance(i, others, j, p, settings)
-            except (InvalidInputError, InfeasibleError) as error:
-                error.args = (f"rows {self.names[i]} and {others.names[j]}: {error}",)
-                raise
+        found, step = np.empty(len(rows)), min(self._pairs_per_batch(), others._pairs_per_batch())
+        for part in (slice(first, first + step) for first in range(0, len(rows), step)):
+            batch = self._batch(rows[part], others, columns[part], p, settings)
+            found[part] = solve_all(batch, Wanted()).roots(p)
         return found
+
+    def _batch(
+        self, rows: Integers, others: Samples, columns: Integers, p: float, settings: Settings
+    ) -> Batch:
+        def naming(error: ValueError, item: int) -> ValueError:
+            error.args = (
+                f"rows {self.names[rows[item]]} and {others.names[columns[item]]}: {error}",
+            )
+            return error
+
+        costs, a, b = (
+            self._costs(rows, others, columns, p),
+            self._weights(rows),
+            others._weights(columns),
+        )
+        batch = Batch(costs, a, b, settings, len(rows), naming)
+        batch.unbalanced_hint = "Use normalize=True"
+        return batch
 
 
 class Histograms(Samples):
@@ -124,64 +154,46 @@ class Histograms(Samples):
         (weights,) = self.dense([k])
         return coordinates[weights > 0], weights[weights > 0]
 
-    def _distance(self, i: int, others: Histograms, j: int, p: float, settings: Settings) -> float:
-        (a,), (b,) = self.dense([i]), others.dense([j])
-        if settings.mass is None:
-            b, _ = inputs.balanced(
-                a, b, self._rounding, check=settings.check_marginals, hint="Use normalize=True"
-            )
-            b = b * (a.sum() / b.sum())
+    def _pairs_per_batch(self) -> int:
+        return 1 + _MOST_DENSE_BINS // self.rows.shape[1]
+
+    def _weights(self, which: Integers) -> Weights:
+        rows = self.rows
+        if is_sparse(rows):
+            distinct, which = np.unique(which, return_inverse=True)
+            rows = self.dense(distinct)
+        return Weights(flat(rows), which * rows.shape[1], self._rounding)
+
+    def _costs(self, rows: Integers, others: Histograms, columns: Integers, p: float) -> Costs:
         if self.ground.given is not None:
-            return _root(Task(self.ground.given, a, b, settings, self.ground.cost).solve().value, p)
-        if p >= 1 and settings.is_plain and settings.method == "auto":
-            plan = monotone_plan(a, b)
-            return weighted_norm(np.abs(plan.rows - plan.columns), plan.mass, p)
-        task = CloudTask((np.arange(len(a)), np.arange(len(b))), (a, b), settings, "euclidean", p)
-        return task.distance(task.solve())
-
-    def distances(
-        self, rows: Integers, others: Any, columns: Integers, p: float, settings: Settings
-    ) -> Floats:
-        rules = quick.rules_for(settings.method, settings.max_iter, None, None, is_checked=True)
-        if (
-            self.ground.given is None
-            or not (rules and settings.is_plain)
-            or self.ground.stack is None
-        ):
-            return super().distances(rows, others, columns, p, settings)
-        outcomes = small.empty_outcomes(len(rows), 0, plans=False)
-        rules = rules._replace(tolerance=self._rounding)
-        step = min(1 + _MOST_STACKED_BINS // sum(self.ground.cost.shape), _MOST_STACKED_PAIRS)
-        for part in (slice(at, at + step) for at in range(0, len(rows), step)):
-            a, b = self.dense(rows[part]), others.dense(columns[part])
-            small.solve_stack(self.ground.stack, a, b, rules, outcomes.take(part))
-        declined = outcomes.summary[:, small.ITERATIONS] == small.DECLINED
-        found = _root(np.where(declined, 0.0, outcomes.summary[:, small.VALUE]), p)
-        found[declined] = super().distances(rows[declined], others, columns[declined], p, settings)
-        return found
+            return self.ground.costs
+        bins = shared_points("bins", np.arange(self.rows.shape[1], dtype=np.float64), len(rows))
+        return Clouds(bins, bins, "euclidean", p)
 
 
-class Clouds(Samples):
-    def __init__(self, clouds: list[Cloud], names: Integers) -> None:
-        self.clouds, self.names = clouds, names
+class CloudSamples(Samples):
+    """`mass` has the weight of each of `points.values`."""
 
-    def take(self, which: Integers) -> Clouds:
-        return Clouds([self.clouds[k] for k in which], self.names[which])
+    def __init__(self, points: Points, mass: Floats, names: Integers) -> None:
+        self.points, self._mass, self.names = points, mass, names
+
+    def take(self, which: Integers) -> CloudSamples:
+        size = self.points.size[which]
+        kept = ranges(self.points.first[which], size)
+        points = Points(self.points.values[kept], size.cumsum() - size, size)
+        return CloudSamples(points, self._mass[kept], self.names[which])
 
     def plain(self) -> list[Cloud]:
-        return self.clouds
+        return [self.cloud(k, None) for k in range(len(self))]
 
     def cloud(self, k: int, coordinates: Floats | None) -> Cloud:
-        return self.clouds[k]
+        return self.points.of(k), self._mass[self.points.first[k] :][: self.points.size[k]]
 
-    def _distance(self, i: int, others: Clouds, j: int, p: float, settings: Settings) -> float:
-        (x, a), (y, b) = self.clouds[i], others.clouds[j]
-        task = CloudTask((x, y), (a, b), settings, "euclidean", p)
-        return task.distance(task.solve())
+    def _weights(self, which: Integers) -> Weights:
+        return Weights(flat(self._mass), self.points.first[which], DOUBLE_ROUNDING)
 
-
-def _root(values: Any, p: float) -> Any:
-    return values if p == 1 else np.power(values, 1 / p)
+    def _costs(self, rows: Integers, others: CloudSamples, columns: Integers, p: float) -> Costs:
+        return Clouds(self.points.take(rows), others.points.take(columns), "euclidean", p)
 
 
 def holds_clouds(X: Any) -> bool:
@@ -197,7 +209,7 @@ def samples_from(name: str, X: Any, ground: Ground, normalize: bool, side: int =
     """Check `X`, whose histograms lie along the axis `side` of the ground cost."""
     X, grid = untensored(X), ground.given
     if isinstance(grid, GridCost) and not is_sparse(X):
-        X = inputs.numbers(name, X)
+        X = checks.numbers(name, X)
         if X.shape[1:] == (grid.shape, grid.target_shape)[side] and len(X):
             X = X.reshape(len(X), -1)
     if not holds_clouds(X):
@@ -209,24 +221,27 @@ def samples_from(name: str, X: Any, ground: Ground, normalize: bool, side: int =
     clouds = [_cloud(f"row {k} of {name}", item, normalize) for k, item in enumerate(X)]
     if len(axes := {points.shape[1] for points, _ in clouds}) != 1:
         raise InvalidInputError(f"{name} must hold clouds of one dimension, not {sorted(axes)}")
-    return Clouds(clouds, np.arange(len(clouds)))
+    values, mass = map(np.concatenate, zip(*clouds, strict=True))
+    size = np.array([len(points) for points, _ in clouds])
+    return CloudSamples(Points(values, size.cumsum() - size, size), mass, np.arange(len(clouds)))
 
 
 def _cloud(name: str, item: Any, normalize: bool) -> Cloud:
     is_weighted = (
         isinstance(item, tuple | list) and len(item) == 2 and np.ndim(untensored(item[0])) == 2
     )
-    points = inputs.points(name, item[0] if is_weighted else item)
-    weights = inputs.weights(name, item[1] if is_weighted else None, len(points))
-    return points.copy(), weights / (weights.sum() if normalize else 1.0)
+    points = checks.finite(name, checks.points(name, item[0] if is_weighted else item))
+    weights = shared_weights(name, item[1] if is_weighted else None, len(points)).values
+    require_masses(name, weights)
+    return points, weights / (weights.sum() if normalize else 1.0)
 
 
 def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -> Histograms:
     if is_sparse(X):
-        inputs.numbers(name, X.dtype.type(0))
+        checks.numbers(name, X.dtype.type(0))
         rows = scipy.sparse.csr_array(X.tocoo(copy=True).astype(np.float64))
     else:
-        rows = np.array(inputs.numbers(name, X), np.float64, order="C")
+        rows = np.array(checks.numbers(name, X), np.float64, order="C")
     if rows.ndim != 2 or 0 in rows.shape:
         raise InvalidInputError(
             f"{name} must have one histogram per row and not be empty, but has shape {rows.shape}"
@@ -235,10 +250,10 @@ def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -
         raise InvalidInputError(f"{name} has {rows.shape[1]} bins, but ground has {bins}")
     with np.errstate(all="ignore"):
         totals = rows.sum(axis=1)
+    has_negative = (rows < 0).sum(axis=1) > 0
     faults = {
         "holds NaN or infinity": ~np.isfinite(totals),
-        "holds a negative weight. Negative values in data cannot be masses": (rows < 0).sum(axis=1)
-        > 0,
+        "holds a negative weight. Negative values in data cannot be masses": has_negative,
         "has no mass: all its weights are zero": totals == 0,
     }
     for fault, is_at_fault in faults.items():
@@ -248,15 +263,13 @@ def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -
         rows.data /= np.repeat(totals, np.diff(rows.indptr))
     elif normalize:
         rows /= totals[:, None]
-    return Histograms(
-        rows, ground, np.arange(rows.shape[0]), inputs.rounding_of(None if normalize else X)
-    )
+    return Histograms(rows, ground, np.arange(rows.shape[0]), rounding_of(None if normalize else X))
 
 
 def require_comparable(X: Samples, Y: Samples, p: float) -> None:
     def describe(samples: Samples) -> str:
-        if isinstance(samples, Clouds):
-            return f"clouds in {samples.clouds[0][0].shape[1]} dimensions"
+        if isinstance(samples, CloudSamples):
+            return f"clouds in {samples.points.values.shape[1]} dimensions"
         assert isinstance(samples, Histograms)
         return "histograms" + (
             f" of {samples.rows.shape[1]} bins" if samples.ground.given is None else ""

@@ -81,11 +81,6 @@ class GridCost:
         return hash(repr(self))
 
 
-def image_shapes(M: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shapes that a cost's two weights may have besides flat: none, unless it is a grid."""
-    return (M.shape, M.target_shape) if isinstance(M, GridCost) else ((), ())
-
-
 def pixel_counts(grid: GridCost) -> tuple[int, int]:
     return math.prod(grid.shape), math.prod(grid.target_shape)
 

@@ -6,20 +6,31 @@ import functools
 import importlib
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import scipy
 
 from otexact.compiled.jit import Floats, Integers
+from otexact.engine.stack import Wanted
 from otexact.limits import require_memory
+
+if TYPE_CHECKING:
+    from otexact.problems.batch import Batch
+    from otexact.problems.solutions import Solutions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: An array of numpy, torch or another library.
 Array = Any
 
-# The adapter is loaded by name, and only once a tensor has been seen.
-_TORCH_ADAPTER = "otexact.torch.library"
+# A dense plan with fewer entries than this fits any machine.
+_SURELY_FITS = 2**24
+
+
+@functools.cache
+def _torch_adapter() -> Any:
+    """It is loaded by name, and only once a tensor has been seen."""
+    return importlib.import_module("otexact.torch.library")
 
 
 def is_tensor(x: object) -> bool:
@@ -29,20 +40,20 @@ def is_tensor(x: object) -> bool:
 
 def is_sparse(x: object) -> bool:
     """Asks without importing `scipy.sparse`, which would slow every start."""
-    sparse = sys.modules.get("scipy.sparse")
+    sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)
 
 
 def is_absent(weights: Any) -> bool:
     """Whether `weights` is None or POT's `[]`."""
-    if isinstance(weights, list | tuple):
+    if isinstance(weights, (list, tuple)):
         return not weights
     return weights is None or getattr(weights, "shape", None) == (0,)
 
 
 def untensored(x: Any) -> Any:
     """A tensor's data as a numpy or scipy array; anything else as it is."""
-    return importlib.import_module(_TORCH_ADAPTER).data_of(x) if is_tensor(x) else x
+    return _torch_adapter().data_of(x) if is_tensor(x) else x
 
 
 def eager(function: Function) -> Function:
@@ -70,30 +81,41 @@ class Library:
     def integers(self, numbers: Integers) -> Array:
         return numbers
 
+    def stack(self, arrays: Sequence[Array]) -> Array:
+        return self.array(np.array(arrays, np.float64))
+
     def sparse(
         self, rows: Integers, columns: Integers, mass: Floats, shape: tuple[int, int]
     ) -> Array:
-        return scipy.sparse.coo_array(
-            (mass.astype(self.like.dtype), (rows, columns)), shape, copy=True
-        )
+        entries = mass.astype(self.like.dtype), (rows, columns)
+        return scipy.sparse.coo_array(entries, shape, copy=True)
 
     def dense(
         self, rows: Integers, columns: Integers, mass: Floats, shape: tuple[int, int]
     ) -> Array:
-        dtype = np.dtype(np.float64 if self.like.dtype.itemsize == 8 else np.float32)
-        if shape[0] * shape[1] > 2**24:
+        itemsize = 8 if self.like.dtype.itemsize == 8 else 4
+        if shape[0] * shape[1] > _SURELY_FITS:
             instead = "Use the sparse plan: `Result.sparse_plan`, or `emd2` for the value alone"
-            require_memory("a dense plan", shape, dtype.itemsize, instead)
-        plan = np.zeros(shape, dtype)
+            require_memory("a dense plan", shape, itemsize, instead)
+        plan = np.zeros(shape, np.float64 if itemsize == 8 else np.float32)
         plan[rows, columns] = mass
         return self.array(plan)
 
-    def value(self, task: Any, solution: Any) -> Array:
-        """The solution's value, which a subclass may tie to the inputs of `task`."""
-        return solution.value
+    def wanted(self, batch: Batch, plans: bool = False, potentials: bool = False) -> Wanted:
+        """What a solve must give for the caller, and for this library's `values`."""
+        return Wanted(plans, potentials)
 
-    def stack(self, values: Sequence[Array]) -> Array:
-        return self.array(np.array(values, np.float64))
+    def values(self, solutions: Solutions) -> Array:
+        """Every item's value, which a subclass may tie to the batch's inputs."""
+        return self.array(solutions.values())
+
+    def item(self, solutions: Solutions, values: Array, item: int) -> Array:
+        """One of `values`. For numpy it is a float, with all its digits."""
+        return solutions.value(item)
+
+    def value(self, solutions: Solutions) -> Array:
+        """The value of a batch of one."""
+        return solutions.value(0)
 
     def distances(self, costs: Floats, x: Array, y: Array, metric: Any, p: float, w: Any) -> Array:
         """The matrix `costs` between `x` and `y`, which a subclass may tie to them."""
@@ -106,23 +128,41 @@ class _StandardLibrary(Library):
     def array(self, numbers: Floats) -> Array:
         return self.like.__array_namespace__().asarray(numbers, dtype=self.like.dtype)
 
-    def value(self, task: Any, solution: Any) -> Array:
-        return self.array(np.array(solution.value))
+    def item(self, solutions: Solutions, values: Array, item: int) -> Array:
+        return values[item]
+
+    def value(self, solutions: Solutions) -> Array:
+        return self.array(np.array(solutions.value(0)))
 
 
 _DOUBLE, _SINGLE = Library(np.empty(0)), Library(np.empty(0, np.float32))
 
 
+def _arrays_in(inputs: Sequence[Any]) -> list[Any]:
+    """The inputs that are given, with each list of arrays replaced by its arrays."""
+    arrays: list[Any] = []
+    for x in inputs:
+        if isinstance(x, (list, tuple)):
+            is_numbers = len(x) > 0 and isinstance(x[0], (float, int, np.generic))
+            arrays += [x] if is_numbers else _arrays_in(x)
+        elif x is not None:
+            arrays.append(x)
+    return arrays
+
+
 def library_for(*inputs: Any) -> Library:
     """As in POT, results follow the first input that is given; but a tensor always wins."""
-    if tensors := [x for x in inputs if is_tensor(x)]:
-        return cast(Library, importlib.import_module(_TORCH_ADAPTER).library_for(tensors))
-    first: Any = next((x for x in inputs if not is_absent(x)), None)
-    is_single = getattr(first, "dtype", None) == np.float32
-    if hasattr(first, "__array_namespace__") and not isinstance(first, np.ndarray | np.generic):
-        namespace = first.__array_namespace__()
-        return _StandardLibrary(namespace.zeros(0, dtype=namespace.float32 if is_single else None))
-    return _SINGLE if is_single else _DOUBLE
+    first: Any = None
+    for x in _arrays_in(inputs):
+        if type(x) is not np.ndarray and is_tensor(x):
+            return _torch_adapter().library_for(list(filter(is_tensor, _arrays_in(inputs))))
+        if first is None and not is_absent(x):
+            first = x
+    is_single = getattr(first, "dtype", None) == _SINGLE.like.dtype
+    if isinstance(first, (np.ndarray, np.generic)) or not hasattr(first, "__array_namespace__"):
+        return _SINGLE if is_single else _DOUBLE
+    namespace = first.__array_namespace__()
+    return _StandardLibrary(namespace.zeros(0, dtype=namespace.float32 if is_single else None))
 
 
 def library_like(like: Array) -> Library:

@@ -1,47 +1,112 @@
-"""The distances that users name, as the engine's metrics or as SciPy's matrices."""
+"""The distances that users name: as the engine's metrics where it has them, else as matrices."""
 
 from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.jit import Floats, frozen
 from otexact.costs.points.metric import Metric
+from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, fill_costs
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
-from otexact.problems import checks as inputs
+from otexact.problems import checks
 
 NATIVE_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
+#: What POT's "kl" adds to each coordinate before taking its logarithm.
+KL_SMOOTHING = 1e-10
+# A matrix is made and checked a strip at a time. A product wants its strips tall.
+_ENTRIES_PER_STRIP, _FEWEST_STRIP_ROWS = 2**20, 1024
 
 
-def native_form(
-    names: tuple[str, str], x: Floats, y: Floats, name: str, p: float | None
-) -> tuple[Floats, Floats, Metric]:
-    """The points and `Metric` of a named distance to the power p."""
+def is_native(name: Any) -> bool:
+    return isinstance(name, str) and name in NATIVE_METRICS
+
+
+def native_metric(name: str, p: float | None) -> Metric:
+    """A named distance to the power p, between the points that `native_points` gives."""
     if name == "cityblock":
-        return x, y, Metric(True, p or 1.0)
+        return Metric(True, p or 1.0)
     if name == "cosine":
         # Between unit vectors, 1 - cos is half the squared distance, which does not cancel.
-        return _directions(names[0], x), _directions(names[1], y), Metric(False, p or 1.0, 0.5)
-    return x, y, Metric(False, (p or (2.0 if name == "sqeuclidean" else 1.0)) / 2)
+        return Metric(False, p or 1.0, 0.5)
+    return Metric(False, (p or (2.0 if name == "sqeuclidean" else 1.0)) / 2)
 
 
-def _directions(name: str, points: Floats) -> Floats:
-    largest = np.abs(points).max(axis=1, keepdims=True)
-    if not largest.all():
-        raise InvalidInputError(
-            f"{name}: point {largest.argmin()} is zero, so it has no cosine distance"
-        )
-    return points / largest / np.linalg.norm(points / largest, axis=1, keepdims=True)
+def unit_vectors(points: np.ndarray) -> Floats:
+    """The points' directions; NaN for a point that is zero."""
+    with np.errstate(invalid="ignore"):
+        scaled = points.astype(np.float64)
+        scaled /= np.abs(scaled).max(axis=1, keepdims=True)
+        scaled /= np.sqrt(np.einsum("nd,nd->n", scaled, scaled))[:, None]
+    return scaled
 
 
-def scipy_distances(x: Floats, y: Floats, metric: Any, p: float, w: Any) -> Floats:
+def native_points(names: tuple[str, str], x: Floats, y: Floats, name: str) -> tuple[Floats, Floats]:
+    if name != "cosine":
+        return x, y
+    for side, points in zip(names, (x, y), strict=True):
+        if not (is_nonzero := points.any(axis=1)).all():
+            raise InvalidInputError(
+                f"{side}: point {is_nonzero.argmin()} is zero, so it has no cosine distance"
+            )
+    return unit_vectors(x), unit_vectors(y)
+
+
+def in_one_type(x: np.ndarray, y: np.ndarray) -> tuple[Floats, Floats]:
+    """Two clouds as kernels read them: in float32 if both are, and else in float64."""
+    dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
+    return frozen(checks.contiguous(x, dtype)), frozen(checks.contiguous(y, dtype))
+
+
+def native_distances(
+    names: tuple[str, str], x: np.ndarray, y: np.ndarray, name: str, is_single: bool
+) -> Floats:
+    """The matrix of a native metric: in float32 if `is_single`, and else in float64."""
+    dtype: np.dtype[Any] = np.dtype(np.float32 if is_single else np.float64)
+    metric = native_metric(name, None)
+    require_memory("the dense cost", (len(x), len(y)), dtype.itemsize, checks.LAZY_ROUTE)
+    costs = np.empty((len(x), len(y)), dtype)
+    # float32 sums pay only where they are long.
+    if is_single and x.shape[1] >= FEWEST_PRODUCT_AXES and name != "cosine":
+        sources, sinks = in_one_type(x, y)
+    else:
+        doubles = checks.finite(names[0], x), checks.finite(names[1], y)
+        sources, sinks = in_one_type(*native_points(names, *doubles, name))
+    precision = SINGLE if sources.dtype == np.float32 else DOUBLE
+    height = max(_ENTRIES_PER_STRIP // len(y), _FEWEST_STRIP_ROWS)
+    for first in range(0, len(x), height):
+        rows = costs[first : first + height]
+        strip = np.empty(rows.shape) if is_single else rows
+        fill_costs(metric, sources[first : first + height], sinks, precision, strip)
+        if not strip.max() <= np.finfo(dtype).max:
+            checks.finite(names[0], x)
+            checks.finite(names[1], y)
+            raise InvalidInputError(
+                f"{names[0]} and {names[1]} are so far apart that their distances overflow {dtype}"
+            )
+        if is_single:
+            rows[:] = strip
+    return costs
+
+
+def other_distances(x: Floats, y: Floats, metric: Any, p: float, w: Any) -> Floats:
+    """The matrix of any metric of SciPy's, of a function, or of POT's "kl"."""
     from scipy.spatial.distance import cdist
 
-    require_memory("the dense cost", (len(x), len(y)), 8, inputs.LAZY_ROUTE)
+    require_memory("the dense cost", (len(x), len(y)), 8, checks.LAZY_ROUTE)
+    if metric == "kl" and w is None:
+        return _divergences(x, y)
     extras: dict[str, Any] = {"p": p} if metric == "minkowski" else {}
     if w is not None:
-        extras["w"] = inputs.finite("w", w)
+        extras["w"] = checks.finite("w", w)
     try:
         return cdist(x, y, metric, **extras)
     except (TypeError, ValueError) as error:
         raise InvalidInputError(f"metric {metric!r}: {error}") from error
+
+
+def _divergences(x: Floats, y: Floats) -> Floats:
+    """The sum of y log(y / x) over the coordinates."""
+    if min(x.min(), y.min()) < 0:
+        raise InvalidInputError("metric 'kl' needs points with no negative coordinate")
+    return (y * np.log(y + KL_SMOOTHING)).sum(axis=1) - np.log(x + KL_SMOOTHING) @ y.T

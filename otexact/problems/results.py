@@ -1,10 +1,8 @@
-"""What a solve returns. These classes are pickled, so their state is plain and versioned."""
+"""What a solve returns. It is pickled, so its state is plain and versioned."""
 
 from __future__ import annotations
 
 import itertools
-import operator
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,9 @@ STOPPED = "numItermax reached before optimality. Try to increase numItermax."
 _FORMAT = 1
 
 
-class _Stored:
+class Stored:
+    """The pickled state of a result, which leaves the dense plan out."""
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_dense": None, "_format": _FORMAT}
 
@@ -28,7 +28,7 @@ class _Stored:
         vars(self).update(state)
 
 
-class Result(_Stored):
+class Result(Stored):
     """A transport plan with its proof of optimality. The names follow POT's `OTResult`.
 
     Attributes
@@ -69,16 +69,16 @@ class Result(_Stored):
         geometry: dict[str, Any] | None = None,
     ) -> None:
         """Private: results come from the solve functions."""
-        self.value, self.lower_bound, self.status = value, lower_bound, status
-        self.method, self.n_iter, self.log = method, n_iter, log or {}
+        self.value, self.lower_bound = value, lower_bound
+        self.status, self.method, self.n_iter = status, method, n_iter
+        self.log = log or {}
         self.shape = len(duals[0]), len(duals[1])
-        self._arcs, self._duals, self._like, self._dense = (
-            (arcs[0], arcs[1], arcs[2]),
-            duals,
-            like,
-            None,
-        )
-        self._maximize, self._mass, self._geometry = maximize, mass, geometry or {}
+        # A plain tuple, so that a pickle names no private class.
+        self._arcs = arcs[0], arcs[1], arcs[2]
+        self._duals, self._like = duals, like
+        self._maximize, self._mass = maximize, mass
+        self._geometry = geometry or {}
+        self._dense: Array = None
 
     def __repr__(self) -> str:
         shown = ("value", "shape", "method", "status")
@@ -174,7 +174,8 @@ class Result(_Stored):
             raise InvalidInputError(f"targets must have shape ({n}, d), not {y.shape}")
         mapped = self._points("x").copy() if targets is None else np.full((m, y.shape[1]), np.nan)
         mapped[rows] = 0.0
-        np.add.at(mapped, rows, (mass / np.bincount(rows, mass)[rows])[:, None] * y[columns])
+        shares = mass / np.bincount(rows, mass)[rows]
+        np.add.at(mapped, rows, shares[:, None] * y[columns])
         shape = [len(axis) for axis in self._geometry.get("x_axes", ())] or [m]
         return self._library.array(mapped.reshape(*shape, -1))
 
@@ -203,61 +204,3 @@ class Result(_Stored):
                 mass = mass * (1 - place % 1 if rounded is np.floor else place % 1)
             np.add.at(image, tuple(pixels), mass)
         return self._library.array(image)
-
-
-class BatchResult(_Stored, Sequence[Result]):
-    """The results of a batch: `value` has shape (B,), and item k is a `Result`."""
-
-    __module__ = "otexact"
-
-    def __init__(self, value: Array, items: dict[int, Result], packed: dict[str, Any]) -> None:
-        """Private. The items that `items` lacks are rows of the arrays in `packed`, and are
-        unpacked on request: that would take longer than solving a tiny problem."""
-        self.value, self._items, self._packed = value, items, packed
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def __iter__(self) -> Iterator[Result]:
-        return (self[item] for item in range(len(self)))
-
-    def __getitem__(self, item: Any) -> Any:
-        if isinstance(item, slice):
-            return [self[k] for k in range(len(self))[item]]
-        item, packed = range(len(self))[operator.index(item)], self._packed
-        if item in self._items:
-            return self._items[item]
-        count, value = packed["count"][item], float(packed["value"][item])
-        rows, columns, mass = (packed[name][item, :count] for name in ("rows", "columns", "mass"))
-        return Result(
-            value,
-            (rows, columns, mass),
-            (packed["u"][item], packed["v"][item]),
-            packed["like"],
-            lower_bound=value,
-            method="auction" if packed["by_auction"][item] else "simplex",
-            n_iter=int(packed["n_iter"][item]),
-        )
-
-    def __repr__(self) -> str:
-        return f"BatchResult(value={self.value!r})"
-
-    def _gather(self, name: str) -> Array:
-        parts = [getattr(result, name) for result in self]
-        if len({tuple(part.shape) for part in parts}) != 1:
-            return parts
-        return library_like(self[0]._like).stack(parts)
-
-    @property
-    def value_linear(self) -> Array:
-        return self.value
-
-    @property
-    def plan(self) -> Array:
-        """The dense plans: (B, m, n), or a list if their shapes differ."""
-        return self._gather("plan")
-
-    @property
-    def potentials(self) -> tuple[Array, Array]:
-        """(B, m) and (B, n), or lists if their shapes differ."""
-        return self._gather("potential_a"), self._gather("potential_b")

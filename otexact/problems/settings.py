@@ -2,68 +2,39 @@
 
 import math
 import numbers
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from otexact.compiled.threads import usable_cores
+from otexact.engine.budget import UNLIMITED
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import check_method
 
 
 class Settings(NamedTuple):
-    method: str
-    options: dict[str, Any]
-    max_iter: int | None
-    time_limit: float | None
-    potentials_init: Any
-    warm_start: Any
-    maximize: bool
-    mass: float | str | None
-    progress: bool
-    threads: int
-    check_marginals: bool
+    """The options that every solve takes, as `otexact.solve` describes them."""
+
+    method: str = "auto"
+    max_iter: int = UNLIMITED
+    time_limit: float | None = None
+    potentials_init: Any = None
+    warm_start: Any = None
+    maximize: bool = False
+    mass: float | str | None = None
+    progress: bool = False
+    n_threads: int = 1
+    check_marginals: bool = True
+    #: The method's own options, as pairs of name and value.
+    options: tuple[tuple[str, Any], ...] = ()
 
     @property
     def is_plain(self) -> bool:
-        """Whether nothing is asked beyond one cold, full, minimising solve."""
-        extras = self.time_limit, self.potentials_init, self.warm_start, self.mass
-        return not (self.options or self.maximize) and all(extra is None for extra in extras)
+        """Whether nothing is asked beyond a cold, full solve with no clock."""
+        is_cold = self.potentials_init is None and self.warm_start is None
+        return is_cold and self.time_limit is None and self.mass is None and not self.options
 
 
-def settings_from(
-    *,
-    method: str | None = "auto",
-    max_iter: float | None = None,
-    time_limit: float | None = None,
-    potentials_init: Any = None,
-    warm_start: Any = None,
-    maximize: bool = False,
-    mass: float | str | None = None,
-    progress: bool = False,
-    n_threads: int | str = 1,
-    check_marginals: bool = True,
-    **options: Any,
-) -> Settings:
-    method = "auto" if method is None else method
-    check_method(method, options, tuple(settings_from.__kwdefaults__ or ()))
-    if time_limit is not None:
-        time_limit = at_least("time_limit", time_limit, 0)
-    if mass is not None and not (isinstance(mass, str) and mass == "min"):
-        mass = positive("mass, if it is not 'min',", mass)
-    return Settings(
-        method,
-        options,
-        iteration_cap(max_iter),
-        time_limit,
-        potentials_init,
-        warm_start,
-        bool(maximize),
-        mass,
-        bool(progress),
-        thread_count("numThreads (n_threads)", n_threads),
-        bool(check_marginals),
-    )
+DEFAULTS = Settings()
 
 
 def at_least(name: str, value: Any, least: float) -> float:
@@ -80,12 +51,6 @@ def positive(name: str, value: Any) -> float:
     return float(number)
 
 
-def iteration_cap(given: Any) -> int | None:
-    """As in POT, 0 means no cap."""
-    cap = 0.0 if given is None else at_least("numItermax (max_iter)", given, 0)
-    return math.ceil(cap) if 0 < cap < 2**62 else None
-
-
 def thread_count(name: str, given: Any) -> int:
     """A count; "max" or -1 for every core, -2 for all but one, and so on."""
     if given is None:
@@ -97,15 +62,45 @@ def thread_count(name: str, given: Any) -> int:
     return int(given) if int(given) > 0 else max(usable_cores() + 1 + int(given), 1)
 
 
-@contextmanager
-def progress_bar(is_shown: bool, unit: str, total: int | None = None) -> Iterator[Any]:
-    """Yields a function that advances a tqdm bar, or None."""
-    if not is_shown:
-        yield None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError("progress=True needs tqdm: install otexact's 'progress' extra") from None
-    with tqdm(total=total, unit=f" {unit}", desc="otexact") as bar:
-        yield bar.update
+def _iteration_cap(given: Any) -> int:
+    """As in POT, 0 means no cap."""
+    cap = at_least("numItermax (max_iter)", given, 0)
+    return math.ceil(cap) if 0 < cap < UNLIMITED else UNLIMITED
+
+
+def _mass(given: Any) -> float | str:
+    is_least = isinstance(given, str) and given == "min"
+    return given if is_least else positive("mass, if it is not 'min',", given)
+
+
+def _checked_later(given: Any) -> Any:
+    return given
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "method": _checked_later,
+    "max_iter": _iteration_cap,
+    "time_limit": lambda given: at_least("time_limit", given, 0),
+    "potentials_init": _checked_later,
+    "warm_start": _checked_later,
+    "maximize": bool,
+    "mass": _mass,
+    "progress": bool,
+    "n_threads": lambda given: thread_count("numThreads (n_threads)", given),
+    "check_marginals": bool,
+}
+
+
+def settings_from(given: dict[str, Any]) -> Settings:
+    """Check the options that a user gave. None stands for the default."""
+    changed, options, defaults = {}, {}, Settings._field_defaults
+    for name, value in given.items():
+        if name not in _CHECKS:
+            options[name] = value
+        elif value is not None and value is not defaults[name]:
+            changed[name] = _CHECKS[name](value)
+    if not (changed or options):
+        return DEFAULTS
+    settings = Settings(**changed, options=tuple(options.items()))
+    check_method(settings.method, options, _CHECKS)
+    return settings

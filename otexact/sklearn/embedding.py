@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import in_parallel
-from otexact.api.solve import solve_sample
+from otexact.api.solve import solve_sample_batch
 from otexact.compiled.jit import Floats
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Cloud, Samples
@@ -15,11 +15,16 @@ from otexact.sklearn.geometry import geometry_of
 
 _AVERAGED_SAMPLES = 64
 _AVERAGING_ROUNDS = 3
+_SAMPLES_PER_JOB = 8
+# Points that coincide would be mapped in no particular order, so they get this much noise.
+_JITTER = 1e-3
 
 
-def _map_onto(job: tuple[Floats, Cloud]) -> Floats:
-    reference, (points, weights) = job
-    return solve_sample(reference, points, b=weights).barycentric_map()
+def _map_onto(job: tuple[Floats, list[Cloud]]) -> list[Floats]:
+    reference, clouds = job
+    points, weights = zip(*clouds, strict=True)
+    results = solve_sample_batch(reference, points, b=weights, n_jobs=1)
+    return [result.barycentric_map() for result in results]
 
 
 class LinearOTEmbedding(DistributionTransformer):
@@ -69,8 +74,9 @@ class LinearOTEmbedding(DistributionTransformer):
         self.n_jobs = n_jobs
 
     def _maps(self, reference: Floats, samples: Samples) -> Floats:
-        jobs = ((reference, samples.cloud(k, self.bins_)) for k in range(len(samples)))
-        return np.array(list(in_parallel(_map_onto, jobs, self.n_jobs)))
+        parts = np.array_split(np.arange(len(samples)), -(-len(samples) // _SAMPLES_PER_JOB))
+        jobs = ((reference, [samples.cloud(k, self.bins_) for k in part]) for part in parts)
+        return np.concatenate(list(in_parallel(_map_onto, jobs, self.n_jobs)))
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the reference."""
@@ -91,10 +97,8 @@ class LinearOTEmbedding(DistributionTransformer):
         reference = points[random.choice(len(points), size, p=weights / weights.sum())]
         for _ in range(_AVERAGING_ROUNDS):
             reference = self._maps(reference, samples).mean(axis=0)
-        # Points that coincide would be mapped in no particular order.
-        self.reference_ = reference + 1e-3 * points.std(axis=0) * random.standard_normal(
-            reference.shape
-        )
+        noise = points.std(axis=0) * random.standard_normal(reference.shape)
+        self.reference_ = reference + _JITTER * noise
         self._n_features_out = self.reference_.size
         return self
 

@@ -7,7 +7,7 @@ from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import distance_matrix
 from otexact.compiled.jit import Floats
-from otexact.problems.settings import positive, settings_from
+from otexact.problems.settings import DEFAULTS, positive
 from otexact.sklearn.base import DistributionTransformer, count
 
 
@@ -67,6 +67,4 @@ class WassersteinFeatures(DistributionTransformer):
         """The (samples, prototypes) distances."""
         samples = self._read(X, fitting=False)
         prototypes = self._stored(self.prototypes_, samples)
-        return distance_matrix(
-            samples, prototypes, positive("p", self.p), settings_from(), self.n_jobs
-        )
+        return distance_matrix(samples, prototypes, positive("p", self.p), DEFAULTS, self.n_jobs)

@@ -9,7 +9,7 @@ from otexact.api.pairwise import in_parallel
 from otexact.compiled.jit import Floats, Integers
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Samples, require_comparable
-from otexact.problems.settings import positive, settings_from
+from otexact.problems.settings import DEFAULTS, positive
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.bounds import lower_bounds
 
@@ -27,11 +27,11 @@ class _Search(NamedTuple):
 def _nearest(search: _Search) -> tuple[Floats, Integers]:
     """Solve in order of lower bound, until the bounds pass the farthest neighbour so far."""
     query, references, bounds, wanted, p = search
-    waiting, settings = np.argsort(bounds, kind="stable"), settings_from()
+    waiting = np.argsort(bounds, kind="stable")
     distances, indices = np.empty(0), np.empty(0, np.int64)
     while len(waiting):
         chosen, waiting = np.split(waiting, [_SOLVES_PER_STEP if len(indices) else wanted])
-        found = query.distances(np.zeros(len(chosen), np.int64), references, chosen, p, settings)
+        found = query.distances(np.zeros(len(chosen), np.int64), references, chosen, p, DEFAULTS)
         distances, indices = np.append(distances, found), np.append(indices, chosen)
         best = np.lexsort((indices, distances))[:wanted]
         distances, indices = distances[best], indices[best]

@@ -9,24 +9,28 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.jit import Floats, Integers
+from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
+from otexact.problems.batch import Batch
 from otexact.problems.libraries import Library
-from otexact.torch import gradients
+from otexact.problems.solutions import Solutions
+from otexact.torch.distances import all_distances
+from otexact.torch.surrogates import is_tracked
+from otexact.torch.values import tied_values
 
 
 def _numpy(tensor: Tensor) -> Any:
-    tensor = tensor.detach()
     if tensor.layout != torch.strided:
         if tensor.ndim != 2:
             raise InvalidInputError(
                 f"a sparse tensor must be a matrix, not of shape {tuple(tensor.shape)}"
             )
-        arcs = tensor.to_sparse_coo().coalesce()
+        arcs = tensor.detach().to_sparse_coo().coalesce()
         return scipy.sparse.coo_array(
             (_numpy(arcs.values()), _numpy(arcs.indices())), tuple(arcs.shape)
         )
-    is_narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
-    return (tensor.float() if is_narrow else tensor).numpy(force=True)
+    is_narrow = tensor.is_floating_point() and tensor.itemsize < 4
+    return (tensor.cpu().float() if is_narrow else tensor).numpy(force=True)
 
 
 class _Unwrap(torch.autograd.Function):
@@ -52,31 +56,50 @@ def data_of(tensor: Tensor) -> Any:
 
 
 class TorchLibrary(Library):
+    def _handed_back(self, tensor: Tensor) -> Tensor:
+        """Casting and moving are separate steps, since some devices have no float64."""
+        return tensor.to(self.like.dtype).to(self.like.device)
+
     def array(self, numbers: Floats) -> Tensor:
-        return torch.from_numpy(numbers).to(self.like)
+        return self._handed_back(torch.from_numpy(numbers))
 
     def integers(self, numbers: Integers) -> Tensor:
         return torch.tensor(numbers, device=self.like.device)
 
+    def stack(self, arrays: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(arrays))
+
     def sparse(
         self, rows: Integers, columns: Integers, mass: Floats, shape: tuple[int, int]
     ) -> Tensor:
-        indices = self.integers(np.stack((rows, columns)))
+        indices, device = self.integers(np.stack((rows, columns))), self.like.device
         return torch.sparse_coo_tensor(
-            indices, self.array(mass), shape, check_invariants=False
+            indices, self.array(mass), shape, device=device, check_invariants=False
         ).coalesce()
 
-    def value(self, task: Any, solution: Any) -> Tensor:
-        return gradients.value_of(task, solution).to(self.like)
+    def wanted(self, batch: Batch, plans: bool = False, potentials: bool = False) -> Wanted:
+        by_weights = is_tracked(batch.a.given) or is_tracked(batch.b.given)
+        return Wanted(True, potentials, by_weights)
 
-    def stack(self, values: Sequence[Tensor]) -> Tensor:
-        return torch.stack(list(values))
+    def values(self, solutions: Solutions) -> Tensor:
+        return self._handed_back(tied_values(solutions))
+
+    def item(self, solutions: Solutions, values: Tensor, item: int) -> Tensor:
+        return values[item]
+
+    def value(self, solutions: Solutions) -> Tensor:
+        return self.values(solutions).squeeze(0)
 
     def distances(self, costs: Floats, x: Any, y: Any, metric: Any, p: float, w: Any) -> Tensor:
-        return gradients.all_distances(costs, x, y, metric, p, w).to(self.like)
+        return self._handed_back(all_distances(costs, x, y, metric, p, w))
+
+
+def result_type(tensors: list[Tensor]) -> tuple[torch.dtype, torch.device]:
+    """The first floating dtype, and the device of the first tensor."""
+    dtypes = [x.dtype for x in tensors if x.is_floating_point()]
+    return dtypes[0] if dtypes else torch.float64, tensors[0].device
 
 
 def library_for(tensors: list[Tensor]) -> TorchLibrary:
-    """The device of the first tensor, and the first floating dtype."""
-    dtype = next((x.dtype for x in tensors if x.is_floating_point()), torch.float64)
-    return TorchLibrary(torch.empty(0, dtype=dtype, device=tensors[0].device))
+    dtype, device = result_type(tensors)
+    return TorchLibrary(torch.empty(0, dtype=dtype, device=device))

@@ -1,23 +1,20 @@
 """The Wasserstein loss."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from otexact.engine.problem import Solution, Start
 from otexact.errors import InvalidInputError
-from otexact.methods.small import stack as small
-from otexact.problems import checks as inputs
-from otexact.problems.batch import Batch, solve_tasks
-from otexact.problems.clouds import CloudTask
-from otexact.problems.grid_cost import image_shapes
-from otexact.problems.libraries import eager, is_absent
-from otexact.problems.settings import positive, settings_from, thread_count
-from otexact.problems.task import Task
-from otexact.torch import gradients
-from otexact.torch.library import library_for
+from otexact.problems.grid_cost import GridCost
+from otexact.problems.settings import positive, thread_count
+from otexact.torch import inputs
+from otexact.torch.distances import arc_costs
+from otexact.torch.library import result_type
+from otexact.torch.operators import Memory, Options, Solved, solve_clouds, solve_histograms
+from otexact.torch.surrogates import Arcs, entries, is_tracked, power, sum_by_item, with_gradient_of
 
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
@@ -41,7 +38,8 @@ class WassersteinLoss(torch.nn.Module):
         Return W_p, the p-th root of the cost.
     reduction : "mean", "sum" or "none"
     warm_start : bool
-        Start each item from its solution in the last call. That pays when the inputs move little.
+        Start each large item from its solution in the last call. That pays when the inputs move
+        little.
     n_jobs : int
         Threads that share a batch; -1 for one per core.
 
@@ -77,111 +75,115 @@ class WassersteinLoss(torch.nn.Module):
             self.ground = ground
         self.p, self.root, self.reduction = positive("p", p), root, reduction
         self.warm_start, self.n_jobs = warm_start, n_jobs
-        self._starts: dict[int, Start] = {}
+        self._memory = Memory()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_starts": {}}
+        state = super().__getstate__()
+        del state["_memory"]
+        return state | {"_starts": {}}  # as format 1 has it
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: x for name, x in state.items() if name != "_starts"})
+        self._memory = Memory()
 
     def extra_repr(self) -> str:
         return f"p={self.p:g}, root={self.root}, reduction={self.reduction!r}"
 
-    @eager
     def forward(self, x: Any, y: Any, a: Any = None, b: Any = None) -> Tensor:
-        threads = thread_count("n_jobs", self.n_jobs)
         if self.ground is None:
-            solved, shape = self._solve_clouds(x, y, a, b, threads)
+            losses = self._between_clouds(x, y, a, b)
         elif a is None and b is None:
-            solved, shape = self._solve_histograms(x, y, threads)
+            losses = self._between_histograms(x, y)
         else:
             raise InvalidInputError(
                 "a and b weigh clouds; with a ground cost, the inputs are the weights"
             )
-        if self.warm_start:
-            # A small problem is solved from scratch in less time than a warm start takes to set up.
-            self._starts = {
-                item: task.start_from(solution)
-                for item, (task, solution) in enumerate(solved)
-                if len(solution.plan.mass) > small.MOST_NODES // 4
-            }
-        losses = torch.stack([self._loss(*item) for item in solved]).reshape(shape)
-        like = library_for(_tensors_in(x, y, self.ground, a, b) or [losses]).like
-        return _REDUCTIONS[self.reduction](losses).to(like)
+        dtype, device = result_type(inputs.tensors_in(x, y, self.ground, a, b) or [losses])
+        return _REDUCTIONS[self.reduction](losses).to(dtype).to(device)
 
-    def _loss(self, task: Task, solution: Solution) -> Tensor:
-        if self.root and isinstance(task, CloudTask):
-            return gradients.distance_of(task, solution)
-        if self.root and solution.value < 0 and self.p != 1:
-            raise InvalidInputError("root=True needs a ground cost that is not negative")
-        value = gradients.value_of(task, solution)
-        return gradients.power(value, 1 / self.p) if self.root else value
+    @property
+    def _takes_root(self) -> bool:
+        return bool(self.root) and self.p != 1
 
-    def _solve_clouds(
-        self, x: Any, y: Any, a: Any, b: Any, threads: int
-    ) -> tuple[list[tuple[Task, Solution]], tuple[int, ...]]:
-        arguments = {"x": _items(x, 2), "y": _items(y, 2), "a": _items(a, 1), "b": _items(b, 1)}
-        sizes = {name: len(items) for name, items in arguments.items() if items is not None}
-        if len(set(sizes.values())) > 1 or 0 in sizes.values():
-            raise InvalidInputError(f"a batch must have one size, above zero, not {sizes}")
-        size = max(sizes.values(), default=1)
-        xs, ys, as_, bs = (
-            [given] * size if items is None else items
-            for given, items in zip((x, y, a, b), arguments.values(), strict=True)
+    def _options(self, a: Any, b: Any) -> Options:
+        n_jobs = self.n_jobs
+        return Options(
+            self.p,
+            self._takes_root,
+            inputs.rounding_of(a, b),
+            is_tracked(a) or is_tracked(b),
+            n_jobs
+            if type(n_jobs) is int
+            else 1
+            if n_jobs is None
+            else thread_count("n_jobs", n_jobs),
+            self._memory.key if self.warm_start else 0,
         )
 
-        def task(k: int) -> CloudTask:
-            settings = settings_from(warm_start=self._starts.get(k))
-            return CloudTask(
-                (xs[k], ys[k]), (as_[k], bs[k]), settings, "euclidean", self.p, names=("x", "y")
+    def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> Tensor:
+        sources, sinks, shape = inputs.cloud_sides(x, y, a, b)
+        tensors = sources.points, sinks.points, sources.weights, sinks.weights
+        constants = [None if tensor is None else tensor.detach() for tensor in tensors]
+        options = self._options(a, b)
+        solved = Solved(
+            *solve_clouds(*constants, sources.sizes, sinks.sizes, "euclidean", "x y", *options)
+        )
+        arcs, count, surrogates = Arcs(*solved[1:5]), len(sources.sizes), []
+        if is_tracked((sources.points, sinks.points)):
+            if self._takes_root:
+                # In units of W_p no power overflows.
+                lengths = arc_costs(sources.points, sinks.points, arcs, "euclidean", 1.0)
+                costs = power(lengths / _nonzero(solved.values)[arcs.items], self.p)
+            else:
+                costs = arc_costs(sources.points, sinks.points, arcs, "euclidean", self.p)
+            surrogates.append(sum_by_item(arcs.mass * costs, arcs.items, count))
+        for side, by in (sources, solved.by_a), (sinks, solved.by_b):
+            if side.weights is not None and options.by_weights:
+                items = _items_of(side.sizes, len(by))
+                surrogates.append(sum_by_item(side.weights * by, items, count))
+        return self._tied(solved.values, surrogates).reshape(shape)
+
+    def _between_histograms(self, pred: Any, target: Any) -> Tensor:
+        ground, options = self.ground, self._options(pred, target)
+        described: tuple[Any, ...]
+        if isinstance(ground, GridCost):
+            M, grids = None, (ground.shape, ground.target_shape)
+            bins = math.prod(grids[0]), math.prod(grids[1])
+            spacings = [*ground.spacing, *ground.target_spacing]
+            described = None, [*grids[0], *grids[1]], spacings, ground.metric
+        else:
+            M, grids = inputs.ground_matrix(ground), ((), ())
+            bins, described = (M.shape[0], M.shape[1]), (M.detach().cpu(), [], [], "")
+        a, b, shape = inputs.histogram_rows(pred, target, bins, grids)
+        solved = Solved(*solve_histograms(a.detach(), b.detach(), *described, *options))
+        surrogates = []
+        if M is not None and is_tracked(M):
+            places = solved.sources % bins[0] * bins[1] + solved.sinks % bins[1]
+            total = (solved.mass * entries(M, places)).reshape(len(a), -1).sum(1)
+            surrogates.append(
+                total / _nonzero(solved.values**self.p) if self._takes_root else total
             )
+        if options.by_weights:
+            surrogates += [
+                (x * by.view_as(x)).sum(1) for x, by in ((a, solved.by_a), (b, solved.by_b))
+            ]
+        return self._tied(solved.values, surrogates).reshape(shape)
 
-        return solve_tasks(task, range(size), threads), (size,) if sizes else ()
-
-    def _solve_histograms(
-        self, pred: Any, target: Any, threads: int
-    ) -> tuple[list[tuple[Task, Solution]], tuple[int, ...]]:
-        ground, cost = self.ground, inputs.cost_of(self.ground, name="ground")
-        grids = image_shapes(ground)
-        pred, target = (
-            _flat("pred", pred, cost.shape[0], grids[0]),
-            _flat("target", target, cost.shape[1], grids[1]),
-        )
-        try:
-            shape = tuple(torch.broadcast_shapes(pred.shape[:-1], target.shape[:-1]))
-        except RuntimeError:
-            shape = (0,)
-        if 0 in shape:
-            raise InvalidInputError(
-                f"pred and target must have one batch shape that is not empty, not "
-                f"{tuple(pred.shape[:-1])} and {tuple(target.shape[:-1])}"
-            )
-        a, b = (x.expand(*shape, -1).reshape(-1, x.shape[-1]) for x in (pred, target))
-        starts = [self._starts.get(k) for k in range(len(a))] if self._starts else None
-        batch = Batch(ground, a, b, settings_from(warm_start=starts), threads, shared_cost=cost)
-        return [(batch.task(k), batch.solution(k)) for k in range(batch.size)], shape
+    def _tied(self, values: Tensor, surrogates: list[Tensor]) -> Tensor:
+        """With `root`, the surrogates are those of the cost as a multiple of its value."""
+        if not surrogates:
+            return values
+        total = sum(surrogates[1:], surrogates[0])
+        if not self._takes_root:
+            return with_gradient_of(total, values)
+        return values * with_gradient_of(total, 1.0) ** (1 / self.p)
 
 
-def _items(given: Any, item_axes: int) -> list[Any] | None:
-    """The items of a batched argument, or None if it is one that all share."""
-    if is_absent(given) and item_axes == 1:
-        return None
-    if isinstance(given, list | tuple):
-        is_batch = all(x is None or getattr(x, "ndim", 0) >= item_axes for x in given)
-        return list(given) if is_batch else _items(inputs.numbers("input", given), item_axes)
-    return list(given) if getattr(given, "ndim", 0) > item_axes else None
+def _nonzero(values: Tensor) -> Tensor:
+    return torch.where(values == 0, 1.0, values)
 
 
-def _flat(name: str, given: Any, bins: int, grid: tuple[int, ...]) -> Tensor:
-    """Histograms or images, with their bins along the last axis."""
-    mass = given if isinstance(given, Tensor) else torch.tensor(inputs.finite(name, given))
-    if grid and mass.shape[-len(grid) :] == grid:
-        return mass.flatten(-len(grid))
-    if mass.shape[-1:] != (bins,):
-        raise InvalidInputError(
-            f"{name} must have a shape that ends in {grid or (bins,)}, not {tuple(mass.shape)}"
-        )
-    return mass
-
-
-def _tensors_in(*arguments: Any) -> list[Tensor]:
-    listed = (given if isinstance(given, list | tuple) else [given] for given in arguments)
-    return [x for items in listed for x in items if isinstance(x, Tensor)]
+def _items_of(sizes: list[int], total: int) -> Tensor:
+    """The item of each of `total` points."""
+    counts = torch.tensor(sizes, device="cpu")
+    return torch.repeat_interleave(counts, output_size=total)

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from otexact.api.solve import solve_sample
 from otexact.errors import InvalidInputError
-from otexact.problems.clouds import CloudTask
-from otexact.problems.libraries import eager
-from otexact.problems.settings import settings_from
+from otexact.torch.operators import Options, Solved, solve_clouds
+from otexact.torch.surrogates import on_cpu
 
 
-@eager
 def pair_minibatch(
     x0: Tensor, x1: Tensor, *extras: Tensor, metric: Any = "sqeuclidean"
 ) -> tuple[Tensor, ...]:
@@ -31,6 +29,7 @@ def pair_minibatch(
 
     Examples
     --------
+    >>> import torch
     >>> pair_minibatch(torch.tensor([0.0, 5.0]), torch.tensor([6.0, 1.0]))
     (tensor([0., 5.]), tensor([1., 6.]))
     """
@@ -41,7 +40,14 @@ def pair_minibatch(
         raise InvalidInputError(
             f"x0 and x1 must have one shape that is not empty, and extras its length, not {shapes}"
         )
-    clouds = x0.reshape(len(x0), -1), x1.reshape(len(x1), -1)
-    plan = CloudTask(clouds, (None, None), settings_from(), metric, names=("x0", "x1")).solve().plan
-    order = torch.tensor(plan.columns[plan.rows.argsort()])
-    return x0, *(x[order] for x in (x1, *extras))
+    size = x0.shape[0]
+    sources = on_cpu("x0", x0.detach()).reshape(size, -1)
+    sinks = on_cpu("x1", x1.detach()).reshape(size, -1)
+    order: Any
+    if isinstance(metric, str):
+        problem = sources, sinks, None, None, [size], [size], metric, "x0 x1"
+        solved = Solved(*solve_clouds(*problem, *Options(p=0.0)))
+        order = solved.sinks.scatter(0, solved.sources, solved.sinks)
+    else:
+        order = solve_sample(sources, sinks, metric=metric).permutation
+    return x0, *[x.index_select(0, order.to(x.device)) for x in (x1, *extras)]

@@ -13,7 +13,11 @@ from otexact.costs.negated import negated
 from otexact.costs.padded import PaddedCost
 from otexact.costs.points.cost import point_cost
 from otexact.costs.points.metric import Metric
-from otexact.problems.checks import cost_of
+from otexact.problems.matrices import one_cost
+
+
+def cost_of(M):
+    return one_cost(M).cost()
 
 
 def costs():

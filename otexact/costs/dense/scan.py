@@ -32,7 +32,7 @@ from otexact.costs.picking import (
     offer_to_column,
 )
 
-_READ_AHEAD = 1024
+READ_AHEAD = 1024
 _CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -55,6 +55,35 @@ def place_of_least(least: Lanes, base: Lanes) -> int:
     """Where the least of all is, given each lane's least and the start of the load that held it."""
     lane = first_lane(at_most(least, smallest(least)))
     return int(smallest(choose(1 << lane, base, np.inf))) + lane
+
+
+@step
+def best_two(best: Lanes, second: Lanes, base: Lanes) -> tuple[int, float, float]:
+    """From each lane's best and second best: the overall best's place and value, and the next."""
+    place = place_of_least(best, base)
+    return place, smallest(best), smallest(choose(1 << (place % WIDTH), second, best))
+
+
+@step
+def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
+    """The column of least `row - v`, that value, and the second least."""
+    best = second = spread(np.inf)
+    base = spread(0.0)
+    for start in range(0, len(row), WIDTH):
+        offers = less_potentials(row, v, start)
+        base = choose(below(offers, best), float(start), base)
+        second = lesser(second, greater(offers, best))
+        best = lesser(offers, best)
+    return best_two(best, second, base)
+
+
+@step
+def least_in_row(row: Floats, v: Floats) -> float:
+    """The least of `row - v`."""
+    least = spread(np.inf)
+    for start in range(0, len(row), WIDTH):
+        least = lesser(least, less_potentials(row, v, start))
+    return smallest(least)
 
 
 @step
@@ -137,7 +166,7 @@ def price_block(
         # One float is enough to clear most arcs.
         suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + blur
         for start in range(0, len(row), WIDTH):
-            prefetch(row, start + _READ_AHEAD)
+            prefetch(row, start + READ_AHEAD)
             costs = load(row, start, np.inf)
             if not at_most(costs + load(sinks, start, 0.0), suspicious):
                 continue
@@ -163,10 +192,7 @@ def price_block(
 def row_minima_of(costs: Floats, v: Floats) -> Floats:
     minima = np.empty(len(costs))
     for at in range(len(costs)):
-        least = spread(np.inf)
-        for start in range(0, len(v), WIDTH):
-            least = lesser(least, less_potentials(costs[at], v, start))
-        minima[at] = smallest(least)
+        minima[at] = least_in_row(costs[at], v)
     return minima
 
 
@@ -185,7 +211,7 @@ def widen_range(costs: Floats, extremes: Floats) -> None:
     least, finite, most = spread(extremes[0]), spread(extremes[1]), spread(extremes[2])
     for row in range(len(costs)):
         for start in range(0, costs.shape[1], WIDTH):
-            prefetch(costs[row], start + _READ_AHEAD)
+            prefetch(costs[row], start + READ_AHEAD)
             lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
             least, most = lesser(lanes, least), greater(lanes, most)
             finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)

@@ -34,10 +34,18 @@ class PointCost(RowCost):
     """Makes its rows a block at a time."""
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int = 1) -> None:
-        self.x, self.y, self.metric, self.threads = frozen(x), frozen(y), metric, threads
+        self._given, self.metric, self.threads = (x, y), metric, threads
         self.shape = len(x), len(y)
         if x.shape[1] >= FEWEST_PRODUCT_AXES:
             self.entries_per_block = _ENTRIES_PER_PRODUCT // (1 + x.shape[1] // _AXES_PER_PRODUCT)
+
+    @cached_property
+    def x(self) -> Floats:
+        return frozen(np.asarray(self._given[0], np.float64))
+
+    @cached_property
+    def y(self) -> Floats:
+        return frozen(np.asarray(self._given[1], np.float64))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return pair_costs(self.metric, self.x, self.y, rows, columns)

@@ -4,11 +4,13 @@ The sinks are laid out in *panels*: one vector of points, axis after axis. A pan
 cache while every source passes by.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from otexact.compiled.jit import Floats, builder, kernel, step
+from otexact.compiled.jit import Floats, Integers, builder, kernel, step
 from otexact.compiled.lanes import VECTOR_BYTES, add_into, load_whole, spread_like, store
-from otexact.costs.points.metric import Metric, add_terms, base_between, to_costs
+from otexact.costs.points.metric import Metric, add_terms, base_between, is_in_safe_range, to_costs
 
 #: A float32 sum runs over at most this many axes before it is added up in float64.
 AXES_PER_SUM = 128
@@ -99,3 +101,38 @@ def fill_by_differences(
 ) -> None:
     """Write the costs from `x` to `y` into `block`, computed in the points' own precision."""
     fill_from_panels(metric, x, y, panels_of(y, y), block, first_column)
+
+
+class Packed(NamedTuple):
+    """One side of some items. The k-th has `size[k]` rows of `points`, from `first[k]` on."""
+
+    points: Floats
+    first: Integers
+    size: Integers
+
+
+@step
+def _extent_of(x: Floats, y: Floats) -> float:
+    """A bound on how far the points lie apart; not finite if a coordinate is not."""
+    extent, cityblock = 0.0, Metric(True, 1.0, 1.0)
+    for points in (x, y):
+        for row in range(len(points)):
+            extent += base_between(cityblock, x[0], points[row])
+    return extent
+
+
+@kernel
+def fill_stack(metric: Metric, x: Packed, y: Packed, costs: Floats) -> None:
+    """Write the items' matrices one after another, computed in float64.
+
+    An item whose points are not finite, or need rescaling, gets NaN.
+    """
+    for item in range(len(x.size)):
+        sources = x.points[x.first[item] : x.first[item] + x.size[item]]
+        sinks = y.points[y.first[item] : y.first[item] + y.size[item]]
+        entries, costs = costs[: len(sources) * len(sinks)], costs[len(sources) * len(sinks) :]
+        if is_in_safe_range(metric, _extent_of(sources, sinks)):
+            block = entries.reshape(len(sources), len(sinks))
+            fill_from_panels(metric, sources, sinks, panels_of(sinks, entries), block, 0)
+        else:
+            entries[0] = np.nan

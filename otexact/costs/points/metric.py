@@ -9,6 +9,8 @@ from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_o
 
 # High powers are capped here. Their scale is chosen so that no optimal plan comes close.
 CEILING = 1e295
+# Up to this power and extent, the largest cost is within 100 orders of magnitude of 1.
+SAFE_DEGREE, _SAFE_EXTENT = 4, 1e25
 
 
 class Metric(NamedTuple):
@@ -24,6 +26,13 @@ class Metric(NamedTuple):
 def degree_of(metric: Metric) -> float:
     """The power of the distance. The cost is convex from 1 up."""
     return metric.exponent if metric.is_cityblock else 2 * metric.exponent
+
+
+@step
+def is_in_safe_range(metric: Metric, extent: float) -> bool:
+    """Whether points that lie within `extent` of each other need no rescaling."""
+    is_ordinary = 1 / _SAFE_EXTENT < extent < _SAFE_EXTENT and degree_of(metric) <= SAFE_DEGREE
+    return is_ordinary or extent == 0
 
 
 @step

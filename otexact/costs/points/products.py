@@ -89,7 +89,7 @@ def _fill_by_products(
     axes, length = x.shape[1], min(precision.axes_per_sum, x.shape[1])
     norms = np.zeros(len(x) + len(y))
     centred = np.empty((len(norms), length + -length % NARROW_WIDTH), precision.dtype)
-    product = np.empty((len(x), len(y)), precision.dtype)
+    product: Floats = np.empty((len(x), len(y)), precision.dtype)
     for first_axis in range(0, axes, length):
         count = min(length, axes - first_axis)
         _centre(x, y, first_axis, count, centred, norms)

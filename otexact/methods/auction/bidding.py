@@ -8,26 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Indices, Integers, as_index, builder, kernel, signed, step
+from otexact.compiled.jit import Floats, Indices, Integers, as_index, kernel, signed, step
 from otexact.compiled.lanes import (
     WIDTH,
-    Lanes,
     below,
     choose,
     gather,
     greater,
     lesser,
     load,
-    smallest,
-    spread,
 )
-from otexact.costs.dense.scan import cheapest_in_row, less_potentials, place_of_least
+from otexact.costs.dense.scan import best_two, cheapest_in_row
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
 NOBODY = -1
 REMEMBERED = 2 * WIDTH
 # Tied rows can outbid each other by epsilon for ever. A phase is cut off here.
 _MOST_BIDS_PER_ROW = 200
+# In epsilons. A forbidden or outlying second best must not blow the potentials up.
+_LARGEST_BID = 1e6
+# A rescan finds at least this many columns, and most often nearly fills the memory.
+_FEWEST_RESCANNED = 18
 
 
 class Market(NamedTuple):
@@ -46,7 +47,6 @@ class Memory(NamedTuple):
     candidates: Candidates
 
 
-@builder
 def open_market(v: Floats) -> Market:
     return Market(v, np.empty(len(v), np.int64), np.empty(len(v), np.uint32))
 
@@ -62,39 +62,19 @@ def empty_memory(size: int) -> Memory:
 
 
 @step
-def _best_two(best: Lanes, second: Lanes, base: Lanes) -> tuple[int, float, float]:
-    """From each lane's best and second best: the overall best's place and value, and the next."""
-    place = place_of_least(best, base)
-    return place, smallest(best), smallest(choose(1 << (place % WIDTH), second, best))
-
-
-@step
-def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
-    """The column of least `row - v`, that value, and the second least."""
-    best = second = spread(np.inf)
-    base = spread(0.0)
-    for start in range(0, len(row), WIDTH):
-        offers = less_potentials(row, v, start)
-        base = choose(below(offers, best), float(start), base)
-        second = lesser(second, greater(offers, best))
-        best = lesser(offers, best)
-    return _best_two(best, second, base)
-
-
-@step
 def _survey_memory(memory: Memory, row: int, v: Floats) -> tuple[int, float, float]:
     first = signed(row) * REMEMBERED
     low = load(memory.cost, first, 0.0) - gather(v, memory.column, first)
     high = load(memory.cost, first + WIDTH, 0.0) - gather(v, memory.column, first + WIDTH)
     base = choose(below(high, low), float(WIDTH), 0.0)
-    place, best, second = _best_two(lesser(low, high), greater(low, high), base)
+    place, best, second = best_two(lesser(low, high), greater(low, high), base)
     return signed(memory.column[first + place]), best, min(second, memory.bound[row])
 
 
 @step
 def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
     candidates = memory.candidates
-    count, bound = cheapest_in_row(costs, v, REMEMBERED * 9 // 16, row, candidates)
+    count, bound = cheapest_in_row(costs, v, _FEWEST_RESCANNED, row, candidates)
     kept = keep_best(candidates, count, REMEMBERED, row)
     for at in range(kept, count):
         bound = min(bound, candidates.score[at])
@@ -106,10 +86,8 @@ def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
 
 
 @step
-def _survey(costs: Floats, memory: Memory | None, row: int, v: Floats) -> tuple[int, float, float]:
+def _survey(costs: Floats, memory: Memory, row: int, v: Floats) -> tuple[int, float, float]:
     """A row's best column, what that costs it, and a lower bound on the second best."""
-    if memory is None:
-        return survey_row(costs[row], v)
     while True:
         column, best, second = _survey_memory(memory, row, v)
         if best <= second or not len(costs):
@@ -118,10 +96,8 @@ def _survey(costs: Floats, memory: Memory | None, row: int, v: Floats) -> tuple[
 
 
 @kernel
-def run_phase(
-    costs: Floats, memory: Memory | None, market: Market, epsilon: float, unserved: int
-) -> bool:
-    """Free every row, and let them bid until `unserved` are left. Says whether that happened.
+def run_phase(costs: Floats, memory: Memory, market: Market, epsilon: float) -> bool:
+    """Free every row, and let them bid until each holds a column. Says whether that happened.
 
     Given no `costs`, a row gives up once its remembered columns are too dear.
     """
@@ -131,17 +107,17 @@ def run_phase(
         owner[at], queue[at] = NOBODY, at
     head, tail, waiting = 0, 0, size
     for _ in range(_MOST_BIDS_PER_ROW * size):
-        if waiting <= unserved:
+        if waiting == 0:
             return True
-        row, head = signed(queue[head]), head + 1 if head + 1 < size else 0
-        column, best, second = _survey(costs, memory, row, v)
+        row = signed(queue[head])
+        head = head + 1 if head + 1 < size else 0
         waiting -= 1
+        column, best, second = _survey(costs, memory, row, v)
         if best <= second and best < np.inf:
-            # A forbidden or outlying second best must not blow the potentials up.
-            v[column] -= min(second - best, 1e6 * epsilon) + epsilon
-            queue[tail] = outbid = owner[column]
-            owner[column] = row
-            tail += outbid != NOBODY
-            tail = tail if tail < size else 0
-            waiting += outbid != NOBODY
+            v[column] -= min(second - best, _LARGEST_BID * epsilon) + epsilon
+            outbid, owner[column] = owner[column], row
+            if outbid != NOBODY:
+                queue[tail] = outbid
+                tail = tail + 1 if tail + 1 < size else 0
+                waiting += 1
     return False

@@ -34,7 +34,7 @@ def bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
     market, is_last = bidding.open_market(v), False
     while not is_last:
         is_last = not np.inf > epsilon > _LAST_EPSILON * spread / size
-        is_last |= not bidding.run_phase(costs, memory, market, epsilon, 0)
+        is_last |= not bidding.run_phase(costs, memory, market, epsilon)
         is_last |= not budget.left()
         epsilon /= _EPSILON_FACTOR
     sold = np.flatnonzero(market.owner != bidding.NOBODY)

@@ -14,13 +14,12 @@ import numpy as np
 from otexact.basis.masses import balance
 from otexact.compiled.jit import Flags, Floats, Integers, frozen, kernel, step
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, store
-from otexact.costs.dense.scan import less_potentials
+from otexact.costs.dense.scan import less_potentials, survey_row
 from otexact.engine.budget import Budget
 from otexact.engine.generation import generate
 from otexact.engine.pivoting import WORK_PER_CALL, pivot_until_optimal
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.limits import require_memory
-from otexact.methods.auction.bidding import survey_row
 from otexact.methods.textbook.method import choice
 
 _NONE = -1

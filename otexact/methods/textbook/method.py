@@ -14,7 +14,7 @@ from otexact.engine.pivoting import pivot_until_optimal
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
-from otexact.methods import exact
+from otexact.methods import auto
 from otexact.methods.textbook.pivot_rules import PIVOT_RULES
 from otexact.methods.textbook.start_rules import START_RULES
 
@@ -47,7 +47,7 @@ def simplex(
     problem: Problem, budget: Budget, guess: Start | None, start: Any = None, pivot: Any = None
 ) -> Solution:
     if start is None and pivot is None:
-        return exact.simplex(problem, budget, guess)
+        return auto.simplex(problem, budget, guess)
     optimise = pivot_until_optimal if pivot is None else choice("pivot", pivot, PIVOT_RULES)
     rule = None if start is None else choice("start", start, START_RULES)
     (m, n), arcs = problem.cost.shape, _all_arcs(problem.cost)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, join, select
+from otexact.basis.arcs import NO_ARC, Arcs, join, select
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tree import Tree, pivot, refresh
 from otexact.compiled.jit import Floats, Integers, kernel, step, unsigned
 from otexact.engine.budget import Budget
 from otexact.engine.generation import Optimiser
-from otexact.engine.pivoting import DRIFT_NOISE, NO_ARC, WORK_PER_CALL, reduced_cost
+from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, reduced_cost
 
 # Where the next search begins, relative to the last group of this one.
 _SAME_GROUP, _NEXT_GROUP, _FIRST_GROUP = range(3)

@@ -1,0 +1,146 @@
+"""A batch in flat arrays, as the kernels that solve many problems at once read and write it."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otexact.basis.masses import total_of
+from otexact.compiled.jit import Floats, Integers, Records, builder, frozen, kernel, step
+
+#: Where an item lies. Items may share their weights, but each has m + n slots of its own.
+ITEM = np.dtype(
+    [
+        ("sources", np.int64),
+        ("sinks", np.int64),
+        ("first_a", np.int64),
+        ("first_b", np.int64),
+        ("first_slot", np.int64),
+    ]
+)
+OUTCOME = np.dtype(
+    [
+        ("value", np.float64),
+        ("method", np.int64),
+        ("iterations", np.int64),
+        ("first_arc", np.int64),
+        ("arcs", np.int64),
+    ]
+)
+#: An outcome's method. A kernel leaves an item unsolved if there is anything unusual about it.
+UNSOLVED, SIMPLEX, AUCTION, SORTING = range(4)
+METHOD_NAMES = {SIMPLEX: "simplex", AUCTION: "auction", SORTING: "sorting"}
+DECLINED = -1
+# The kernels leave totals beyond this, or its inverse, to be judged one by one.
+_LARGEST_TOTAL = 1e280
+
+
+class Stack(NamedTuple):
+    """The weights of a batch. Each item's two totals should agree to a relative `tolerance`."""
+
+    items: Records  # of ITEM
+    a: Floats
+    b: Floats
+    tolerance: float
+
+
+class Outputs(NamedTuple):
+    """An outcome for each item, and arrays by slot. Those that are not wanted are empty."""
+
+    outcomes: Records  # of OUTCOME
+    rows: Integers  # the plans' arcs, leaves first
+    columns: Integers
+    mass: Floats
+    potentials: Floats  # u then v: centred, and feasible on every arc
+    gradients: Floats  # of the value, by a then by b
+
+
+class Wanted(NamedTuple):
+    """What a caller needs beyond the values."""
+
+    plans: bool = False
+    potentials: bool = False
+    gradients: bool = False
+
+
+_NO_INTEGERS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
+
+
+def lay_out(
+    count: int, sources: ArrayLike, sinks: ArrayLike, first_a: ArrayLike, first_b: ArrayLike
+) -> Records:
+    """The records of `count` items. Each other argument is one number, or one for each item."""
+    items = np.empty(count, ITEM)
+    items["sources"], items["sinks"] = sources, sinks
+    items["first_a"], items["first_b"] = first_a, first_b
+    nodes = items["sources"] + items["sinks"]
+    items["first_slot"] = nodes.cumsum() - nodes
+    return frozen(items)
+
+
+@functools.lru_cache(maxsize=1024)
+def lay_out_one(sources: int, sinks: int) -> Records:
+    return lay_out(1, sources, sinks, 0, 0)
+
+
+def empty_outputs(items: Records, wanted: Wanted) -> Outputs:
+    outcomes = np.zeros(len(items), OUTCOME)
+    if not len(items) or not any(wanted):
+        return Outputs(outcomes, _NO_INTEGERS, _NO_INTEGERS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
+    sources, sinks, _, _, first_slot = items.item(-1)
+    slots = first_slot + sources + sinks
+    return Outputs(
+        outcomes,
+        np.zeros(slots, np.int64) if wanted.plans else _NO_INTEGERS,
+        np.zeros(slots, np.int64) if wanted.plans else _NO_INTEGERS,
+        np.zeros(slots) if wanted.plans else _NO_FLOATS,
+        np.zeros(slots) if wanted.potentials else _NO_FLOATS,
+        np.zeros(slots) if wanted.gradients else _NO_FLOATS,
+    )
+
+
+@builder
+def weights_of(stack: Stack, item: int) -> tuple[Floats, Floats]:
+    place = stack.items[item]
+    a = stack.a[place["first_a"] : place["first_a"] + place["sources"]]
+    b = stack.b[place["first_b"] : place["first_b"] + place["sinks"]]
+    return a, b
+
+
+@builder
+def duals_of(stack: Stack, item: int, by_slot: Floats) -> tuple[Floats, Floats]:
+    """An item's slots for its sources, and those for its sinks."""
+    place = stack.items[item]
+    middle = place["first_slot"] + place["sources"]
+    return by_slot[place["first_slot"] : middle], by_slot[middle : middle + place["sinks"]]
+
+
+@step
+def are_balanced(a: Floats, b: Floats, tolerance: float) -> bool:
+    supply, demand = total_of(a), total_of(b)
+    is_ordinary = 1 / _LARGEST_TOTAL < min(supply, demand) <= max(supply, demand) < _LARGEST_TOTAL
+    return is_ordinary and abs(supply - demand) <= tolerance * min(supply, demand)
+
+
+@step
+def _shift(values: Floats, amount: float) -> None:
+    for at in range(len(values)):
+        values[at] += amount
+
+
+@kernel
+def centre(u: Floats, v: Floats, a: Floats, b: Floats) -> None:
+    """Shift the potentials, in place, so that a . u = b . v, as POT does."""
+    scale, excess = 1 / (total_of(a) + total_of(b)), 0.0
+    for source in range(len(u)):
+        excess += a[source] * scale * u[source]
+    for sink in range(len(v)):
+        excess -= b[sink] * scale * v[sink]
+    _shift(u, -excess)
+    _shift(v, excess)
+
+
+@step
+def remove_mean(values: Floats) -> None:
+    _shift(values, -total_of(values) / len(values))

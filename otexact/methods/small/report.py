@@ -1,0 +1,102 @@
+"""Check the tree of a small problem, and write it out in the caller's numbering."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import empty_arcs
+from otexact.basis.masses import list_basis
+from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
+from otexact.basis.tree import Tree, root_of
+from otexact.compiled.jit import Floats, Integers, builder, step
+from otexact.costs.dense.scan import least_in_row, lower_column_minima
+from otexact.engine.stack import Outputs, Stack, centre, duals_of, remove_mean, weights_of
+
+# What is left of a violation must be this small beside the costs of the plan.
+_NEGLIGIBLE = 2.0**-43
+
+
+class Support(NamedTuple):
+    """The bins with mass, which are the tree's nodes: the sources, then the sinks."""
+
+    sources: int
+    bins: Integers
+    mass: Floats
+
+
+@step
+def is_certified(tree: Tree, mass: Floats, flow: Floats, violation: float) -> bool:
+    """Whether all mass is placed, and rounding is negligible beside the plan and most arcs."""
+    high = tree.potentials.high
+    total_flow = plan_size = potential_size = 0.0
+    doubtful_less_sure, least_cost = 0, np.inf
+    for node in range(root_of(tree)):
+        if flow[node] > 0 and tree.parent[node] == root_of(tree):
+            return False
+        cost = abs(tree.cost[node])
+        total_flow += flow[node]
+        plan_size += flow[node] * cost
+        potential_size += mass[node] * abs(high[node] - high[0])
+        if cost != 0:
+            least_cost = min(least_cost, cost)
+        if cost != 0 and flow[node] > 0:
+            doubtful_less_sure += 1 if violation > _NEGLIGIBLE * cost else -1
+    if violation * total_flow > _NEGLIGIBLE * plan_size or doubtful_less_sure > 0:
+        return False
+    return potential_size <= LARGEST_POTENTIAL_RATIO * (plan_size or total_flow * least_cost)
+
+
+@builder
+def write_plan(tree: Tree, support: Support, flow: Floats, first_arc: int, out: Outputs) -> int:
+    """Returns the number of arcs."""
+    arcs = empty_arcs(len(support.bins))
+    count = list_basis(tree, flow, 0.0, arcs, out.mass[first_arc:])
+    for arc in range(count):
+        out.rows[first_arc + arc] = support.bins[arcs.source[arc]]
+        out.columns[first_arc + arc] = support.bins[arcs.sink[arc]]
+    return count
+
+
+@builder
+def _write_potentials(
+    tree: Tree, support: Support, costs: Floats, duals: tuple[Floats, Floats], jointly: bool
+) -> None:
+    """An empty bin gets its c-transform: over all bins if `jointly`, else over those with mass."""
+    (high, low), (u, v) = tree.potentials, duals
+    for side in duals:
+        for at in range(len(side)):
+            side[at] = -np.inf
+    for node in range(len(support.bins)):
+        potential = (high[node] - high[0]) + (low[node] - low[0])
+        if node < support.sources:
+            u[support.bins[node]] = potential
+        else:
+            v[support.bins[node]] = -potential
+    filled = v.copy()
+    if len(support.bins) - support.sources < len(v):
+        for column in range(len(v)):
+            filled[column] = np.inf
+        lower_column_minima(costs, u, filled)
+        for column in range(len(v)):
+            filled[column] = v[column] if v[column] > -np.inf else filled[column]
+    for row in range(len(u)):
+        if u[row] == -np.inf:
+            u[row] = least_in_row(costs[row], filled if jointly else v)
+    for column in range(len(v)):
+        v[column] = filled[column]
+
+
+@builder
+def write_duals(
+    tree: Tree, support: Support, costs: Floats, stack: Stack, item: int, out: Outputs
+) -> None:
+    """Write the potentials and the gradients that are wanted. `costs` covers the empty bins."""
+    if len(out.potentials):
+        (u, v), (a, b) = duals_of(stack, item, out.potentials), weights_of(stack, item)
+        _write_potentials(tree, support, costs, (u, v), True)
+        centre(u, v, a, b)
+    if len(out.gradients):
+        by_a, by_b = duals_of(stack, item, out.gradients)
+        _write_potentials(tree, support, costs, (by_a, by_b), False)
+        remove_mean(by_a)
+        remove_mean(by_b)

@@ -1,0 +1,219 @@
+"""Transport on a line, where a convex cost makes the staircase optimal.
+
+numpy sorts integers several times faster than it finds an order. So each point becomes a key
+that holds its leading bits and then its number, and a short insertion sort settles the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.masses import dot
+from otexact.compiled.jit import Floats, Integers, builder, kernel, step, unsigned
+from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
+from otexact.engine.problem import Problem, Solution
+from otexact.engine.stack import (
+    DECLINED,
+    SORTING,
+    Outputs,
+    Stack,
+    are_balanced,
+    centre,
+    duals_of,
+    remove_mean,
+    weights_of,
+)
+from otexact.engine.staircase import Steps, climb, staircase, tighten
+
+# Points that agree in their leading bits more often than this allows are sorted one by one.
+_MOVES_PER_POINT = 16
+_MAGNITUDE_BITS = 2**63 - 1
+
+
+class Line(NamedTuple):
+    """One side of some consecutive items. The k-th has `size[k]` points from `first[k]` on."""
+
+    points: Floats
+    first: Integers
+    size: Integers
+
+    def part(self, first: int, stop: int) -> "Line":
+        return Line(self.points, self.first[first:stop], self.size[first:stop])
+
+
+class Sorted(NamedTuple):
+    """Scratch: the nodes with mass of one item, sources then sinks, each side in order."""
+
+    number: Integers
+    point: Floats
+    mass: Floats
+
+
+def solve_in_order(problem: Problem) -> Solution:
+    """Solve a problem whose cost `is_monge`. Every staircase is then dual feasible."""
+    steps = staircase(problem.a, problem.b)
+    costs = problem.cost.values(steps.rows, steps.columns)
+    u, v = np.empty(len(problem.a)), np.empty(len(problem.b))
+    tighten(steps.rows, costs, u, v)
+    used = steps.mass > 0
+    plan = steps.take(used)
+    return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")
+
+
+def solve_lines(metric: Metric, x: Line, y: Line, stack: Stack, first: int, out: Outputs) -> None:
+    """Solve the items from `first` on into `out`, but for any that are unusual."""
+    keys = _keys_of(x), _keys_of(y)
+    for side, sizes in zip(keys, (x.size.tolist(), y.size.tolist()), strict=True):
+        if min(sizes) == max(sizes):
+            side.reshape(len(sizes), -1).sort()
+        else:
+            for part in np.split(side, np.cumsum(sizes[:-1])):
+                part.sort()
+    _merge_all(metric, x, y, *keys, stack, first, out)
+
+
+@step
+def _number_mask(size: int) -> int:
+    mask = 0
+    while mask < size - 1:
+        mask = 2 * mask + 1
+    return mask
+
+
+@kernel
+def _keys_of(line: Line) -> Integers:
+    keys, done = np.empty(line.size.sum(), np.int64), 0
+    for item in range(len(line.size)):
+        points = line.points[line.first[item] : line.first[item] + line.size[item]]
+        part, mask = keys[done:], _number_mask(len(points))
+        for at in range(len(points)):
+            # An offset that all points share would use up the leading bits.
+            bits = np.float64(points[at] - points[0]).view(np.int64)
+            ordered = bits ^ _MAGNITUDE_BITS if bits < 0 else bits
+            part[at] = ordered & ~mask | at
+        done += len(points)
+    return keys
+
+
+@step
+def _append_in_order(
+    points: Floats, weights: Floats, keys: Integers, nodes: Sorted, first: int
+) -> int:
+    """Append the points with mass from `first` on. Returns the new count, or DECLINED."""
+    mask, count, faults = _number_mask(len(points)), first, 0
+    for at in range(len(points)):
+        number, place = unsigned(keys[at] & mask), unsigned(count)
+        nodes.number[place], nodes.point[place] = number, points[number]
+        nodes.mass[place] = weights[number]
+        faults += not (weights[number] >= 0 and abs(points[number]) < np.inf)
+        count += weights[number] > 0
+    moves_left = _MOVES_PER_POINT * len(points)
+    for node in range(first + 1, count):
+        at = node
+        while at > first and nodes.point[unsigned(at - 1)] > nodes.point[unsigned(at)]:
+            _swap_with_previous(nodes, at)
+            at -= 1
+        moves_left -= node - at
+        if moves_left < 0:
+            return DECLINED
+    return DECLINED if faults or count == first else count
+
+
+@step
+def _swap_with_previous(nodes: Sorted, at: int) -> None:
+    number, point, mass = nodes
+    number[at - 1], number[at] = number[at], number[at - 1]
+    point[at - 1], point[at] = point[at], point[at - 1]
+    mass[at - 1], mass[at] = mass[at], mass[at - 1]
+
+
+@step
+def _write_plan(number: Integers, sources: int, steps: Steps, first_arc: int, out: Outputs) -> int:
+    arc = first_arc
+    for at in range(len(steps.rows)):
+        row, place = steps.rows[at], unsigned(arc)
+        out.rows[place] = number[unsigned(row)]
+        out.columns[place] = number[unsigned(sources + at - row)]
+        out.mass[place] = steps.mass[at]
+        arc += steps.mass[at] > 0
+    return arc - first_arc
+
+
+@step
+def _scatter(values: Floats, numbers: Integers, target: Floats) -> None:
+    for at in range(len(target)):
+        target[unsigned(numbers[at])] = values[at]
+
+
+@builder
+def _write_duals(
+    nodes: Sorted, rows: Integers, costs: Floats, stack: Stack, item: int, out: Outputs
+) -> None:
+    """There must be no empty bins."""
+    (a, b), in_order = weights_of(stack, item), nodes.mass
+    tighten(rows, costs, in_order[: len(a)], in_order[len(a) :])
+    for by_slot in (out.potentials, out.gradients):
+        u, v = duals_of(stack, item, by_slot)
+        _scatter(in_order, nodes.number, u)
+        _scatter(in_order[len(a) :], nodes.number[len(a) :], v)
+    if len(out.potentials):
+        u, v = duals_of(stack, item, out.potentials)
+        centre(u, v, a, b)
+    if len(out.gradients):
+        for side in duals_of(stack, item, out.gradients):
+            remove_mean(side)
+
+
+@builder
+def _merge(
+    metric: Metric, nodes: Sorted, sources: int, stack: Stack, item: int, out: Outputs
+) -> None:
+    """Solve one item from its sorted nodes."""
+    x, y, count = nodes.point[:sources], nodes.point[sources:], len(nodes.point) - 1
+    extent = max(x[-1], y[-1]) - min(x[0], y[0])
+    if not is_in_safe_range(metric, extent):
+        return
+    if not are_balanced(nodes.mass[:sources], nodes.mass[sources:], stack.tolerance):
+        return
+    steps, costs = Steps(np.empty(count, np.int64), np.empty(count)), np.empty(count)
+    climb(nodes.mass, sources, steps)
+    for at in range(count):
+        row = steps.rows[at]
+        costs[at] = term(metric, x[unsigned(row)] - y[unsigned(at - row)])
+    to_costs(metric, costs)
+    outcome = out.outcomes[item]
+    outcome["value"] = dot(steps.mass, costs)
+    if not outcome["value"] < np.inf:
+        return
+    outcome["method"], outcome["first_arc"] = SORTING, stack.items[item]["first_slot"]
+    if len(out.mass):
+        outcome["arcs"] = _write_plan(nodes.number, sources, steps, outcome["first_arc"], out)
+    if len(out.potentials) or len(out.gradients):
+        _write_duals(nodes, steps.rows, costs, stack, item, out)
+
+
+@kernel
+def _merge_all(
+    metric: Metric,
+    x: Line,
+    y: Line,
+    x_keys: Integers,
+    y_keys: Integers,
+    stack: Stack,
+    first: int,
+    out: Outputs,
+) -> None:
+    for k in range(len(x.size)):
+        a, b = weights_of(stack, first + k)
+        size = len(a) + len(b)
+        nodes = Sorted(np.empty(size, np.int64), np.empty(size), np.empty(size))
+        sources = _append_in_order(x.points[x.first[k] :][: len(a)], a, x_keys, nodes, 0)
+        count = _append_in_order(
+            y.points[y.first[k] :][: len(b)], b, y_keys, nodes, max(sources, 0)
+        )
+        x_keys, y_keys = x_keys[len(a) :], y_keys[len(b) :]
+        # The potential of an empty bin takes a search, which the cost's own tree does.
+        lacks_duals = count < size and (len(out.potentials) or len(out.gradients))
+        if sources != DECLINED and count != DECLINED and not lacks_duals:
+            found = Sorted(nodes.number[:count], nodes.point[:count], nodes.mass[:count])
+            _merge(metric, found, sources, stack, first + k, out)

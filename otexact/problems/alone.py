@@ -1,0 +1,103 @@
+"""Solve one item of a batch on its own, by any method and with any option."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, frozen
+from otexact.costs.base import Cost
+from otexact.costs.negated import negated
+from otexact.engine import duals
+from otexact.engine.budget import Budget
+from otexact.engine.partial import partial_bound
+from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.stack import Outputs, centre, duals_of
+from otexact.errors import InvalidInputError
+from otexact.methods.registry import run_method
+from otexact.problems import checks
+from otexact.problems.batch import Batch
+from otexact.problems.costs import Unit
+from otexact.problems.progress import Advance
+from otexact.problems.results import Result
+
+
+class Alone(NamedTuple):
+    """What an item's outcome has no room for. Like that, it is in the solver's unit and sign."""
+
+    plan: Plan
+    method: str
+    finished: bool
+    lower_bound: float
+    log: dict[str, Any]
+    moved: float | None
+    unit: Unit
+
+
+def solve_alone(
+    batch: Batch, item: int, out: Outputs, was_declined: bool, advance: Advance | None
+) -> Alone:
+    """Check and solve an item, and write its outcome and the duals that are wanted to `out`."""
+    settings, masses = batch.settings, batch.masses(item)
+    budget = Budget(settings.max_iter, settings.time_limit, advance)
+    # Weights that had to be balanced are a new problem to the kernel.
+    was_declined &= masses.tolerance == batch.stack.tolerance and settings.check_marginals
+
+    def pose(cost: Cost) -> Problem:
+        signed = negated(cost) if settings.maximize else cost
+        return Problem(masses.a, masses.b, signed, masses.tolerance, was_declined=was_declined)
+
+    def solver(cost: Cost, unit: Unit) -> Solution:
+        start, options = _start(batch, item, unit), dict(settings.options)
+        if isinstance(options.get("delta"), float | int) and unit != Unit():
+            options["delta"] /= unit.factor
+        with np.errstate(over="ignore"):
+            return run_method(settings.method, options, pose(cost), budget, start, masses.moved)
+
+    solution, cost, unit = batch.costs.solve_alone(item, settings, solver)
+    if not math.isfinite(solution.value):
+        raise InvalidInputError("M: the plan's cost overflows; scale the costs or the weights down")
+    out.outcomes["value"][item], out.outcomes["iterations"][item] = solution.value, solution.n_iter
+    bound = solution.value if solution.lower_bound is None else solution.lower_bound
+    if len(out.potentials):
+        u, v = duals_of(batch.stack, item, out.potentials)
+        u[:], v[:] = duals.all_potentials(pose(cost), solution, masses.moved is not None)
+        if solution.lower_bound is not None and masses.moved is not None:
+            bound = partial_bound(masses.a, masses.b, u, v, masses.moved)
+        centre(u, v, masses.a, frozen(masses.b))
+    if len(out.gradients):
+        by_a, by_b = duals_of(batch.stack, item, out.gradients)
+        by_a[:], by_b[:] = duals.weight_gradients(pose(cost), solution, settings.mass)
+    return Alone(
+        solution.plan, solution.method, solution.finished, bound, solution.log, masses.moved, unit
+    )
+
+
+def _start(batch: Batch, item: int, unit: Unit) -> Start | None:
+    start = _given_start(batch, item)
+    if start is None:
+        return None
+    with np.errstate(all="ignore"):
+        v = start.v / (-unit.factor if batch.settings.maximize else unit.factor)
+    return start._replace(v=np.nan_to_num(v, posinf=0.0, neginf=0.0))
+
+
+def _given_start(batch: Batch, item: int) -> Start | None:
+    previous, shape = batch.warm_start(item), batch.shape(item)
+    if previous is not None:
+        if not isinstance(previous, Result) or previous.shape != shape:
+            found = getattr(previous, "shape", type(previous).__name__)
+            raise InvalidInputError(f"warm_start must be a Result of shape {shape}, not {found}")
+        return Start(previous._duals[1], *previous._arcs[:2])
+    if batch.settings.potentials_init is not None:
+        return Start(_sink_potentials(batch.settings.potentials_init, shape))
+    hint = batch.hints.get(item)
+    fits = hint is not None and len(hint.v) == shape[1] and hint.rows.max() < shape[0]
+    return hint if fits else None
+
+
+def _sink_potentials(given: Any, shape: tuple[int, int]) -> Floats:
+    pair = [checks.finite("potentials_init", x) for x in given] if np.iterable(given) else []
+    if [x.shape for x in pair] != [shape[:1], shape[1:]]:
+        raise InvalidInputError(f"potentials_init must be a pair (u, v) of lengths {shape}")
+    return pair[1]

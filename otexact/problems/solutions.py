@@ -1,0 +1,142 @@
+"""The solutions of a batch, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, Integers
+from otexact.engine.problem import Plan
+from otexact.engine.stack import METHOD_NAMES, Outputs
+from otexact.problems.alone import Alone
+from otexact.problems.batch import Batch
+
+
+class BatchArcs(NamedTuple):
+    """The arcs of every plan, item after item. Rows and columns count from each item's first."""
+
+    items: Integers
+    rows: Integers
+    columns: Integers
+    mass: Floats
+
+
+def ranges(first: Integers, size: Integers) -> Integers:
+    """The ranges of `size[k]` numbers from `first[k]` on, one after another."""
+    ends = size.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (first - ends + size).repeat(size)
+
+
+def _scaled(x: Any, factor: float) -> Any:
+    """Zero stays zero, though the factor may be negative or infinite."""
+    if factor == 1:
+        return x
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(x == 0, 0.0, x * factor)
+
+
+class Solutions:
+    """`out` holds every item as the solver saw it: as a minimisation, in its own unit."""
+
+    def __init__(self, batch: Batch, out: Outputs) -> None:
+        self.batch, self.out = batch, out
+        self._sign = -1.0 if batch.settings.maximize else 1.0
+        #: The items that no kernel solved.
+        self.alone: dict[int, Alone] = {}
+
+    def add(self, alone: dict[int, Alone]) -> None:
+        """Take in the items that were solved alone. Their plans go after all the slots, since
+        one that is not a vertex would not fit its own."""
+        self.alone, out = alone, self.out
+        if not len(out.mass):
+            return
+        plans = [item.plan for item in alone.values()]
+        is_all = len(alone) == len(self.batch)
+        if not is_all:
+            plans.insert(0, Plan(out.rows, out.columns, out.mass))
+        sizes = np.array([len(plan.mass) for plan in plans])
+        out.outcomes["arcs"][list(alone)] = sizes[-len(alone) :]
+        out.outcomes["first_arc"][list(alone)] = (sizes.cumsum() - sizes)[-len(alone) :]
+        rows, columns, mass = map(np.concatenate, zip(*plans, strict=True))
+        self.out = out._replace(rows=rows, columns=columns, mass=mass)
+
+    def _in_user_units(self, x: Any, item: int) -> Any:
+        unit = self.alone[item].unit.factor if item in self.alone else 1
+        return _scaled(x, self._sign * unit)
+
+    def value(self, item: int) -> float:
+        return float(self._in_user_units(self.out.outcomes.item(item)[0], item))
+
+    def values(self) -> Floats:
+        values = _scaled(self.out.outcomes["value"].copy(), self._sign)
+        for item in self.alone:
+            values[item] = self.value(item)
+        return values
+
+    def roots(self, p: float) -> Floats:
+        """The values' p-th roots, which are finite even where a value overflows."""
+        roots = _scaled(self.out.outcomes["value"], self._sign) ** (1 / p)
+        for item, alone in self.alone.items():
+            roots[item] *= alone.unit.length ** (alone.unit.degree / p)
+        return roots
+
+    def bound(self, item: int) -> float:
+        """What the potentials prove that no plan can beat."""
+        if item not in self.alone:
+            return self.value(item)
+        return float(self._in_user_units(self.alone[item].lower_bound, item))
+
+    def is_finished(self, item: int) -> bool:
+        return item not in self.alone or self.alone[item].finished
+
+    def method(self, item: int) -> str:
+        if item in self.alone:
+            return self.alone[item].method
+        return METHOD_NAMES[self.out.outcomes.item(item)[1]]
+
+    def log(self, item: int) -> dict[str, Any]:
+        return self.alone[item].log if item in self.alone else {}
+
+    def plan(self, item: int) -> Plan:
+        out, (_, _, _, first, count) = self.out, self.out.outcomes.item(item)
+        arcs = slice(first, first + count)
+        return Plan(out.rows[arcs], out.columns[arcs], out.mass[arcs])
+
+    def arcs(self) -> BatchArcs:
+        out, counts = self.out, self.out.outcomes["arcs"]
+        if len(counts) == 1:
+            return BatchArcs(np.zeros(counts[0], np.int64), *self.plan(0))
+        places, items = ranges(out.outcomes["first_arc"], counts), np.arange(len(counts))
+        return BatchArcs(
+            items.repeat(counts), out.rows[places], out.columns[places], out.mass[places]
+        )
+
+    def potentials(self, item: int) -> tuple[Floats, Floats]:
+        m, n, _, _, first = self.batch.stack.items.item(item)
+        both = self._in_user_units(self.out.potentials[first : first + m + n], item)
+        return both[:m], both[m:]
+
+    def all_potentials(self) -> Floats:
+        """u then v of each item in turn."""
+        return self._by_slot(self.out.potentials)
+
+    def _by_slot(self, raw: Floats) -> Floats:
+        scaled = _scaled(raw.copy(), self._sign)
+        for item in self.alone:
+            m, n, _, _, first = self.batch.stack.items.item(item)
+            slots = slice(first, first + m + n)
+            scaled[slots] = self._in_user_units(raw[slots], item)
+        return scaled
+
+    def weight_gradients(self, *, of_logarithm: bool = False) -> tuple[Floats, Floats]:
+        """The derivatives of each item's value by its a, item after item; and those by its b.
+
+        Those `of_logarithm` of the value have no unit, so they never overflow.
+        """
+        items, gradients = self.batch.stack.items, self.out.gradients
+        m, n, first = items["sources"], items["sinks"], items["first_slot"]
+        if of_logarithm:
+            values = self.out.outcomes["value"]
+            gradients = gradients / np.where(values == 0, np.inf, values).repeat(m + n)
+        else:
+            gradients = self._by_slot(gradients)
+        return gradients[ranges(first, m)], gradients[ranges(first + m, n)]

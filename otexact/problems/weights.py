@@ -1,0 +1,99 @@
+"""The weights of one side of a batch."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.compiled.jit import Floats, Integers, frozen
+from otexact.errors import InvalidInputError
+from otexact.problems import checks
+from otexact.problems.libraries import is_absent
+
+#: By how much, relatively, the totals of weights in these types can fail to agree.
+DOUBLE_ROUNDING = 1e-12
+ROUNDING = {"bfloat16": 2e-2, "float16": 2e-3, "float32": 2e-5}
+# Weights printed to six digits, or once held in float32, balance no better than this.
+_PRINTED_ROUNDING = 2e-6
+# A side's largest weight must lie within this factor of 1, so that sums stay in range.
+_LARGEST_WEIGHT = 1e290
+_LONGEST_CACHED = 1024
+
+
+class Weights(NamedTuple):
+    """Item k's weights begin at `values[first[k]]`, or at `values[0]` if `first` is 0."""
+
+    values: Floats
+    first: Integers | int
+    rounding: float
+    #: The user's own object, which holds `values` in the same order.
+    given: Any = None
+
+
+@functools.cache
+def _rounding_of(dtype: Any) -> float:
+    return ROUNDING.get(str(dtype).rpartition(".")[2], DOUBLE_ROUNDING)
+
+
+def rounding_of(given: Any) -> float:
+    return _rounding_of(getattr(given, "dtype", None))
+
+
+def _uniform(size: int) -> Weights:
+    return Weights(frozen(np.full(size, 1 / size)), 0, DOUBLE_ROUNDING)
+
+
+_cached_uniform = functools.cache(_uniform)
+
+
+def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...] = ()) -> Weights:
+    """One vector for all items; a uniform one if none is given."""
+    if is_absent(given):
+        return _cached_uniform(size) if size <= _LONGEST_CACHED else _uniform(size)
+    array = checks.numbers(name, given)
+    if array.shape != (size,):
+        is_image = bool(image_shape) and array.shape == image_shape
+        is_row = isinstance(given, np.matrix) and 1 in array.shape and array.size == size
+        if not (is_image or is_row):
+            wanted = f"({size},)" + (f" or {image_shape}" if image_shape else "")
+            raise InvalidInputError(
+                f"{name} must have shape {wanted} to match the cost, not {array.shape}"
+            )
+    return Weights(flat(array), 0, rounding_of(given), given)
+
+
+def flat(array: np.ndarray) -> Floats:
+    """A read-only float64 vector of the entries, in C order."""
+    values = checks.contiguous(array).ravel()
+    values.setflags(write=False)
+    return values
+
+
+def require_masses(name: str, weights: np.ndarray) -> None:
+    """Raise unless the weights are non-negative numbers with a positive total."""
+    least, most = checks.finite(name, weights).min(), weights.max()
+    if least < 0:
+        place = checks.first_of(weights == least)
+        raise InvalidInputError(f"{name} holds the negative weight {least:g} at {place}")
+    if most == 0:
+        raise InvalidInputError(f"{name} has no mass: all its weights are zero")
+    if not 1 / _LARGEST_WEIGHT < float(most) < _LARGEST_WEIGHT:
+        raise InvalidInputError(f"{name} is beyond 1e-290 to 1e290 in size")
+
+
+def balanced(a: Floats, b: Floats, rounding: float, check: bool, hint: str) -> tuple[Floats, float]:
+    """`b` near enough to the total of `a`, and the tolerance on any later lack of balance."""
+    supply, demand = float(a.sum()), float(b.sum())
+    mismatch = abs(supply - demand) / max(supply, demand)
+    if mismatch <= rounding:
+        return b, rounding
+    if not check:
+        return b / demand * supply, rounding
+    are_whole = not ((a % 1).any() or (b % 1).any())
+    if mismatch > _PRINTED_ROUNDING or are_whole:
+        raise InvalidInputError(
+            f"a and b must have the same sum, but a sums to {supply:.12g} "
+            f"and b to {demand:.12g}. {hint}"
+        )
+    # One part of a sparse problem can hold the mismatch of the whole.
+    return b, 4 * mismatch

@@ -1,0 +1,80 @@
+"""Differentiable forms of the distances between points."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otexact.compiled.jit import Floats
+from otexact.errors import InvalidInputError
+from otexact.problems.metrics import KL_SMOOTHING
+from otexact.torch.surrogates import Arcs, is_tracked, on_cpu, power, with_gradient_of
+
+_NORM_ORDERS = {"cityblock": 1.0, "chebyshev": np.inf}
+
+
+def _no_gradient(metric: Any) -> InvalidInputError:
+    return InvalidInputError(
+        f"metric {metric!r} has no gradient; detach the points, or pass a function of two tensors"
+    )
+
+
+def _directions(points: Tensor) -> Tensor:
+    return points / torch.linalg.vector_norm(points, dim=1, keepdim=True)
+
+
+def arc_costs(x: Tensor, y: Tensor, arcs: Arcs, metric: Any, p: float | None) -> Tensor:
+    """The cost of each arc between the rows of `x` and `y`, as `solve_sample` defines it."""
+    x, y = x.index_select(0, arcs.sources), y.index_select(0, arcs.sinks)
+    if metric in ("sqeuclidean", "euclidean"):
+        degree, differences = p or (2 if metric == "sqeuclidean" else 1), x - y
+        if degree == 2:
+            # The gradient is linear in the differences, so float32 loses nothing.
+            return differences.square().sum(1)
+        return power(differences.double().square().sum(1), degree / 2)
+    x, y = x.double(), y.double()
+    if callable(metric):
+        costs = torch.stack([metric(*pair) for pair in zip(x, y, strict=True)])
+    elif metric == "minkowski":
+        return torch.linalg.vector_norm(x - y, p or 2, dim=1)
+    elif metric == "kl":
+        return (y * ((y + KL_SMOOTHING).log() - (x + KL_SMOOTHING).log())).sum(1) ** (p or 1)
+    elif metric == "cosine":
+        costs = (_directions(x) - _directions(y)).square().sum(1) / 2
+    elif metric == "cityblock":
+        costs = (x - y).abs().sum(1)
+    elif metric == "chebyshev":
+        costs = (x - y).abs().amax(1)
+    else:
+        raise _no_gradient(metric)
+    return power(costs, p or 1)
+
+
+def all_distances(costs: Floats, x1: Any, x2: Any, metric: Any, p: float, w: Any) -> Tensor:
+    """`costs`, the result of `dist`, tied to its points."""
+    exact = torch.from_numpy(costs)
+    if not is_tracked((x1, x2, w)):
+        return exact
+    x, y = (on_cpu("points", z).double().reshape(len(z), -1) for z in (x1, x2))
+    if callable(metric):
+        surrogate = torch.stack([metric(i, j) for i in x for j in y]).reshape(costs.shape)
+        return with_gradient_of(surrogate, exact)
+    order = p if metric == "minkowski" else _NORM_ORDERS.get(metric, 2.0)
+    if w is not None:
+        weights = on_cpu("w", w).double()
+        scale = power(weights, 1 / order) if order < np.inf else weights > 0
+        x, y = x * scale, y * scale
+    if metric == "minkowski" or metric in _NORM_ORDERS:
+        return with_gradient_of(torch.cdist(x, y, order, "donot_use_mm_for_euclid_dist"), exact)
+    if metric == "cosine":
+        return with_gradient_of(-_directions(x) @ _directions(y).T, exact)
+    if metric not in ("sqeuclidean", "euclidean"):
+        raise _no_gradient(metric)
+    centre = y.detach().mean(0)
+    x, y = x - centre, y - centre
+    squares = x.square().sum(1, keepdim=True) + y.square().sum(1) - 2 * x @ y.T
+    if metric == "sqeuclidean":
+        return with_gradient_of(squares, exact)
+    squares = with_gradient_of(squares, exact.double().square())
+    return with_gradient_of(power(squares, 0.5), exact)

@@ -1,0 +1,171 @@
+"""Lay the inputs of the loss out as the operators take them. `torch.compile` traces all of this."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otexact.errors import InvalidInputError
+from otexact.problems import checks
+from otexact.problems.libraries import is_absent, is_sparse
+from otexact.problems.weights import DOUBLE_ROUNDING, ROUNDING
+from otexact.torch.surrogates import joined, on_cpu
+
+
+class Side(NamedTuple):
+    """The points of every item one after another, with their weights unless all are uniform."""
+
+    points: Tensor
+    weights: Tensor | None
+    sizes: list[int]
+
+
+def tensors_in(*arguments: Any) -> list[Tensor]:
+    listed = [given if isinstance(given, (list, tuple)) else [given] for given in arguments]
+    return [x for items in listed for x in items if isinstance(x, Tensor)]
+
+
+def rounding_of(*weights: Any) -> float:
+    """By how much, relatively, the totals of these weights can fail to agree."""
+    listed = [given if isinstance(given, (list, tuple)) else [given] for given in weights]
+    names = [str(x.dtype) for items in listed for x in items if hasattr(x, "dtype")]
+    return max([DOUBLE_ROUNDING] + [ROUNDING.get(name.rpartition(".")[2], 0.0) for name in names])
+
+
+def _parsed(name: str, given: Any, item_axes: int) -> Any:
+    """None, a tensor, or a list with a tensor or None for each item."""
+    if item_axes == 1 and is_absent(given):
+        return None
+    if isinstance(given, (list, tuple)):
+        if all(x is None or getattr(x, "ndim", 0) >= item_axes for x in given):
+            return [None if item_axes == 1 and is_absent(x) else on_cpu(name, x) for x in given]
+    return on_cpu(name, given)
+
+
+def _count(parsed: Any, item_axes: int) -> int | None:
+    """The number of items, or None if all share the argument."""
+    if isinstance(parsed, list):
+        return len(parsed)
+    return parsed.shape[0] if parsed is not None and parsed.ndim > item_axes else None
+
+
+def _require_cloud(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise InvalidInputError(
+            f"{name} must hold clouds of shape (n, d) that are not empty, not {tuple(shape)}"
+        )
+
+
+def _points(name: str, x: Any, count: int) -> tuple[list[Tensor], list[int], list[int]]:
+    """The parts to join, and each item's size and dimension."""
+    if isinstance(x, list):
+        for cloud in x:
+            _require_cloud(name, cloud.shape)
+        return x, [cloud.shape[0] for cloud in x], [cloud.shape[1] for cloud in x]
+    x = x[:, None] if x.ndim == 1 else x
+    _require_cloud(name, x.shape[1:] if x.ndim > 2 else x.shape)
+    size, axes = x.shape[-2:]
+    x = x if x.ndim == 3 else x.expand(count, size, axes)
+    return [x.reshape(-1, axes)], [size] * count, [axes] * count
+
+
+def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
+    if given is None:
+        return None
+    if isinstance(given, Tensor) and given.ndim == 2 and sizes == [given.shape[1]] * len(sizes):
+        return given.reshape(-1)
+    is_shared = isinstance(given, Tensor) and given.ndim <= 1
+    if is_shared and given.ndim == 1 and sizes == [given.shape[0]] * len(sizes):
+        return given.repeat(len(sizes))
+    parts = []
+    for item, size in enumerate(sizes):
+        part = given if is_shared else given[item]
+        if part is None:
+            part = torch.full((size,), 1 / size, dtype=torch.float64, device="cpu")
+        if part.shape != (size,):
+            raise InvalidInputError(
+                f"item {item}: {name} must have shape ({size},), not {tuple(part.shape)}"
+            )
+        parts.append(part)
+    return joined(parts)
+
+
+def cloud_sides(x: Any, y: Any, a: Any, b: Any) -> tuple[Side, Side, tuple[int, ...]]:
+    """Both sides, and the shape of the batch."""
+    x, y, a, b = _parsed("x", x, 2), _parsed("y", y, 2), _parsed("a", a, 1), _parsed("b", b, 1)
+    counts = {"x": _count(x, 2), "y": _count(y, 2), "a": _count(a, 1), "b": _count(b, 1)}
+    given = [count for count in counts.values() if count is not None]
+    count = given[0] if given else 1
+    if count == 0 or any(other != count for other in given):
+        sizes = {name: size for name, size in counts.items() if size is not None}
+        raise InvalidInputError(f"a batch must have one size, above zero, not {sizes}")
+    (x_parts, m, x_axes), (y_parts, n, y_axes) = _points("x", x, count), _points("y", y, count)
+    if x_axes != y_axes:
+        for first, second in zip(x_axes, y_axes, strict=True):
+            checks.require_same_axes(("x", "y"), first, second)
+    sources = Side(_widened(x_parts), _weights("a", a, m), m)
+    sinks = Side(_widened(y_parts), _weights("b", b, n), n)
+    return sources, sinks, (count,) if given else ()
+
+
+def _widened(clouds: list[Tensor]) -> Tensor:
+    """Join clouds of any dimensions. Axes of zeros change no distance."""
+    axes = max([cloud.shape[1] for cloud in clouds])
+    pad = torch.nn.functional.pad
+    return joined([x if x.shape[1] == axes else pad(x, (0, axes - x.shape[1])) for x in clouds])
+
+
+def ground_matrix(ground: Any) -> Tensor:
+    """A ground cost that is not a grid, as a tensor."""
+    if is_sparse(ground) and ground.ndim == 2:
+        arcs = ground.tocoo()
+        places = torch.from_numpy(np.stack((arcs.row, arcs.col)).astype(np.int64))
+        costs = on_cpu("ground", arcs.data)
+        return torch.sparse_coo_tensor(
+            places, costs, arcs.shape, device="cpu", check_invariants=False
+        )
+    if isinstance(ground, np.ndarray) and type(ground) is np.ndarray and _is_viewable(ground):
+        ground = torch.from_numpy(ground)
+    matrix = ground if isinstance(ground, Tensor) else on_cpu("ground", ground)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InvalidInputError(
+            f"ground must be a matrix that is not empty, but has shape {tuple(matrix.shape)}"
+        )
+    return matrix
+
+
+def _is_viewable(array: np.ndarray) -> bool:
+    """Whether torch can read the array where it lies."""
+    if torch.compiler.is_compiling():
+        return True
+    return array.dtype in (np.float32, np.float64) and array.flags.carray
+
+
+def _flat(name: str, given: Any, bins: int, grid: tuple[int, ...]) -> Tensor:
+    """Histograms or images, with their bins along the last axis."""
+    mass = on_cpu(name, given)
+    if grid and mass.shape[-len(grid) :] == grid:
+        return mass.flatten(-len(grid))
+    if mass.shape[-1:] != (bins,):
+        raise InvalidInputError(
+            f"{name} must have a shape that ends in {grid or (bins,)}, not {tuple(mass.shape)}"
+        )
+    return mass
+
+
+def histogram_rows(
+    pred: Any, target: Any, bins: tuple[int, int], grids: tuple[tuple[int, ...], tuple[int, ...]]
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Both inputs with a row for each item, and the shape of the batch."""
+    a, b = _flat("pred", pred, bins[0], grids[0]), _flat("target", target, bins[1], grids[1])
+    shapes = tuple(a.shape[:-1]), tuple(b.shape[:-1])
+    pairs = zip(reversed(shapes[0]), reversed(shapes[1]), strict=False)
+    if 0 in shapes[0] + shapes[1] or any(i != j and i != 1 and j != 1 for i, j in pairs):
+        raise InvalidInputError(
+            f"pred and target must have one batch shape that is not empty, not "
+            f"{shapes[0]} and {shapes[1]}"
+        )
+    shape = tuple(torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape)
+    a, b = a.expand(*shape, -1), b.expand(*shape, -1)
+    return a.reshape(-1, bins[0]), b.reshape(-1, bins[1]), shape
