@@ -159,7 +159,7 @@ def emd2(
         answers = [library.value(solutions)]
     else:
         values = library.values(solutions)
-        answers = [library.item(solutions, values, item) for item in range(len(batch))]
+        answers = [library.item(solutions, values, item) for item in range(batch.count)]
     for item, value in enumerate(answers if is_logged else ()):
         entries = _log(library, solutions, item, value)
         if return_matrix:

@@ -30,8 +30,13 @@ def _power_of(metric: Any, p: float) -> float:
     return _POWERS[metric] or p
 
 
+def _metric_for(power: float) -> str:
+    """On a line the two metrics agree. Each is quickest at its own power."""
+    return "sqeuclidean" if power == 2 else "cityblock"
+
+
 def _pair(points: tuple[Any, Any], a: Any, b: Any, power: float, check: bool = True) -> Batch:
-    costs = two_clouds(points, "cityblock", power, names=("x_a", "x_b"))
+    costs = two_clouds(points, _metric_for(power), power, names=("x_a", "x_b"))
     if costs.x.values.shape[1] != 1:
         raise InvalidInputError("x_a and x_b must have shape (n,) or (n, 1): points on a line")
     return batch_of_one(
@@ -140,7 +145,7 @@ def wasserstein_1d(
             f"u_values and v_values must have shapes (m, ...) and (n, ...), "
             f"not {tuple(u.shape)} and {tuple(v.shape)}"
         )
-    costs = Clouds(_lines(names[0], u), _lines(names[1], v), "cityblock", power, names=names)
+    costs = Clouds(_lines(names[0], u), _lines(names[1], v), _metric_for(power), power, names=names)
     a, b = _line_weights("u_weights", u_weights, u), _line_weights("v_weights", v_weights, v)
     batch = (batch_of_one if u.ndim == 1 else packed_batch)(costs, a, b, DEFAULTS)
     solutions = solve_all(batch, library.wanted(batch, plans=bool(return_plans)))
@@ -150,7 +155,9 @@ def wasserstein_1d(
         value = library.values(solutions).reshape(tuple(u.shape[1:]))
     if not return_plans:
         return value
-    return value, [_line_plan(library, solutions, item, return_plans) for item in range(len(batch))]
+    return value, [
+        _line_plan(library, solutions, item, return_plans) for item in range(batch.count)
+    ]
 
 
 def _array(name: str, given: Any) -> Array:

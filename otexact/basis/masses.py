@@ -17,11 +17,11 @@ _ABSORBABLE = 2.0**-33
 @step
 def total_of(weights: Floats) -> float:
     """A compensated sum."""
-    total = lost = 0.0
-    for at in range(len(weights)):
-        total, error = two_sum(total, weights[at])
-        lost += error
-    return total + lost
+    totals = losses = spread(0.0)
+    for start in range(0, len(weights), WIDTH):
+        totals, errors = two_sum(totals, load(weights, start, 0.0))
+        losses = losses + errors
+    return sum_of(totals) + sum_of(losses)
 
 
 @step

@@ -45,7 +45,7 @@ def measured_from(potentials: Potentials, origin: int) -> Floats:
 
 
 @step
-def two_sum(x: float, y: float) -> tuple[float, float]:
+def two_sum(x: Costs, y: Costs) -> tuple[Costs, Costs]:
     """The rounded sum and, exactly, what the rounding lost."""
     total = x + y
     share = total - x

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otexact.basis.masses import total_of
-from otexact.compiled.jit import Floats, Integers, Records, builder, frozen, kernel, step
+from otexact.compiled.jit import Floats, Integers, Records, builder, frozen, kernel, step, unsigned
 
 #: Where an item lies. Items may share their weights, but each has m + n slots of its own.
 ITEM = np.dtype(
@@ -86,7 +86,7 @@ def lay_out_one(sources: int, sinks: int) -> Records:
 
 def empty_outputs(items: Records, wanted: Wanted) -> Outputs:
     outcomes = np.zeros(len(items), OUTCOME)
-    if not len(items) or not any(wanted):
+    if not any(wanted) or not len(items):
         return Outputs(outcomes, _NO_INTEGERS, _NO_INTEGERS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
     sources, sinks, _, _, first_slot = items.item(-1)
     slots = first_slot + sources + sinks
@@ -144,3 +144,32 @@ def centre(u: Floats, v: Floats, a: Floats, b: Floats) -> None:
 @step
 def remove_mean(values: Floats) -> None:
     _shift(values, -total_of(values) / len(values))
+
+
+class BatchArcs(NamedTuple):
+    """The arcs of every plan, item after item."""
+
+    items: Integers
+    rows: Integers
+    columns: Integers
+    mass: Floats
+
+
+@kernel
+def gather_arcs(
+    out: Outputs, first_rows: Integers, first_columns: Integers, counts: Integers, arcs: BatchArcs
+) -> None:
+    """Write `counts[k]` arcs for item k, numbered from its first row and its first column.
+
+    If its plan has fewer, the last is repeated with no mass.
+    """
+    at = 0
+    for item in range(len(counts)):
+        first, last = out.outcomes[item]["first_arc"], out.outcomes[item]["arcs"] - 1
+        for arc in range(counts[item]):
+            source, target = unsigned(first + min(arc, last)), unsigned(at + arc)
+            arcs.items[target] = item
+            arcs.rows[target] = first_rows[item] + out.rows[source]
+            arcs.columns[target] = first_columns[item] + out.columns[source]
+            arcs.mass[target] = out.mass[source] if arc <= last else 0.0
+        at += counts[item]

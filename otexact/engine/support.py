@@ -16,8 +16,10 @@ def solve_on_support(
 ) -> Solution:
     """Solve between the nodes with mass. The others get the potential -inf."""
     a, b = problem.a, problem.b
-    support = problem.cost.restrict(np.flatnonzero(a), np.flatnonzero(b))
+    support = problem.cost.restrict(a.nonzero()[0], b.nonzero()[0])
     rows, columns, cost = support
+    if cost is problem.cost:
+        return solver(problem, start)
     if start is not None:
         start = _restrict_start(start, support, problem.cost.shape)
     try:

@@ -1,5 +1,6 @@
 """The exact methods that are built on column generation, and the choice among them."""
 
+import functools
 from dataclasses import replace
 
 from otexact.costs.dense.cost import DenseCost
@@ -10,11 +11,23 @@ from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InvalidInputError
 from otexact.methods.auction.method import bid
 from otexact.methods.iio import iterate_until_optimal
-from otexact.methods.small.stack import ALWAYS, MOST_AUCTION_NODES, MOST_NODES, NEVER, solve_small
+from otexact.methods.small.stack import (
+    ALWAYS,
+    MOST_AUCTION_NODES,
+    MOST_NODES,
+    NEVER,
+    Rules,
+    solve_small,
+)
 from otexact.methods.sorting import solve_in_order
 
 #: The methods that the small kernel runs, each with the least assignment that it auctions.
 AUCTION_FROM = {"auto": 16, "simplex": NEVER, "auction": ALWAYS}
+
+
+@functools.lru_cache
+def rules_for(method: str, max_iter: int, is_shared: bool, is_checked: bool) -> Rules:
+    return Rules(AUCTION_FROM[method], max_iter, is_shared, is_checked)
 
 
 def _try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:

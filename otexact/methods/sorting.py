@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.masses import dot
-from otexact.compiled.jit import Floats, Integers, builder, kernel, step, unsigned
+from otexact.basis.masses import are_equal, dot
+from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, step, unsigned
 from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
 from otexact.engine.problem import Problem, Solution
 from otexact.engine.stack import (
@@ -44,7 +44,7 @@ class Line(NamedTuple):
 class Sorted(NamedTuple):
     """Scratch: the nodes with mass of one item, sources then sinks, each side in order."""
 
-    number: Integers
+    number: Indices
     point: Floats
     mass: Floats
 
@@ -60,16 +60,26 @@ def solve_in_order(problem: Problem) -> Solution:
     return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")
 
 
-def solve_lines(metric: Metric, x: Line, y: Line, stack: Stack, first: int, out: Outputs) -> None:
-    """Solve the items from `first` on into `out`, but for any that are unusual."""
-    keys = _keys_of(x), _keys_of(y)
-    for side, sizes in zip(keys, (x.size.tolist(), y.size.tolist()), strict=True):
-        if min(sizes) == max(sizes):
-            side.reshape(len(sizes), -1).sort()
-        else:
-            for part in np.split(side, np.cumsum(sizes[:-1])):
-                part.sort()
-    _merge_all(metric, x, y, *keys, stack, first, out)
+def solve_lines(metric: Metric, x: Line, y: Line, stack: Stack, first: int, out: Outputs) -> int:
+    """Try the items from `first` on, and count those that are solved into `out`."""
+    m, n = x.size.tolist(), y.size.tolist()
+    # numpy's large arrays come in huge pages, which are much quicker to touch than numba's.
+    most = max(m) + max(n)
+    nodes = Sorted(np.empty(most, np.uint32), np.empty(most), np.empty(most))
+    steps = Steps(np.empty(most, np.int64), np.empty(most))
+    keys = _sorted_keys(x, m), _sorted_keys(y, n)
+    return _merge_all(metric, (x, y), keys, (nodes, steps), stack, first, out)
+
+
+def _sorted_keys(line: Line, sizes: list[int]) -> Integers:
+    keys = np.empty(sum(sizes), np.int64)
+    _write_keys(line, keys)
+    if min(sizes) == max(sizes):
+        keys.reshape(len(sizes), -1).sort()
+    else:
+        for part in np.split(keys, np.cumsum(sizes[:-1])):
+            part.sort()
+    return keys
 
 
 @step
@@ -81,18 +91,17 @@ def _number_mask(size: int) -> int:
 
 
 @kernel
-def _keys_of(line: Line) -> Integers:
-    keys, done = np.empty(line.size.sum(), np.int64), 0
+def _write_keys(line: Line, keys: Integers) -> None:
+    done = 0
     for item in range(len(line.size)):
         points = line.points[line.first[item] : line.first[item] + line.size[item]]
-        part, mask = keys[done:], _number_mask(len(points))
+        part, mask, origin = keys[done:], _number_mask(len(points)), points[0]
         for at in range(len(points)):
             # An offset that all points share would use up the leading bits.
-            bits = np.float64(points[at] - points[0]).view(np.int64)
+            bits = np.float64(points[at] - origin).view(np.int64)
             ordered = bits ^ _MAGNITUDE_BITS if bits < 0 else bits
             part[at] = ordered & ~mask | at
         done += len(points)
-    return keys
 
 
 @step
@@ -100,13 +109,16 @@ def _append_in_order(
     points: Floats, weights: Floats, keys: Integers, nodes: Sorted, first: int
 ) -> int:
     """Append the points with mass from `first` on. Returns the new count, or DECLINED."""
-    mask, count, faults = _number_mask(len(points)), first, 0
+    mask, is_uniform = _number_mask(len(points)), are_equal(weights)
+    count, faults = first, 0
     for at in range(len(points)):
         number, place = unsigned(keys[at] & mask), unsigned(count)
-        nodes.number[place], nodes.point[place] = number, points[number]
-        nodes.mass[place] = weights[number]
-        faults += not (weights[number] >= 0 and abs(points[number]) < np.inf)
-        count += weights[number] > 0
+        point, mass = points[number], weights[0] if is_uniform else weights[number]
+        nodes.number[place], nodes.point[place], nodes.mass[place] = number, point, mass
+        faults += not ((mass >= 0) & (abs(point) < np.inf))
+        # A branch, which is predicted, lets the next loads start before this one ends.
+        if mass > 0:
+            count += 1
     moves_left = _MOVES_PER_POINT * len(points)
     for node in range(first + 1, count):
         at = node
@@ -128,7 +140,7 @@ def _swap_with_previous(nodes: Sorted, at: int) -> None:
 
 
 @step
-def _write_plan(number: Integers, sources: int, steps: Steps, first_arc: int, out: Outputs) -> int:
+def _write_plan(number: Indices, sources: int, steps: Steps, first_arc: int, out: Outputs) -> int:
     arc = first_arc
     for at in range(len(steps.rows)):
         row, place = steps.rows[at], unsigned(arc)
@@ -140,7 +152,7 @@ def _write_plan(number: Integers, sources: int, steps: Steps, first_arc: int, ou
 
 
 @step
-def _scatter(values: Floats, numbers: Integers, target: Floats) -> None:
+def _scatter(values: Floats, numbers: Indices, target: Floats) -> None:
     for at in range(len(target)):
         target[unsigned(numbers[at])] = values[at]
 
@@ -150,7 +162,7 @@ def _write_duals(
     nodes: Sorted, rows: Integers, costs: Floats, stack: Stack, item: int, out: Outputs
 ) -> None:
     """There must be no empty bins."""
-    (a, b), in_order = weights_of(stack, item), nodes.mass
+    (a, b), in_order = weights_of(stack, item), nodes.point
     tighten(rows, costs, in_order[: len(a)], in_order[len(a) :])
     for by_slot in (out.potentials, out.gradients):
         u, v = duals_of(stack, item, by_slot)
@@ -166,17 +178,24 @@ def _write_duals(
 
 @builder
 def _merge(
-    metric: Metric, nodes: Sorted, sources: int, stack: Stack, item: int, out: Outputs
+    metric: Metric,
+    nodes: Sorted,
+    sources: int,
+    scratch: Steps,
+    stack: Stack,
+    item: int,
+    out: Outputs,
 ) -> None:
-    """Solve one item from its sorted nodes."""
+    """Solve one item from its sorted nodes, which it spoils."""
     x, y, count = nodes.point[:sources], nodes.point[sources:], len(nodes.point) - 1
     extent = max(x[-1], y[-1]) - min(x[0], y[0])
     if not is_in_safe_range(metric, extent):
         return
     if not are_balanced(nodes.mass[:sources], nodes.mass[sources:], stack.tolerance):
         return
-    steps, costs = Steps(np.empty(count, np.int64), np.empty(count)), np.empty(count)
+    steps = Steps(scratch.rows[:count], scratch.mass[:count])
     climb(nodes.mass, sources, steps)
+    costs = nodes.mass[:count]
     for at in range(count):
         row = steps.rows[at]
         costs[at] = term(metric, x[unsigned(row)] - y[unsigned(at - row)])
@@ -195,25 +214,26 @@ def _merge(
 @kernel
 def _merge_all(
     metric: Metric,
-    x: Line,
-    y: Line,
-    x_keys: Integers,
-    y_keys: Integers,
+    lines: tuple[Line, Line],
+    keys: tuple[Integers, Integers],
+    scratch: tuple[Sorted, Steps],
     stack: Stack,
     first: int,
     out: Outputs,
-) -> None:
+) -> int:
+    (x, y), (x_keys, y_keys), (nodes, steps) = lines, keys, scratch
+    solved = 0
     for k in range(len(x.size)):
         a, b = weights_of(stack, first + k)
-        size = len(a) + len(b)
-        nodes = Sorted(np.empty(size, np.int64), np.empty(size), np.empty(size))
         sources = _append_in_order(x.points[x.first[k] :][: len(a)], a, x_keys, nodes, 0)
         count = _append_in_order(
             y.points[y.first[k] :][: len(b)], b, y_keys, nodes, max(sources, 0)
         )
         x_keys, y_keys = x_keys[len(a) :], y_keys[len(b) :]
         # The potential of an empty bin takes a search, which the cost's own tree does.
-        lacks_duals = count < size and (len(out.potentials) or len(out.gradients))
+        lacks_duals = count < len(a) + len(b) and len(out.potentials) + len(out.gradients) > 0
         if sources != DECLINED and count != DECLINED and not lacks_duals:
             found = Sorted(nodes.number[:count], nodes.point[:count], nodes.mass[:count])
-            _merge(metric, found, sources, stack, first + k, out)
+            _merge(metric, found, sources, steps, stack, first + k, out)
+        solved += out.outcomes[first + k]["method"] == SORTING
+    return solved

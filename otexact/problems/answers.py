@@ -24,7 +24,7 @@ def batch_result_of(batch: Batch, threads: int) -> BatchResult:
     values, packed = library.values(solutions), _packed(solutions, library)
     items = {
         item: _result(solutions, item, library.item(solutions, values, item), library)
-        for item in (solutions.alone if packed else range(len(batch)))
+        for item in (solutions.alone if packed else range(batch.count))
     }
     return BatchResult(values, items, packed)
 
@@ -51,13 +51,13 @@ def _packed(solutions: Solutions, library: Library) -> dict[str, Any]:
     """The items that a kernel solved as rows of arrays, if they are alike enough for that."""
     batch, out = solutions.batch, solutions.out
     items, outcomes = batch.stack.items, out.outcomes
-    if len(solutions.alone) == len(batch) or batch.settings.maximize:
+    if len(solutions.alone) == batch.count or batch.settings.maximize:
         return {}
     (m, n), slots = batch.shape(0), len(out.potentials)
     are_alike = (items["sources"] == m).all() and (items["sinks"] == n).all()
     if not are_alike or (outcomes["method"] == SORTING).any():
         return {}
-    if (geometry := batch.costs.packed_geometry(len(batch))) is None:
+    if (geometry := batch.costs.packed_geometry(batch.count)) is None:
         return {}
     potentials = out.potentials.reshape(-1, m + n)
     return {

@@ -47,25 +47,18 @@ class Batch:
         self.costs, self.a, self.b, self.settings = costs, a, b, settings
         self.is_single, self.naming = count is None, naming
         if count is None:
-            items = lay_out_one(len(a.values), len(b.values))
+            m, n = len(a.values), len(b.values)
+            items, self.count, self.most_nodes = lay_out_one(m, n), 1, m + n
         else:
-            items = lay_out(count, costs.sources, costs.sinks, a.first, b.first)
+            items, self.count = lay_out(count, costs.sources, costs.sinks, a.first, b.first), count
+            self.most_nodes = int((items["sources"] + items["sinks"]).max(initial=0))
         self.stack = Stack(items, a.values, b.values, max(a.rounding, b.rounding))
-
-    def __len__(self) -> int:
-        return len(self.stack.items)
 
     def library(self) -> Library:
         return library_for(self.a.given, self.b.given, *self.costs.given)
 
     def shape(self, item: int) -> tuple[int, int]:
         return self.stack.items.item(item)[:2]
-
-    def most_nodes(self) -> int:
-        """The nodes of the largest item."""
-        if self.is_single:
-            return len(self.stack.a) + len(self.stack.b)
-        return int((self.stack.items["sources"] + self.stack.items["sinks"]).max())
 
     def masses(self, item: int) -> Masses:
         """Check the values of one item's weights."""

@@ -18,7 +18,9 @@ LAZY_ROUTE = "Use a sparse cost, a GridCost, or solve_sample(..., lazy=True)"
 
 def numbers(name: str, x: Any) -> np.ndarray:
     """`x` as a real numpy array of whatever dtype it has."""
-    array = x if type(x) is np.ndarray and x.dtype.kind in "fiub" else _converted(name, x)
+    if type(x) is np.ndarray and x.dtype.kind in "fiub":
+        return x
+    array = _converted(name, x)
     if array.dtype.kind not in "fiub":
         raise InvalidInputError(f"{name} must hold real numbers, not {array.dtype}")
     return array
@@ -36,12 +38,6 @@ def _converted(name: str, x: Any) -> np.ndarray:
     except (TypeError, ValueError, OverflowError) as error:
         raise InvalidInputError(f"{name} must be an array of real numbers: {error}") from None
     return array
-
-
-def contiguous(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-    """`array` as kernels read it: C-ordered and aligned. It is copied only if need be."""
-    converted = np.ascontiguousarray(array, dtype)
-    return converted if converted.flags.aligned else converted.copy()
 
 
 def first_of(flags: np.ndarray) -> list[int]:

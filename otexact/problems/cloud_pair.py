@@ -104,7 +104,11 @@ class CloudPair:
         x, y = in_one_type(self._x, self._y)
         screened = ScreenedCost(x, y, metric, settings.n_threads)
         solution = solve_screened(screened, lambda cost: solver(cost, Unit()))
-        return None if solution is None else Priced(solution, PointCost(x, y, metric, settings.n_threads))
+        return (
+            None
+            if solution is None
+            else Priced(solution, PointCost(x, y, metric, settings.n_threads))
+        )
 
     def _solve_rescaled(self, metric: Metric, half_sides: Floats, solver: Solver) -> Priced:
         """Measure costs by the diagonal of the bounding box. A high power then underflows on all

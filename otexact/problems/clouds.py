@@ -1,12 +1,12 @@
 """Costs that are given as point clouds and a metric."""
 
+import operator
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, Floats, Integers, frozen
+from otexact.compiled.jit import Flags, Floats, Integers
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import FEWEST_PRODUCT_AXES
@@ -55,7 +55,7 @@ class Points(NamedTuple):
 def shared_points(name: str, given: Any, count: int = 1) -> Points:
     """One cloud for `count` items."""
     values = checks.points(name, given)
-    return Points(values, np.zeros(count, np.int64), np.array([len(values)]).repeat(count), given)
+    return Points(values, np.zeros(count, np.int64), np.array([len(values)] * count), given)
 
 
 def stacked_points(name: str, given: Any, stack: np.ndarray) -> Points:
@@ -82,6 +82,8 @@ def listed_points(name: str, given: Sequence[Any]) -> Points:
 class Clouds(Costs):
     """The cost is the distance `metric` to the power `p`."""
 
+    _coordinates: tuple[Floats, Floats] | None = None
+
     def __init__(
         self,
         x: Points,
@@ -104,6 +106,9 @@ class Clouds(Costs):
             )
         self.work_per_arc = 1 + self._axes / _AXES_PER_ARC_WORK
 
+    def shape(self, item: int) -> tuple[int, int]:
+        return self.x.size.item(item), self.y.size.item(item)
+
     def lines(self) -> tuple[Metric, Line, Line] | None:
         metric = self._native
         if metric is None or self._axes > 1 or self.metric == "cosine":
@@ -119,25 +124,29 @@ class Clouds(Costs):
         largest = MOST_NODES**2 // 4 if self._lazy else LARGEST_STACKED
         if self._axes >= FEWEST_PRODUCT_AXES and not self._native.is_cityblock:
             largest = min(largest, _FEWEST_FOR_PRODUCT // self._axes)
+        if count == 1:
+            return self.x.size.item() * self.y.size.item() < largest
         return self.sources * self.sinks < largest
 
-    @cached_property
-    def _coordinates(self) -> tuple[Floats, Floats]:
-        """Both sides in one float type, as the metric reads them."""
-        x, y = self.x.values, self.y.values
-        if self.metric == "cosine":
-            x, y = unit_vectors(x), unit_vectors(y)
-        return in_one_type(x, y)
+    def _packed(self, first: int, stop: int) -> tuple[Packed, Packed]:
+        """Both sides of some items in one float type, as the metric reads them."""
+        x, y = self.x, self.y
+        if self._coordinates is None:
+            is_cosine = self.metric == "cosine"
+            sides = (unit_vectors(side.values) if is_cosine else side.values for side in (x, y))
+            self._coordinates = in_one_type(*sides)
+        return (
+            Packed(self._coordinates[0], x.first[first:stop], x.size[first:stop]),
+            Packed(self._coordinates[1], y.first[first:stop], y.size[first:stop]),
+        )
 
     def stack(self, first: int, stop: int) -> Floats:
         assert self._native is not None
-        x, y = (
-            Packed(values, side.first[first:stop], side.size[first:stop])
-            for values, side in zip(self._coordinates, (self.x, self.y), strict=True)
-        )
-        costs = np.empty(x.size @ y.size)
+        x, y = self._packed(first, stop)
+        costs = np.empty(sum(map(operator.mul, x.size.tolist(), y.size.tolist())))
         fill_stack(self._native, x, y, costs)
-        return frozen(costs)
+        costs.setflags(False)
+        return costs
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         pair = CloudPair(self.x.of(item), self.y.of(item), self.names, settings, self._lazy)

@@ -25,6 +25,8 @@ class Unit(NamedTuple):
 
     @property
     def factor(self) -> float:
+        if self.length == 1:
+            return 1.0
         with np.errstate(over="ignore", under="ignore"):
             return float(np.float64(self.length) ** self.degree)
 
@@ -55,6 +57,9 @@ class Costs(ABC):
     work_per_arc = 1.0
 
     @abstractmethod
+    def shape(self, item: int) -> tuple[int, int]: ...
+
+    @abstractmethod
     def stackable(self, count: int) -> bool | Flags:
         """Whether all of `count` items, or each, can go to the small kernel."""
 
@@ -65,13 +70,6 @@ class Costs(ABC):
     @abstractmethod
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         """Check the values of one item, and solve it."""
-
-    def shape(self, item: int) -> tuple[int, int]:
-        m, n = (
-            size if isinstance(size, int) else size.item(item)
-            for size in (self.sources, self.sinks)
-        )
-        return m, n
 
     def lines(self) -> tuple[Metric, Line, Line] | None:
         """The metric and the points, if sorting solves every item."""

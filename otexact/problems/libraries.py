@@ -40,7 +40,7 @@ def is_tensor(x: object) -> bool:
 
 def is_sparse(x: object) -> bool:
     """Asks without importing `scipy.sparse`, which would slow every start."""
-    sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
+    sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)
 
 
@@ -152,12 +152,19 @@ def _arrays_in(inputs: Sequence[Any]) -> list[Any]:
 
 def library_for(*inputs: Any) -> Library:
     """As in POT, results follow the first input that is given; but a tensor always wins."""
-    first: Any = None
-    for x in _arrays_in(inputs):
-        if type(x) is not np.ndarray and is_tensor(x):
-            return _torch_adapter().library_for(list(filter(is_tensor, _arrays_in(inputs))))
-        if first is None and not is_absent(x):
-            first = x
+    first = None
+    for x in inputs:
+        if type(x) is np.ndarray:
+            first = x if first is None and x.size else first
+        elif x is not None:
+            return _library_among(_arrays_in(inputs))
+    return _SINGLE if first is not None and first.dtype.char == "f" else _DOUBLE
+
+
+def _library_among(arrays: list[Any]) -> Library:
+    if tensors := [x for x in arrays if is_tensor(x)]:
+        return _torch_adapter().library_for(tensors)
+    first: Any = next((x for x in arrays if not is_absent(x)), None)
     is_single = getattr(first, "dtype", None) == _SINGLE.like.dtype
     if isinstance(first, (np.ndarray, np.generic)) or not hasattr(first, "__array_namespace__"):
         return _SINGLE if is_single else _DOUBLE

@@ -87,7 +87,7 @@ class Matrix(OneCost):
         if matrix.dtype != dtype or not matrix.flags.c_contiguous:
             copy = f"a C-ordered copy of {self._name}"
             require_memory(copy, matrix.shape, dtype.itemsize, checks.LAZY_ROUTE)
-        cost = DenseCost(checks.contiguous(matrix, dtype), threads)
+        cost = DenseCost(np.ascontiguousarray(matrix, dtype), threads)
         if cost.extremes[0] == -np.inf:
             row = next(row for row, costs in enumerate(matrix) if not costs.min() > -np.inf)
             (column,) = checks.first_of(~(matrix[row] > -np.inf))
@@ -160,21 +160,22 @@ class Grid(OneCost):
 
 
 def one_cost(M: Any, name: str = "M") -> OneCost:
+    if type(M) is np.ndarray:
+        return Matrix(name, M, checks.numbers(name, M))
     if isinstance(M, GridCost):
         return Grid(M)
-    matrix = M if type(M) is np.ndarray else untensored(M)
+    matrix = untensored(M)
     if is_sparse(matrix):
         return SparseMatrix(name, M, matrix)
     return Matrix(name, M, checks.numbers(name, matrix))
 
 
 def _shape_of(name: str, matrix: Any) -> tuple[int, int]:
-    if matrix.ndim != 2 or 0 in matrix.shape:
-        raise InvalidInputError(
-            f"{name} must be a matrix that is not empty, but has shape {matrix.shape}"
-        )
-    checks.require_size(name, *matrix.shape)
-    return matrix.shape
+    shape = matrix.shape
+    if len(shape) != 2 or 0 in shape:
+        raise InvalidInputError(f"{name} must be a matrix that is not empty, but has shape {shape}")
+    checks.require_size(name, shape[0], shape[1])
+    return shape
 
 
 def _bad_cost(name: str, value: float, row: int, column: int) -> InvalidInputError:
@@ -193,6 +194,9 @@ class MatrixStack(Costs):
     def __init__(self, given: Any, matrices: np.ndarray) -> None:
         self.given, self._matrices = (given,), matrices
         self.sources, self.sinks = _shape_of("M", matrices[0]) if len(matrices) else (1, 1)
+
+    def shape(self, item: int) -> tuple[int, int]:
+        return self.sources, self.sinks
 
     def stackable(self, count: int) -> bool:
         return self.sources * self.sinks <= LARGEST_STACKED
@@ -217,6 +221,9 @@ class CostList(Costs):
                 self._costs.append(one_cost(M))
         self.sources = np.array([cost.sources for cost in self._costs], np.int64)
         self.sinks = np.array([cost.sinks for cost in self._costs], np.int64)
+
+    def shape(self, item: int) -> tuple[int, int]:
+        return self._costs[item].shape(0)
 
     def stackable(self, count: int) -> Flags:
         return np.array([cost.stackable(1) for cost in self._costs], np.bool_)

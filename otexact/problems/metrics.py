@@ -55,7 +55,7 @@ def native_points(names: tuple[str, str], x: Floats, y: Floats, name: str) -> tu
 def in_one_type(x: np.ndarray, y: np.ndarray) -> tuple[Floats, Floats]:
     """Two clouds as kernels read them: in float32 if both are, and else in float64."""
     dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
-    return frozen(checks.contiguous(x, dtype)), frozen(checks.contiguous(y, dtype))
+    return frozen(np.ascontiguousarray(x, dtype)), frozen(np.ascontiguousarray(y, dtype))
 
 
 def native_distances(

@@ -5,18 +5,17 @@ that a kernel declines, are checked and solved one by one.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, frozen
+from otexact.compiled.jit import Flags, Records, frozen
 from otexact.compiled.threads import map_on_threads
+from otexact.costs.points.metric import Metric
 from otexact.engine.stack import UNSOLVED, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
-from otexact.methods.auto import AUCTION_FROM
-from otexact.methods.small.stack import MOST_NODES, Rules, admitted, solve_stack
-from otexact.methods.sorting import solve_lines
+from otexact.methods.auto import AUCTION_FROM, rules_for
+from otexact.methods.small.stack import MOST_NODES, admitted, solve_stack
+from otexact.methods.sorting import Line, solve_lines
 from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch
 from otexact.problems.progress import Advance, progress_bar
@@ -26,67 +25,82 @@ from otexact.problems.solutions import Solutions
 # Work is counted in arcs. A part takes a few milliseconds at most, so that Ctrl-C is heard and
 # its matrices stay in the cache; and it is never so small that a thread would not repay it.
 _LEAST_WORK, _MOST_WORK, _PARTS_PER_THREAD = 2**16, 2**19, 8
-_WORK_PER_NODE, _WORK_PER_SORTED_NODE = 64, 4
 
 
-class _Kernel(NamedTuple):
-    """`solve(first, stop)` tries a range of the items that `takes` flags, or of all."""
+class _Sorting:
+    """Sorts the items of a batch on a line."""
 
-    solve: Callable[[int, int], None]
-    takes: bool | Flags
-    work_per_arc: float
-    work_per_node: float
+    takes: bool | Flags = True
+    work_per_arc, work_per_node = 0.0, 4.0
+
+    def __init__(self, batch: Batch, lines: tuple[Metric, Line, Line]) -> None:
+        self._stack, self._lines = batch.stack, lines
+
+    def solve(self, first: int, stop: int, out: Outputs) -> int:
+        metric, x, y = self._lines
+        return solve_lines(
+            metric, x.part(first, stop), y.part(first, stop), self._stack, first, out
+        )
+
+
+class _Pivoting:
+    """Solves, in the small kernel, all the items or those that `takes` flags."""
+
+    work_per_node = 64.0
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch, costs, settings = batch, batch.costs, batch.settings
+        self._rules = rules_for(
+            settings.method, settings.max_iter, costs.is_shared, costs.is_checked
+        )
+        self.work_per_arc, self.takes = costs.work_per_arc, costs.stackable(batch.count)
+        if batch.most_nodes > MOST_NODES and self.takes is not False:
+            self.takes = self.takes & admitted(batch.stack, self._rules)
+
+    def solve(self, first: int, stop: int, out: Outputs) -> int:
+        batch = self._batch
+        matrices = batch.costs.stack(first, stop)
+        if batch.settings.maximize:
+            matrices = frozen(-matrices)
+        return solve_stack(matrices, batch.stack, first, stop, self._rules, out)
+
+
+#: Its `solve` tries a range of items, and counts those that it solves.
+_Kernel = _Sorting | _Pivoting
 
 
 def solve_all(batch: Batch, wanted: Wanted, threads: int = 1) -> Solutions:
     """Solve every item of `batch`, on `threads` threads."""
-    out, is_shown = empty_outputs(batch.stack.items, wanted), batch.settings.progress
-    solutions, kernel = Solutions(batch, out), _kernel_for(batch, out)
-    unit, total = ("iterations", None) if batch.is_single else ("problems", len(batch))
-    with progress_bar(is_shown, unit, total) as advance:
-        if kernel is not None:
-            _solve_together(batch, kernel, out, threads, advance)
-        methods = out.outcomes["method"].tolist()
-        if UNSOLVED in methods:
-            _solve_the_rest(solutions, methods, kernel, threads, advance)
+    if not batch.settings.progress:
+        return _solve_all(batch, wanted, threads, None)
+    unit, total = ("iterations", None) if batch.is_single else ("problems", batch.count)
+    with progress_bar(True, unit, total) as advance:
+        return _solve_all(batch, wanted, threads, advance)
+
+
+def _solve_all(batch: Batch, wanted: Wanted, threads: int, advance: Advance | None) -> Solutions:
+    out, kernel = empty_outputs(batch.stack.items, wanted), _kernel_for(batch)
+    solved = 0 if kernel is None else _solve_together(batch, kernel, out, threads, advance)
+    solutions = Solutions(batch, out)
+    if solved < batch.count:
+        _solve_the_rest(solutions, kernel, threads, advance)
     return solutions
 
 
-def _kernel_for(batch: Batch, out: Outputs) -> _Kernel | None:
-    """The one place that decides which items a kernel is tried on."""
-    settings, costs, stack = batch.settings, batch.costs, batch.stack
-    if not (settings.is_plain and settings.method in AUCTION_FROM and len(stack.items)):
+def _kernel_for(batch: Batch) -> _Kernel | None:
+    """The one place that decides which kernel is tried on a batch."""
+    settings = batch.settings
+    if not (batch.count and settings.method in AUCTION_FROM and settings.is_plain):
         return None
-    if settings.method == "auto" and not settings.maximize and (lines := costs.lines()):
-        metric, x, y = lines
-
-        def sort(first: int, stop: int) -> None:
-            solve_lines(metric, x.part(first, stop), y.part(first, stop), stack, first, out)
-
-        return _Kernel(sort, True, 0, _WORK_PER_SORTED_NODE)
-
-    auction_from = AUCTION_FROM[settings.method]
-    rules = Rules(auction_from, settings.max_iter, costs.is_shared, costs.is_checked)
-    takes = costs.stackable(len(stack.items))
-    if takes is not False and batch.most_nodes() > MOST_NODES:
-        takes = takes & admitted(stack, rules)
-
-    def pivot(first: int, stop: int) -> None:
-        matrices = costs.stack(first, stop)
-        solve_stack(
-            frozen(-matrices) if settings.maximize else matrices, stack, first, stop, rules, out
-        )
-
-    return _Kernel(pivot, takes, costs.work_per_arc, _WORK_PER_NODE)
+    if settings.method == "auto" and not settings.maximize and (lines := batch.costs.lines()):
+        return _Sorting(batch, lines)
+    return _Pivoting(batch)
 
 
-def _parts(batch: Batch, kernel: _Kernel, threads: int) -> list[tuple[int, int]]:
-    """Ranges of items that the kernel takes, of about equal work."""
-    items = batch.stack.items
-    if len(items) == 1:
-        return [(0, 1)] if kernel.takes else []
-    takes, m, n = np.broadcast_to(kernel.takes, len(items)), items["sources"], items["sinks"]
-    done = np.cumsum(takes * (m * n * kernel.work_per_arc + (m + n) * kernel.work_per_node))
+def _parts(items: Records, kernel: _Kernel, threads: int) -> list[tuple[int, int]]:
+    """Ranges of the items that the kernel takes, of about equal work."""
+    takes, m, n = np.full(len(items), kernel.takes), items["sources"], items["sinks"]
+    done = (takes * (m * n * kernel.work_per_arc + (m + n) * kernel.work_per_node)).cumsum()
     share = done[-1] / (_PARTS_PER_THREAD * threads) if threads > 1 else _MOST_WORK
     parts = np.where(takes, np.ceil(done / min(max(share, _LEAST_WORK), _MOST_WORK)), -1)
     cuts = [0, *(np.flatnonzero(parts[1:] != parts[:-1]) + 1).tolist(), len(items)]
@@ -95,32 +109,35 @@ def _parts(batch: Batch, kernel: _Kernel, threads: int) -> list[tuple[int, int]]
 
 def _solve_together(
     batch: Batch, kernel: _Kernel, out: Outputs, threads: int, advance: Advance | None
-) -> None:
-    def solve(part: tuple[int, int]) -> None:
-        kernel.solve(*part)
+) -> int:
+    """Returns the number of items solved."""
+    if batch.count == 1:
+        solved = kernel.solve(0, 1, out) if kernel.takes else 0
         if advance:
-            counted = out.outcomes[slice(*part)]["iterations" if batch.is_single else "method"]
-            advance(int(counted.sum() if batch.is_single else np.count_nonzero(counted)))
+            advance(int(out.outcomes["iterations"][0]) if batch.is_single else solved)
+        return solved
 
-    map_on_threads(solve, _parts(batch, kernel, threads), threads)
+    def solve(part: tuple[int, int]) -> int:
+        solved = kernel.solve(*part, out)
+        if advance:
+            advance(solved)
+        return solved
+
+    return sum(map_on_threads(solve, _parts(batch.stack.items, kernel, threads), threads))
 
 
 def _solve_the_rest(
-    solutions: Solutions,
-    methods: list[int],
-    kernel: _Kernel | None,
-    threads: int,
-    advance: Advance | None,
+    solutions: Solutions, kernel: _Kernel | None, threads: int, advance: Advance | None
 ) -> None:
-    batch = solutions.batch
-    items = [item for item, method in enumerate(methods) if method == UNSOLVED]
-    was_tried = np.broadcast_to(kernel is not None and kernel.takes, len(batch))
+    batch, out = solutions.batch, solutions.out
+    items = (out.outcomes["method"] == UNSOLVED).nonzero()[0].tolist()
+    was_tried = np.full(batch.count, kernel is not None and kernel.takes).tolist()
 
     def solve(item: int) -> Alone:
         if batch.is_single:
-            return solve_alone(batch, item, solutions.out, was_tried[item], advance)
+            return solve_alone(batch, item, out, was_tried[item], advance)
         try:
-            alone = solve_alone(batch, item, solutions.out, was_tried[item], None)
+            alone = solve_alone(batch, item, out, was_tried[item], None)
         except (InvalidInputError, InfeasibleError) as error:
             raise batch.naming(error, item) from None
         if advance:

@@ -45,6 +45,8 @@ def at_least(name: str, value: Any, least: float) -> float:
 
 
 def positive(name: str, value: Any) -> float:
+    if type(value) is float and 0 < value < math.inf:
+        return value
     number = value.item() if getattr(value, "ndim", None) == 0 else value
     if not isinstance(number, numbers.Real) or not 0 < float(number) < math.inf:
         raise InvalidInputError(f"{name} must be a positive, finite number, not {value!r}")
@@ -55,6 +57,8 @@ def thread_count(name: str, given: Any) -> int:
     """A count; "max" or -1 for every core, -2 for all but one, and so on."""
     if given is None:
         return 1
+    if type(given) is int and given > 0:
+        return given
     if isinstance(given, str) and given == "max":
         return usable_cores()
     if not isinstance(given, numbers.Integral) or given == 0:

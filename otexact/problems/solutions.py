@@ -1,23 +1,14 @@
 """The solutions of a batch, in the user's units."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from otexact.compiled.jit import Floats, Integers
 from otexact.engine.problem import Plan
-from otexact.engine.stack import METHOD_NAMES, Outputs
+from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs
 from otexact.problems.alone import Alone
 from otexact.problems.batch import Batch
-
-
-class BatchArcs(NamedTuple):
-    """The arcs of every plan, item after item. Rows and columns count from each item's first."""
-
-    items: Integers
-    rows: Integers
-    columns: Integers
-    mass: Floats
 
 
 def ranges(first: Integers, size: Integers) -> Integers:
@@ -49,22 +40,25 @@ class Solutions:
         self.alone, out = alone, self.out
         if not len(out.mass):
             return
-        plans = [item.plan for item in alone.values()]
-        is_all = len(alone) == len(self.batch)
-        if not is_all:
-            plans.insert(0, Plan(out.rows, out.columns, out.mass))
-        sizes = np.array([len(plan.mass) for plan in plans])
-        out.outcomes["arcs"][list(alone)] = sizes[-len(alone) :]
-        out.outcomes["first_arc"][list(alone)] = (sizes.cumsum() - sizes)[-len(alone) :]
+        plans = [] if len(alone) == self.batch.count else [Plan(out.rows, out.columns, out.mass)]
+        first = len(out.mass) if plans else 0
+        for item, solved in alone.items():
+            outcome = out.outcomes[item]
+            outcome["first_arc"], outcome["arcs"] = first, len(solved.plan.mass)
+            first += len(solved.plan.mass)
+            plans.append(solved.plan)
         rows, columns, mass = map(np.concatenate, zip(*plans, strict=True))
         self.out = out._replace(rows=rows, columns=columns, mass=mass)
 
+    def _factor(self, item: int) -> float:
+        return self._sign * self.alone[item].unit.factor if item in self.alone else self._sign
+
     def _in_user_units(self, x: Any, item: int) -> Any:
-        unit = self.alone[item].unit.factor if item in self.alone else 1
-        return _scaled(x, self._sign * unit)
+        return _scaled(x, self._factor(item))
 
     def value(self, item: int) -> float:
-        return float(self._in_user_units(self.out.outcomes.item(item)[0], item))
+        value = self.out.outcomes.item(item)[0]
+        return value and value * self._factor(item)
 
     def values(self) -> Floats:
         values = _scaled(self.out.outcomes["value"].copy(), self._sign)
@@ -101,23 +95,20 @@ class Solutions:
         arcs = slice(first, first + count)
         return Plan(out.rows[arcs], out.columns[arcs], out.mass[arcs])
 
-    def arcs(self) -> BatchArcs:
-        out, counts = self.out, self.out.outcomes["arcs"]
-        if len(counts) == 1:
-            return BatchArcs(np.zeros(counts[0], np.int64), *self.plan(0))
-        places, items = ranges(out.outcomes["first_arc"], counts), np.arange(len(counts))
-        return BatchArcs(
-            items.repeat(counts), out.rows[places], out.columns[places], out.mass[places]
-        )
+    def arcs(
+        self, first_rows: Integers, first_columns: Integers, counts: Integers | None = None
+    ) -> BatchArcs:
+        """The arcs of all plans, as `gather_arcs` numbers and pads them."""
+        counts = self.out.outcomes["arcs"].copy() if counts is None else counts
+        total = sum(counts.tolist())
+        arcs = BatchArcs(*(np.empty(total, kind) for kind in (np.int64, np.int64, np.int64, float)))
+        gather_arcs(self.out, first_rows, first_columns, counts, arcs)
+        return arcs
 
     def potentials(self, item: int) -> tuple[Floats, Floats]:
         m, n, _, _, first = self.batch.stack.items.item(item)
         both = self._in_user_units(self.out.potentials[first : first + m + n], item)
         return both[:m], both[m:]
-
-    def all_potentials(self) -> Floats:
-        """u then v of each item in turn."""
-        return self._by_slot(self.out.potentials)
 
     def _by_slot(self, raw: Floats) -> Floats:
         scaled = _scaled(raw.copy(), self._sign)

@@ -18,6 +18,7 @@ _PRINTED_ROUNDING = 2e-6
 # A side's largest weight must lie within this factor of 1, so that sums stay in range.
 _LARGEST_WEIGHT = 1e290
 _LONGEST_CACHED = 1024
+_DOUBLE = np.dtype(np.float64)
 
 
 class Weights(NamedTuple):
@@ -48,6 +49,8 @@ _cached_uniform = functools.cache(_uniform)
 
 def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...] = ()) -> Weights:
     """One vector for all items; a uniform one if none is given."""
+    if type(given) is np.ndarray and given.dtype is _DOUBLE and given.shape == (size,):
+        return Weights(flat(given), 0, DOUBLE_ROUNDING, given)
     if is_absent(given):
         return _cached_uniform(size) if size <= _LONGEST_CACHED else _uniform(size)
     array = checks.numbers(name, given)
@@ -64,20 +67,22 @@ def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...
 
 def flat(array: np.ndarray) -> Floats:
     """A read-only float64 vector of the entries, in C order."""
-    values = checks.contiguous(array).ravel()
-    values.setflags(write=False)
+    values = array.astype(_DOUBLE, copy=False).ravel()
+    values.setflags(False)
     return values
 
 
 def require_masses(name: str, weights: np.ndarray) -> None:
     """Raise unless the weights are non-negative numbers with a positive total."""
-    least, most = checks.finite(name, weights).min(), weights.max()
+    least, most = float(weights.min()), float(weights.max())
+    if not -np.inf < least <= most < np.inf:
+        checks.finite(name, weights)
     if least < 0:
         place = checks.first_of(weights == least)
         raise InvalidInputError(f"{name} holds the negative weight {least:g} at {place}")
     if most == 0:
         raise InvalidInputError(f"{name} has no mass: all its weights are zero")
-    if not 1 / _LARGEST_WEIGHT < float(most) < _LARGEST_WEIGHT:
+    if not 1 / _LARGEST_WEIGHT < most < _LARGEST_WEIGHT:
         raise InvalidInputError(f"{name} is beyond 1e-290 to 1e290 in size")
 
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from otexact.compiled.jit import Floats
 from otexact.errors import InvalidInputError
 from otexact.problems.metrics import KL_SMOOTHING
-from otexact.torch.surrogates import Arcs, is_tracked, on_cpu, power, with_gradient_of
+from otexact.torch.surrogates import Arcs, is_tracked, on_cpu, power
 
 _NORM_ORDERS = {"cityblock": 1.0, "chebyshev": np.inf}
 
@@ -27,12 +28,14 @@ def _directions(points: Tensor) -> Tensor:
 def arc_costs(x: Tensor, y: Tensor, arcs: Arcs, metric: Any, p: float | None) -> Tensor:
     """The cost of each arc between the rows of `x` and `y`, as `solve_sample` defines it."""
     x, y = x.index_select(0, arcs.sources), y.index_select(0, arcs.sinks)
+    if metric == "cityblock" and p in (None, 1):
+        return (x - y).abs().sum(1)
     if metric in ("sqeuclidean", "euclidean"):
-        degree, differences = p or (2 if metric == "sqeuclidean" else 1), x - y
-        if degree == 2:
-            # The gradient is linear in the differences, so float32 loses nothing.
-            return differences.square().sum(1)
-        return power(differences.double().square().sum(1), degree / 2)
+        degree = p or (2 if metric == "sqeuclidean" else 1)
+        # At degree 2 the gradient is linear in the differences, so float32 loses nothing.
+        if degree != 2 or x.dtype != y.dtype:
+            x, y = x.double(), y.double()
+        return power(mse_loss(x, y, reduction="none").sum(1), degree / 2)
     x, y = x.double(), y.double()
     if callable(metric):
         costs = torch.stack([metric(*pair) for pair in zip(x, y, strict=True)])
@@ -51,6 +54,10 @@ def arc_costs(x: Tensor, y: Tensor, arcs: Arcs, metric: Any, p: float | None) ->
     return power(costs, p or 1)
 
 
+def _shadowing(surrogate: Tensor, exact: Tensor) -> Tensor:
+    return exact + (surrogate - surrogate.detach())
+
+
 def all_distances(costs: Floats, x1: Any, x2: Any, metric: Any, p: float, w: Any) -> Tensor:
     """`costs`, the result of `dist`, tied to its points."""
     exact = torch.from_numpy(costs)
@@ -59,22 +66,22 @@ def all_distances(costs: Floats, x1: Any, x2: Any, metric: Any, p: float, w: Any
     x, y = (on_cpu("points", z).double().reshape(len(z), -1) for z in (x1, x2))
     if callable(metric):
         surrogate = torch.stack([metric(i, j) for i in x for j in y]).reshape(costs.shape)
-        return with_gradient_of(surrogate, exact)
+        return _shadowing(surrogate, exact)
     order = p if metric == "minkowski" else _NORM_ORDERS.get(metric, 2.0)
     if w is not None:
         weights = on_cpu("w", w).double()
         scale = power(weights, 1 / order) if order < np.inf else weights > 0
         x, y = x * scale, y * scale
     if metric == "minkowski" or metric in _NORM_ORDERS:
-        return with_gradient_of(torch.cdist(x, y, order, "donot_use_mm_for_euclid_dist"), exact)
+        return _shadowing(torch.cdist(x, y, order, "donot_use_mm_for_euclid_dist"), exact)
     if metric == "cosine":
-        return with_gradient_of(-_directions(x) @ _directions(y).T, exact)
+        return _shadowing(-_directions(x) @ _directions(y).T, exact)
     if metric not in ("sqeuclidean", "euclidean"):
         raise _no_gradient(metric)
     centre = y.detach().mean(0)
     x, y = x - centre, y - centre
     squares = x.square().sum(1, keepdim=True) + y.square().sum(1) - 2 * x @ y.T
     if metric == "sqeuclidean":
-        return with_gradient_of(squares, exact)
-    squares = with_gradient_of(squares, exact.double().square())
-    return with_gradient_of(power(squares, 0.5), exact)
+        return _shadowing(squares, exact)
+    squares = _shadowing(squares, exact.double().square())
+    return _shadowing(power(squares, 0.5), exact)

@@ -21,16 +21,26 @@ class Side(NamedTuple):
     sizes: list[int]
 
 
+def _unlisted(arguments: tuple[Any, ...]) -> list[Any]:
+    """The arguments that are given, with each list replaced by its entries."""
+    found: list[Any] = []
+    for given in arguments:
+        if given is not None:
+            found += given if isinstance(given, (list, tuple)) else [given]
+    return found
+
+
 def tensors_in(*arguments: Any) -> list[Tensor]:
-    listed = [given if isinstance(given, (list, tuple)) else [given] for given in arguments]
-    return [x for items in listed for x in items if isinstance(x, Tensor)]
+    return [x for x in _unlisted(arguments) if isinstance(x, Tensor)]
 
 
 def rounding_of(*weights: Any) -> float:
     """By how much, relatively, the totals of these weights can fail to agree."""
-    listed = [given if isinstance(given, (list, tuple)) else [given] for given in weights]
-    names = [str(x.dtype) for items in listed for x in items if hasattr(x, "dtype")]
-    return max([DOUBLE_ROUNDING] + [ROUNDING.get(name.rpartition(".")[2], 0.0) for name in names])
+    rounding = DOUBLE_ROUNDING
+    for x in _unlisted(weights):
+        if hasattr(x, "dtype"):
+            rounding = max(rounding, ROUNDING.get(str(x.dtype).rpartition(".")[2], 0.0))
+    return rounding
 
 
 def _parsed(name: str, given: Any, item_axes: int) -> Any:
@@ -66,8 +76,9 @@ def _points(name: str, x: Any, count: int) -> tuple[list[Tensor], list[int], lis
     x = x[:, None] if x.ndim == 1 else x
     _require_cloud(name, x.shape[1:] if x.ndim > 2 else x.shape)
     size, axes = x.shape[-2:]
-    x = x if x.ndim == 3 else x.expand(count, size, axes)
-    return [x.reshape(-1, axes)], [size] * count, [axes] * count
+    if x.ndim == 3 or count > 1:
+        x = (x if x.ndim == 3 else x.expand(count, size, axes)).flatten(0, 1)
+    return [x], [size] * count, [axes] * count
 
 
 def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
@@ -111,6 +122,8 @@ def cloud_sides(x: Any, y: Any, a: Any, b: Any) -> tuple[Side, Side, tuple[int, 
 
 def _widened(clouds: list[Tensor]) -> Tensor:
     """Join clouds of any dimensions. Axes of zeros change no distance."""
+    if len(clouds) == 1:
+        return clouds[0]
     axes = max([cloud.shape[1] for cloud in clouds])
     pad = torch.nn.functional.pad
     return joined([x if x.shape[1] == axes else pad(x, (0, axes - x.shape[1])) for x in clouds])

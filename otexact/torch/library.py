@@ -1,5 +1,6 @@
 """Tensors in and out. The solve itself runs on the CPU."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,15 +57,22 @@ def data_of(tensor: Tensor) -> Any:
 
 
 class TorchLibrary(Library):
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+
+    @property
+    def like(self) -> Tensor:  # type: ignore[override]
+        """Made on request: a tensor that outlived a `torch.func` transform would be unusable."""
+        return torch.empty(0, dtype=self._dtype, device=self._device)
+
     def _handed_back(self, tensor: Tensor) -> Tensor:
-        """Casting and moving are separate steps, since some devices have no float64."""
-        return tensor.to(self.like.dtype).to(self.like.device)
+        return handed_back(tensor, self._dtype, self._device)
 
     def array(self, numbers: Floats) -> Tensor:
         return self._handed_back(torch.from_numpy(numbers))
 
     def integers(self, numbers: Integers) -> Tensor:
-        return torch.tensor(numbers, device=self.like.device)
+        return torch.tensor(numbers, device=self._device)
 
     def stack(self, arrays: Sequence[Tensor]) -> Tensor:
         return torch.stack(list(arrays))
@@ -72,7 +80,7 @@ class TorchLibrary(Library):
     def sparse(
         self, rows: Integers, columns: Integers, mass: Floats, shape: tuple[int, int]
     ) -> Tensor:
-        indices, device = self.integers(np.stack((rows, columns))), self.like.device
+        indices, device = self.integers(np.stack((rows, columns))), self._device
         return torch.sparse_coo_tensor(
             indices, self.array(mass), shape, device=device, check_invariants=False
         ).coalesce()
@@ -82,16 +90,22 @@ class TorchLibrary(Library):
         return Wanted(True, potentials, by_weights)
 
     def values(self, solutions: Solutions) -> Tensor:
-        return self._handed_back(tied_values(solutions))
+        return self._handed_back(tied_values(solutions, self._dtype, is_scalar=False))
 
     def item(self, solutions: Solutions, values: Tensor, item: int) -> Tensor:
         return values[item]
 
     def value(self, solutions: Solutions) -> Tensor:
-        return self.values(solutions).squeeze(0)
+        return self._handed_back(tied_values(solutions, self._dtype, is_scalar=True))
 
     def distances(self, costs: Floats, x: Any, y: Any, metric: Any, p: float, w: Any) -> Tensor:
         return self._handed_back(all_distances(costs, x, y, metric, p, w))
+
+
+def handed_back(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Casting and moving are separate steps, since some devices have no float64."""
+    cast = tensor if tensor.dtype == dtype else tensor.to(dtype)
+    return cast if cast.device == device else cast.to(device)
 
 
 def result_type(tensors: list[Tensor]) -> tuple[torch.dtype, torch.device]:
@@ -100,6 +114,10 @@ def result_type(tensors: list[Tensor]) -> tuple[torch.dtype, torch.device]:
     return dtypes[0] if dtypes else torch.float64, tensors[0].device
 
 
+@functools.cache
+def _library(dtype: torch.dtype, device: torch.device) -> TorchLibrary:
+    return TorchLibrary(dtype, device)
+
+
 def library_for(tensors: list[Tensor]) -> TorchLibrary:
-    dtype, device = result_type(tensors)
-    return TorchLibrary(torch.empty(0, dtype=dtype, device=device))
+    return _library(*result_type(tensors))

@@ -12,10 +12,13 @@ from otexact.problems.grid_cost import GridCost
 from otexact.problems.settings import positive, thread_count
 from otexact.torch import inputs
 from otexact.torch.distances import arc_costs
-from otexact.torch.library import result_type
+from otexact.torch.library import handed_back, result_type
 from otexact.torch.operators import Memory, Options, Solved, solve_clouds, solve_histograms
-from otexact.torch.surrogates import Arcs, entries, is_tracked, power, sum_by_item, with_gradient_of
+from otexact.torch.surrogates import Arcs, entries, is_tracked, power, tied, weighted_sums
 
+#: The items' values, the surrogates that add up to them, and the shape of the batch. With a root,
+#: the surrogates are those of each cost as a multiple of itself.
+_Terms = tuple[Tensor, list[Tensor], tuple[int, ...]]
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
     "sum": torch.sum,
@@ -91,15 +94,31 @@ class WassersteinLoss(torch.nn.Module):
 
     def forward(self, x: Any, y: Any, a: Any = None, b: Any = None) -> Tensor:
         if self.ground is None:
-            losses = self._between_clouds(x, y, a, b)
+            values, surrogates, shape = self._between_clouds(x, y, a, b)
         elif a is None and b is None:
-            losses = self._between_histograms(x, y)
+            values, surrogates, shape = self._between_histograms(x, y)
         else:
             raise InvalidInputError(
                 "a and b weigh clouds; with a ground cost, the inputs are the weights"
             )
-        dtype, device = result_type(inputs.tensors_in(x, y, self.ground, a, b) or [losses])
-        return _REDUCTIONS[self.reduction](losses).to(dtype).to(device)
+        dtype, device = result_type(inputs.tensors_in(x, y, self.ground, a, b) or [values])
+        if self._is_pooled:
+            # Averaging before the cast keeps a half-precision sum from overflowing.
+            count = len(values) if self.reduction == "mean" else 1
+            if count > 1:
+                values, surrogates = values / count, [total / count for total in surrogates]
+            loss = tied(values.sum(), surrogates, dtype)
+        elif self._takes_root:
+            ratios = tied(torch.ones_like(values), surrogates, values.dtype)
+            loss = _REDUCTIONS[self.reduction]((values * ratios ** (1 / self.p)).reshape(shape))
+        else:
+            loss = tied(values, surrogates, dtype).reshape(shape)
+        return handed_back(loss, dtype, device)
+
+    @property
+    def _is_pooled(self) -> bool:
+        """Whether the surrogates may total the batch, since the loss is linear in its values."""
+        return self.reduction != "none" and not self._takes_root
 
     @property
     def _takes_root(self) -> bool:
@@ -120,63 +139,54 @@ class WassersteinLoss(torch.nn.Module):
             self._memory.key if self.warm_start else 0,
         )
 
-    def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> Tensor:
+    def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> _Terms:
         sources, sinks, shape = inputs.cloud_sides(x, y, a, b)
         tensors = sources.points, sinks.points, sources.weights, sinks.weights
         constants = [None if tensor is None else tensor.detach() for tensor in tensors]
-        options = self._options(a, b)
+        options, count = self._options(a, b), len(sources.sizes)
         solved = Solved(
             *solve_clouds(*constants, sources.sizes, sinks.sizes, "euclidean", "x y", *options)
         )
-        arcs, count, surrogates = Arcs(*solved[1:5]), len(sources.sizes), []
-        if is_tracked((sources.points, sinks.points)):
+        arcs, surrogates = Arcs(solved.items, solved.sources, solved.sinks, solved.mass), []
+        if is_tracked(sources.points) or is_tracked(sinks.points):
             if self._takes_root:
                 # In units of W_p no power overflows.
                 lengths = arc_costs(sources.points, sinks.points, arcs, "euclidean", 1.0)
                 costs = power(lengths / _nonzero(solved.values)[arcs.items], self.p)
             else:
                 costs = arc_costs(sources.points, sinks.points, arcs, "euclidean", self.p)
-            surrogates.append(sum_by_item(arcs.mass * costs, arcs.items, count))
+            items = None if self._is_pooled else arcs.items
+            surrogates.append(weighted_sums(arcs.mass, costs, items, count))
         for side, by in (sources, solved.by_a), (sinks, solved.by_b):
             if side.weights is not None and options.by_weights:
-                items = _items_of(side.sizes, len(by))
-                surrogates.append(sum_by_item(side.weights * by, items, count))
-        return self._tied(solved.values, surrogates).reshape(shape)
+                items = None if self._is_pooled else _items_of(side.sizes, len(by))
+                surrogates.append(weighted_sums(by, side.weights, items, count))
+        return solved.values, surrogates, shape
 
-    def _between_histograms(self, pred: Any, target: Any) -> Tensor:
+    def _between_histograms(self, pred: Any, target: Any) -> _Terms:
         ground, options = self.ground, self._options(pred, target)
         described: tuple[Any, ...]
         if isinstance(ground, GridCost):
             M, grids = None, (ground.shape, ground.target_shape)
-            bins = math.prod(grids[0]), math.prod(grids[1])
+            m, n = math.prod(grids[0]), math.prod(grids[1])
             spacings = [*ground.spacing, *ground.target_spacing]
             described = None, [*grids[0], *grids[1]], spacings, ground.metric
         else:
             M, grids = inputs.ground_matrix(ground), ((), ())
-            bins, described = (M.shape[0], M.shape[1]), (M.detach().cpu(), [], [], "")
-        a, b, shape = inputs.histogram_rows(pred, target, bins, grids)
+            (m, n), described = M.shape, (M.detach().cpu(), [], [], "")
+        a, b, shape = inputs.histogram_rows(pred, target, (m, n), grids)
         solved = Solved(*solve_histograms(a.detach(), b.detach(), *described, *options))
         surrogates = []
         if M is not None and is_tracked(M):
-            places = solved.sources % bins[0] * bins[1] + solved.sinks % bins[1]
-            total = (solved.mass * entries(M, places)).reshape(len(a), -1).sum(1)
-            surrogates.append(
-                total / _nonzero(solved.values**self.p) if self._takes_root else total
-            )
+            prices = entries(M, solved.sources % m * n + solved.sinks % n)
+            totals = weighted_sums(solved.mass, prices, solved.items, len(a))
+            if self._takes_root:
+                totals = totals / _nonzero(solved.values**self.p)
+            surrogates.append(totals)
         if options.by_weights:
-            surrogates += [
-                (x * by.view_as(x)).sum(1) for x, by in ((a, solved.by_a), (b, solved.by_b))
-            ]
-        return self._tied(solved.values, surrogates).reshape(shape)
-
-    def _tied(self, values: Tensor, surrogates: list[Tensor]) -> Tensor:
-        """With `root`, the surrogates are those of the cost as a multiple of its value."""
-        if not surrogates:
-            return values
-        total = sum(surrogates[1:], surrogates[0])
-        if not self._takes_root:
-            return with_gradient_of(total, values)
-        return values * with_gradient_of(total, 1.0) ** (1 / self.p)
+            pairs = (a, solved.by_a), (b, solved.by_b)
+            surrogates += [(x * by.view_as(x)).sum(1) for x, by in pairs]
+        return solved.values, [x.sum() if self._is_pooled else x for x in surrogates], shape
 
 
 def _nonzero(values: Tensor) -> Tensor:

@@ -4,15 +4,17 @@ An operator takes detached CPU tensors. Its outputs are constants whose sizes fo
 inputs' sizes alone: item k gets `arc_slots(m, n)` arcs, and fills spare ones with no mass.
 """
 
+import functools
 import itertools
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from otexact.compiled.jit import Floats, Integers, frozen
 from otexact.engine.problem import Start
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
@@ -23,7 +25,6 @@ from otexact.problems.libraries import eager, untensored
 from otexact.problems.matrices import one_cost
 from otexact.problems.road import solve_all
 from otexact.problems.settings import DEFAULTS, thread_count
-from otexact.problems.solutions import Solutions, ranges
 from otexact.problems.weights import DOUBLE_ROUNDING, Weights, flat
 
 _OUTPUTS = "(Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
@@ -73,8 +74,9 @@ def arc_slots(m: Any, n: Any, is_assignment: bool) -> Any:
     return m if is_assignment else m + n - 1
 
 
-def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
-    memory = Memory.by_key.get(options.memory)
+def _solve(batch: Batch, options: Options, slots: Integers) -> Solved:
+    """The items must share no weights, so that their first weights number their points."""
+    memory = Memory.by_key.get(options.memory) if options.memory else None
     if memory is not None:
         batch.hints = memory.starts
     wanted = Wanted(plans=True, potentials=memory is not None, gradients=options.by_weights)
@@ -87,26 +89,14 @@ def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
     values = solutions.values()
     if options.root and (values < 0).any():
         raise InvalidInputError("root=True needs a ground cost that is not negative")
-    items = batch.stack.items
     by_a, by_b = (
         solutions.weight_gradients(of_logarithm=options.root)
         if options.by_weights
-        else (np.zeros(items["sources"].sum()), np.zeros(items["sinks"].sum()))
+        else (np.zeros(len(batch.a.values)), np.zeros(len(batch.b.values)))
     )
     values = solutions.roots(options.p) if options.root else values
-    outputs = values, *_padded_arcs(solutions, is_assignment), by_a, by_b
-    return Solved(*map(torch.from_numpy, outputs))
-
-
-def _padded_arcs(solutions: Solutions, is_assignment: bool) -> tuple[np.ndarray, ...]:
-    """An item's spare slots repeat its last arc, whose cost is sure to be finite."""
-    out, m, n = solutions.out, *(solutions.batch.stack.items[x] for x in ("sources", "sinks"))
-    slots, first = arc_slots(m, n, is_assignment), out.outcomes["first_arc"]
-    items, places = np.arange(len(m)).repeat(slots), ranges(first, slots)
-    kept = np.minimum(places, (first + out.outcomes["arcs"] - 1)[items])
-    sources, sinks = (m.cumsum() - m)[items], (n.cumsum() - n)[items]
-    mass = out.mass[kept] * (kept == places)
-    return items, sources + out.rows[kept], sinks + out.columns[kept], mass
+    arcs = solutions.arcs(cast(Integers, batch.a.first), cast(Integers, batch.b.first), slots)
+    return Solved._make(map(torch.from_numpy, (values, *arcs, by_a, by_b)))
 
 
 def _empty_outputs(like: Tensor, count: int, slots: int, sources: int, sinks: int) -> Solved:
@@ -132,13 +122,19 @@ def _in_a_row(x: Tensor | None, axis: int | None, groups: int) -> Tensor | None:
     return (x.expand(groups, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1)
 
 
+@functools.lru_cache(maxsize=16)
+def _laid_out(sizes: tuple[int, ...]) -> tuple[Integers, Integers, Floats]:
+    """Each item's first point and its size, and uniform weights. Training repeats its sizes."""
+    size = np.array(sizes)
+    return size.cumsum() - size, size, frozen((1 / size).repeat(size))
+
+
 def _side(
     points: Tensor, weights: Tensor | None, sizes: list[int], rounding: float
 ) -> tuple[Points, Weights]:
-    size = np.array(sizes)
-    first = size.cumsum() - size
-    mass = (1 / size).repeat(size) if weights is None else untensored(weights)
-    return Points(untensored(points), first, size), Weights(flat(mass), first, rounding)
+    first, size, uniform = _laid_out(tuple(sizes))
+    mass = uniform if weights is None else flat(weights.numpy(force=True))
+    return Points(points.numpy(force=True), first, size), Weights(mass, first, rounding)
 
 
 def _clouds(
@@ -150,7 +146,8 @@ def _clouds(
     sinks, demand = _side(y, b, n, options.rounding)
     costs = Clouds(sources, sinks, metric, options.p or None, names=names)
     batch = Batch(costs, supply, demand, DEFAULTS, len(m) if len(m) > 1 else None)
-    return _solve(batch, options, a is None and b is None and m == n)
+    is_assignment = a is None and b is None and m == n
+    return _solve(batch, options, arc_slots(sources.size, sinks.size, is_assignment))
 
 
 def _fake_clouds(x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, *_: Any) -> Solved:
@@ -181,7 +178,8 @@ def _histograms(
         Weights(flat(untensored(x)), np.arange(len(x)) * x.shape[1], options.rounding)
         for x in (a, b)
     )
-    return _solve(Batch(cost, supply, demand, DEFAULTS, len(a)), options, is_assignment=False)
+    slots = np.full(len(a), arc_slots(a.shape[1], b.shape[1], is_assignment=False))
+    return _solve(Batch(cost, supply, demand, DEFAULTS, len(a)), options, slots)
 
 
 def _fake_histograms(a: Tensor, b: Tensor, *_: Any) -> Solved:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from otexact.problems import checks
 
@@ -24,19 +25,22 @@ class Arcs(NamedTuple):
     mass: Tensor
 
 
+def _is_transformed() -> bool:
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def is_tracked(x: Any) -> bool:
     """Whether a derivative by `x`, or by a tensor in the list `x`, may be asked for."""
     if isinstance(x, (list, tuple)):
-        return any(is_tracked(part) for part in x if not isinstance(part, (float, int)))
+        return len(x) > 0 and not isinstance(x[0], (float, int)) and any(map(is_tracked, x))
     if not isinstance(x, Tensor):
         return False
     if x.requires_grad and torch.is_grad_enabled():
         return True
     # Under `vmap`, a tensor does not say whether it requires a gradient.
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if _is_transformed():
         return x.is_floating_point()
-    is_dense = x.layout == torch.strided
-    return is_dense and torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    return x.layout == torch.strided and unpack_dual(x).tangent is not None
 
 
 def on_cpu(name: str, x: Any) -> Tensor:
@@ -44,7 +48,7 @@ def on_cpu(name: str, x: Any) -> Tensor:
     some devices have no float64."""
     if not isinstance(x, Tensor):
         return torch.from_numpy(checks.numbers(name, x).astype(np.float64))
-    x = x.cpu()
+    x = x if x.is_cpu else x.cpu()
     if x.dtype in (torch.float32, torch.float64):
         return x
     return x.float() if x.is_floating_point() else x.double()
@@ -54,14 +58,25 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
-def sum_by_item(terms: Tensor, items: Tensor, count: int) -> Tensor:
-    if count == 1:
-        return terms.sum(0, keepdim=True)
+def weighted_sums(weights: Tensor, x: Tensor, items: Tensor | None, count: int) -> Tensor:
+    """The sum of `weights * x` for each of `count` items; without `items`, the total alone."""
+    if items is None:
+        return weights.to(x.dtype).dot(x)
+    terms = weights * x
     return terms.new_zeros(count).index_add(0, items, terms)
 
 
-def with_gradient_of(surrogate: Tensor, value: Tensor | float) -> Tensor:
-    return value + (surrogate - surrogate.detach())
+def tied(values: Tensor, surrogates: list[Tensor], dtype: torch.dtype) -> Tensor:
+    """`values` in `dtype`, differentiated as the total of some fresh `weighted_sums`."""
+    if not surrogates:
+        return values.to(dtype)
+    total = sum(surrogates[1:], surrogates[0])
+    if _is_transformed():
+        return (values + (total - total.detach())).to(dtype)
+    total = total if total.dtype == dtype else total.to(dtype)
+    # The derivatives of a sum do not depend on its result, so that can be replaced.
+    total.detach().copy_(values)
+    return total
 
 
 def power(base: Tensor, exponent: float) -> Tensor:
@@ -73,6 +88,8 @@ def power(base: Tensor, exponent: float) -> Tensor:
 
 def entries(M: Tensor, places: Tensor) -> Tensor:
     """The entries at `places`, counted in C order, of a dense or sparse tensor; on the CPU."""
+    if M.layout == torch.strided and M.is_cpu and not _is_transformed():
+        return M.take(places)
     if M.layout == torch.strided:
         return M.reshape(-1).index_select(0, places.to(M.device)).cpu()
     M = M.to_sparse_coo().coalesce()

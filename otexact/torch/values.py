@@ -1,6 +1,5 @@
 """The values of a solved batch, tied to whichever of its inputs are tracked."""
 
-from typing import Any
 
 import numpy as np
 import torch
@@ -8,9 +7,8 @@ from torch import Tensor
 
 from otexact.compiled.jit import Floats, Integers
 from otexact.problems.clouds import Clouds, Points
-from otexact.problems.costs import Costs
 from otexact.problems.matrices import CostList
-from otexact.problems.solutions import BatchArcs, Solutions, ranges
+from otexact.problems.solutions import Solutions, ranges
 from otexact.problems.weights import Weights
 from otexact.torch.distances import arc_costs
 from otexact.torch.surrogates import (
@@ -19,17 +17,17 @@ from otexact.torch.surrogates import (
     is_tracked,
     joined,
     on_cpu,
-    sum_by_item,
-    with_gradient_of,
+    tied,
+    weighted_sums,
 )
 
 
-def tied_values(solutions: Solutions) -> Tensor:
-    """The (B,) values, in float64 on the CPU."""
-    batch, values = solutions.batch, torch.from_numpy(solutions.values())
-    surrogates = []
-    if len(batch) and is_tracked(batch.costs.given):
-        surrogates.append(_cost_terms(batch.costs, solutions.arcs(), len(batch)))
+def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Tensor:
+    """The (B,) values on the CPU; or, if `is_scalar`, that of a batch of one with no axis."""
+    batch, surrogates = solutions.batch, []
+    values = np.array(solutions.value(0)) if is_scalar else solutions.values()
+    if batch.count and is_tracked(batch.costs.given):
+        surrogates.append(_cost_terms(solutions, is_scalar))
     if len(solutions.out.gradients):
         items, (by_a, by_b) = batch.stack.items, solutions.weight_gradients()
         for weights, sizes, by in (
@@ -37,24 +35,29 @@ def tied_values(solutions: Solutions) -> Tensor:
             (batch.b, items["sinks"], by_b),
         ):
             if is_tracked(weights.given):
-                surrogates.append(_weight_terms(weights, sizes, by))
-    return with_gradient_of(sum(surrogates[1:], surrogates[0]), values) if surrogates else values
+                surrogates.append(_weight_terms(weights, sizes, by, is_scalar))
+    return tied(torch.from_numpy(values), surrogates, dtype)
 
 
-def _cost_terms(costs: Costs, arcs: BatchArcs, count: int) -> Tensor:
-    items, mass = torch.from_numpy(arcs.items), torch.from_numpy(arcs.mass)
+def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
+    costs, count = solutions.batch.costs, solutions.batch.count
     if isinstance(costs, Clouds):
-        sources = torch.from_numpy(costs.x.first[arcs.items] + arcs.rows)
-        sinks = torch.from_numpy(costs.y.first[arcs.items] + arcs.columns)
-        x, y = _points(costs.x), _points(costs.y)
-        prices = arc_costs(x, y, Arcs(items, sources, sinks, mass), costs.metric, costs.p)
-    elif isinstance(costs, CostList):
-        prices = _listed_entries(costs, arcs)
+        arcs = Arcs(*map(torch.from_numpy, solutions.arcs(costs.x.first, costs.y.first)))
+        prices = arc_costs(_points(costs.x), _points(costs.y), arcs, costs.metric, costs.p)
+        return weighted_sums(arcs.mass, prices, None if is_scalar else arcs.items, count)
+    if is_scalar:
+        rows, columns, mass = solutions.plan(0)
+        prices = entries(costs.given[0], torch.from_numpy(rows * costs.shape(0)[1] + columns))
+        return weighted_sums(torch.from_numpy(mass), on_cpu("M", prices), None, 1)
+    zeros = np.zeros(count, np.int64)
+    items, rows, columns, mass = solutions.arcs(zeros, zeros)
+    if isinstance(costs, CostList):
+        prices = _listed_entries(costs, items, rows * costs.sinks[items] + columns)
     else:
-        (m, n), (M,) = costs.shape(0), costs.given
-        rows = arcs.rows if costs.is_shared else arcs.items * m + arcs.rows
-        prices = entries(M, torch.from_numpy(rows * n + arcs.columns))
-    return sum_by_item(mass * prices, items, count)
+        m, n = costs.shape(0)
+        rows = rows if costs.is_shared else items * m + rows
+        prices = entries(costs.given[0], torch.from_numpy(rows * n + columns))
+    return weighted_sums(torch.from_numpy(mass), prices, torch.from_numpy(items), count)
 
 
 def _points(side: Points) -> Tensor:
@@ -65,19 +68,15 @@ def _points(side: Points) -> Tensor:
     return joined([on_cpu("points", part).reshape(-1, side.values.shape[1]) for part in parts])
 
 
-def _listed_entries(costs: CostList, arcs: BatchArcs) -> Tensor:
-    places = torch.from_numpy(arcs.rows * costs.sinks[arcs.items] + arcs.columns)
-    parts = zip(costs.given, places.split(np.bincount(arcs.items).tolist()), strict=True)
+def _listed_entries(costs: CostList, items: Integers, places: Integers) -> Tensor:
+    counts = np.bincount(items, minlength=len(costs.given)).tolist()
+    parts = zip(costs.given, torch.from_numpy(places).split(counts), strict=True)
     return joined(
-        [entries(M, part) if _is_tensor(M) else torch.zeros_like(part) for M, part in parts]
+        [entries(M, part) if is_tracked(M) else torch.zeros_like(part) for M, part in parts]
     )
 
 
-def _is_tensor(x: Any) -> bool:
-    return isinstance(x, Tensor)
-
-
-def _weight_terms(weights: Weights, sizes: Integers, gradients: Floats) -> Tensor:
+def _weight_terms(weights: Weights, sizes: Integers, gradients: Floats, is_scalar: bool) -> Tensor:
     if isinstance(weights.given, Tensor):
         values = on_cpu("weights", weights.given).reshape(-1)
     else:
@@ -89,5 +88,5 @@ def _weight_terms(weights: Weights, sizes: Integers, gradients: Floats) -> Tenso
     if len(values) != len(gradients):
         shared = ranges(np.zeros(len(sizes), np.int64), sizes) % len(values)
         values = values.index_select(0, torch.from_numpy(shared))
-    items = torch.from_numpy(np.arange(len(sizes)).repeat(sizes))
-    return sum_by_item(values * torch.from_numpy(gradients), items, len(sizes))
+    items = None if is_scalar else torch.from_numpy(np.arange(len(sizes)).repeat(sizes))
+    return weighted_sums(torch.from_numpy(gradients), values, items, len(sizes))

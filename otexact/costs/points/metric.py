@@ -57,7 +57,11 @@ def add_terms(metric: Metric, bases: Lanes, differences: Lanes) -> Lanes:
 @step
 def to_costs(metric: Metric, bases: Floats) -> None:
     """Turn bases into costs, in place."""
-    if metric.exponent != 1 or metric.scale != 1:
+    # The root has a loop of its own, since one that might call `pow` does not vectorise.
+    if metric.exponent == 0.5:
+        for at in range(len(bases)):
+            bases[at] = np.sqrt(metric.scale * bases[at])
+    elif metric.exponent != 1 or metric.scale != 1:
         for at in range(len(bases)):
             bases[at] = cost_from(metric, bases[at])
 

@@ -179,12 +179,16 @@ def _solve_item(whole: Floats, stack: Stack, item: int, rules: Rules, out: Outpu
 @kernel
 def solve_stack(
     costs: Floats, stack: Stack, first: int, stop: int, rules: Rules, out: Outputs
-) -> None:
-    """Solve the items `first` .. `stop` into `out`. `costs` holds their matrices in turn."""
+) -> int:
+    """Try the items `first` .. `stop`, whose matrices `costs` holds in turn, and count those
+    that are solved into `out`."""
+    solved = 0
     for item in range(first, stop):
         m, n = stack.items[item]["sources"], stack.items[item]["sinks"]
         _solve_item(costs[: m * n].reshape(m, n), stack, item, rules, out)
         costs = costs if rules.is_shared else costs[m * n :]
+        solved += out.outcomes[item]["method"] != UNSOLVED
+    return solved
 
 
 def solve_small(problem: Problem, auction_from: int, max_iter: int) -> Solution | None:
