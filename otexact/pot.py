@@ -42,6 +42,7 @@ _IGNORED = frozenset(
         "inner_reg",
     ]
 )
+_POT_KEYWORDS = _IGNORED | {*_CHANGES_THE_PROBLEM, "method"}
 _POT_METHODS = frozenset(
     [
         "1d",
@@ -93,6 +94,8 @@ def _like_pot(function: Function, positional: str) -> Function:
         if len(arguments) > len(order) or not keywords.keys().isdisjoint(order[: len(arguments)]):
             raise TypeError(f"{function.__name__}() got too many arguments, or one of them twice")
         given = dict(zip(order, arguments, strict=False)) | keywords
+        if given.keys().isdisjoint(_POT_KEYWORDS):
+            return function(**given)
         method = given.get("method")
         is_inexact = isinstance(method, str) and method.lower() in _POT_METHODS
         if is_inexact or any(_is_on(name, given.get(name)) for name in _CHANGES_THE_PROBLEM):

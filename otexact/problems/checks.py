@@ -20,14 +20,15 @@ def numbers(name: str, x: Any) -> np.ndarray:
     """`x` as a real numpy array of whatever dtype it has."""
     if type(x) is np.ndarray and x.dtype.kind in "fiub":
         return x
-    array = _converted(name, x)
+    array = untensored(x)
+    if type(array) is not np.ndarray or array.dtype.kind in "OV":
+        array = _converted(name, array)
     if array.dtype.kind not in "fiub":
         raise InvalidInputError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
 
 def _converted(name: str, x: Any) -> np.ndarray:
-    x = untensored(x)
     # Only a subclass can be masked, and merely naming `np.ma` imports it.
     if isinstance(x, np.ndarray) and type(x) is not np.ndarray and np.ma.is_masked(x):
         raise InvalidInputError(f"{name} has masked entries; fill them first")

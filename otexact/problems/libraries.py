@@ -162,7 +162,8 @@ def library_for(*inputs: Any) -> Library:
 
 
 def _library_among(arrays: list[Any]) -> Library:
-    if tensors := [x for x in arrays if is_tensor(x)]:
+    torch = sys.modules.get("torch")
+    if torch and (tensors := [x for x in arrays if isinstance(x, torch.Tensor)]):
         return _torch_adapter().library_for(tensors)
     first: Any = next((x for x in arrays if not is_absent(x)), None)
     is_single = getattr(first, "dtype", None) == _SINGLE.like.dtype

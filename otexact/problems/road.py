@@ -24,7 +24,7 @@ from otexact.problems.solutions import Solutions
 
 # Work is counted in arcs. A part takes a few milliseconds at most, so that Ctrl-C is heard and
 # its matrices stay in the cache; and it is never so small that a thread would not repay it.
-_LEAST_WORK, _MOST_WORK, _PARTS_PER_THREAD = 2**16, 2**19, 8
+_LEAST_WORK, _MOST_WORK, _PARTS_PER_THREAD = 2**16, 2**18, 8
 
 
 class _Sorting:

@@ -30,7 +30,7 @@ def _numpy(tensor: Tensor) -> Any:
         return scipy.sparse.coo_array(
             (_numpy(arcs.values()), _numpy(arcs.indices())), tuple(arcs.shape)
         )
-    is_narrow = tensor.is_floating_point() and tensor.itemsize < 4
+    is_narrow = tensor.itemsize < 4 and tensor.is_floating_point()
     return (tensor.cpu().float() if is_narrow else tensor).numpy(force=True)
 
 

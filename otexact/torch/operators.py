@@ -107,13 +107,15 @@ def _empty_outputs(like: Tensor, count: int, slots: int, sources: int, sinks: in
     return Solved._make((empty(count), *indices, empty(slots), empty(sources), empty(sinks)))
 
 
-def _in_groups(solved: tuple[Tensor, ...], groups: int) -> tuple[Solved, tuple[int, ...]]:
+def _in_groups(
+    solved: tuple[Tensor, ...], groups: int
+) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
     """The outputs for `groups` batches in a row, as `vmap` wants them."""
     values, items, sources, sinks, mass, by_a, by_b = (x.reshape(groups, -1) for x in solved)
     group = torch.arange(groups, device=values.device)[:, None]
     items = items - group * values.shape[1]
     sources, sinks = sources - group * by_a.shape[1], sinks - group * by_b.shape[1]
-    return Solved(values, items, sources, sinks, mass, by_a, by_b), (0,) * len(solved)
+    return (values, items, sources, sinks, mass, by_a, by_b), (0,) * len(solved)
 
 
 def _in_a_row(x: Tensor | None, axis: int | None, groups: int) -> Tensor | None:

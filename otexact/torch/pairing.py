@@ -47,7 +47,7 @@ def pair_minibatch(
     if isinstance(metric, str):
         problem = sources, sinks, None, None, [size], [size], metric, "x0 x1"
         solved = Solved(*solve_clouds(*problem, *Options(p=0.0)))
-        order = solved.sinks.scatter(0, solved.sources, solved.sinks)
+        order = solved.sinks.index_copy(0, solved.sources, solved.sinks)
     else:
         order = solve_sample(sources, sinks, metric=metric).permutation
     return x0, *[x.index_select(0, order.to(x.device)) for x in (x1, *extras)]

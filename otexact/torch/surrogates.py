@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 from otexact.problems import checks
 
@@ -40,7 +40,9 @@ def is_tracked(x: Any) -> bool:
     # Under `vmap`, a tensor does not say whether it requires a gradient.
     if _is_transformed():
         return x.is_floating_point()
-    return x.layout == torch.strided and unpack_dual(x).tangent is not None
+    if forward_ad._current_level < 0 or x.layout != torch.strided:
+        return False
+    return forward_ad.unpack_dual(x).tangent is not None
 
 
 def on_cpu(name: str, x: Any) -> Tensor:

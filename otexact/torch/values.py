@@ -1,6 +1,5 @@
 """The values of a solved batch, tied to whichever of its inputs are tracked."""
 
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -15,6 +15,7 @@ from otexact.compiled.lanes import (
     VECTOR_BYTES,
     add_square,
     load_whole,
+    prefetch,
     spread_like,
     sum_of,
 )
@@ -52,8 +53,8 @@ DOUBLE = Precision(np.float64, 384, 1 / 16)
 #: Right to a relative 1e-5.
 SINGLE = Precision(np.float32, AXES_PER_SUM, 0.625)
 #: Quicker, and right to a relative `SCREEN_ERROR`.
-SCREEN = Precision(np.float32, 384, 0.125)
-SCREEN_ERROR = 2e-4
+SCREEN = Precision(np.float32, 512, 0.3)
+SCREEN_ERROR = 1e-4
 
 
 def fill_costs(metric: Metric, x: Floats, y: Floats, precision: Precision, block: Floats) -> None:
@@ -121,6 +122,9 @@ def _centre(
     for row in range(len(centred)):
         point = x[row, first_axis:] if row < len(x) else y[row - len(x), first_axis:]
         offsets = centred[row]
+        # The next point lies too far on for the CPU to foresee.
+        for start in range(0, count, VECTOR_BYTES // point.itemsize):
+            prefetch(point, x.shape[1] + start)
         for axis in range(count):
             offsets[axis] = point[axis] - centre[axis]
         for axis in range(count, len(offsets)):

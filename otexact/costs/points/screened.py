@@ -58,11 +58,14 @@ def _sharpen(
     is_exact: Flags,
 ) -> bool:
     (u, v), allowed = duals, _MOST_SHARPENED * bounds.size
+    point = np.empty(x.shape[1])
     for row in range(len(x)):
+        for axis in range(len(point)):
+            point[axis] = x[row, axis]
         for column in range(len(y)):
             is_near = bounds[row, column] * (1 - reach) <= u[row] + v[column]
             if is_near and not is_exact[row, column]:
-                bounds[row, column] = cost_from(metric, base_between(metric, x[row], y[column]))
+                bounds[row, column] = cost_from(metric, base_between(metric, point, y[column]))
                 is_exact[row, column] = True
                 allowed -= 1
         if allowed < 0:

@@ -1,0 +1,85 @@
+"""Matrices from products keep their error bounds, and screening keeps solves exact."""
+
+import numpy as np
+import pytest
+import torch
+from reference import assert_optimal, weights
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+import otexact
+from otexact.costs.points.metric import Metric
+from otexact.costs.points.screened import ScreenedCost
+from otexact.torch import pair_minibatch
+
+# Each turns Gaussian clouds, (2, n, d), into ones that a product finds hard.
+KINDS = {
+    "plain": lambda z, r: z,
+    "offset": lambda z, r: z + 1e4,
+    "two clusters": lambda z, r: z + 1e3 * r.integers(2, size=(*z.shape[:2], 1)),
+    "a few clusters": lambda z, r: z + 3 * z[0][r.integers(12, size=z.shape[:2])],
+    "near copies": lambda z, r: z[:1] + 1e-4 * z,
+    "duplicates": lambda z, r: z[0][r.integers(20, size=z.shape[:2])],
+    "flat": lambda z, r: z[..., :1] + 0 * z,
+    "binary": lambda z, r: z > 1,
+    "one loud axis": lambda z, r: (z + z[..., 1:2]) * np.r_[3000, np.ones(z.shape[2] - 1)],
+    "outlier": lambda z, r: z * np.r_[1e8, np.ones(z.shape[1] - 1)][:, None],
+    "tiny": lambda z, r: z * 1e-24,
+    "huge": lambda z, r: z * 1e22,
+}
+each_kind = pytest.mark.parametrize("kind", KINDS)
+each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def clouds(kind, n, axes, dtype):
+    rng = np.random.default_rng(0)
+    return KINDS[kind](rng.normal(size=(2, n, axes)), rng).astype(dtype)
+
+
+@each_kind
+@each_dtype
+@pytest.mark.parametrize(("n", "axes"), [(37, 5), (45, 3001), (1030, 50)])
+def test_every_entry_of_dist_is_right(kind, dtype, n, axes):
+    x, y = clouds(kind, n, axes, dtype)
+    for metric in ("euclidean", "cityblock"):
+        found = otexact.dist(x, y[1:], metric)
+        assert found.dtype == dtype
+        rtol = 1e-12 if dtype is np.float64 else 5e-6 if metric == "euclidean" else 1e-5
+        np.testing.assert_allclose(found, cdist(x, y[1:], metric), rtol=rtol)
+
+
+@pytest.mark.parametrize("axes", [3, 100])
+@pytest.mark.parametrize(("bad", "cause"), [(np.nan, "x2 holds NaN"), (1e30, "overflow float32")])
+def test_dist_refuses_what_it_cannot_give(axes, bad, cause):
+    x, y = clouds("plain", 9, axes, np.float32)
+    y[4, 2] = bad
+    with pytest.raises(otexact.InvalidInputError, match=cause):
+        otexact.dist(x, y)
+
+
+@each_kind
+@each_dtype
+def test_a_screen_is_a_close_lower_bound(kind, dtype):
+    x, y = clouds(kind, 60, 1100, dtype)
+    x.setflags(write=False)
+    bounds, costs = ScreenedCost(x, y, Metric(False), 1).matrix, cdist(x, y, "sqeuclidean")
+    assert (bounds <= costs).all() and (bounds >= costs * (1 - 1e-3)).all()
+
+
+@each_kind
+@each_dtype
+def test_screened_solves_are_exact(kind, dtype):
+    (x, y), (a, b) = clouds(kind, 100, 900, dtype), weights(100, empty=0.1)
+    for metric in ("sqeuclidean", "euclidean"):
+        assert_optimal(otexact.solve_sample(x, y, a, b, metric), cdist(x, y, metric), a, b)
+    M = cdist(x, y, "sqeuclidean")
+    _, _, order = pair_minibatch(torch.tensor(x), torch.tensor(y), torch.arange(100))
+    assert M[np.arange(100), order].sum() == pytest.approx(M[linear_sum_assignment(M)].sum(), 1e-13)
+
+
+def test_float64_decides_what_float32_cannot_see(rng):
+    x, y = np.eye(300)[:200], np.eye(300)[100:] + 1e-8 * rng.random((200, 300))
+    result = otexact.solve_sample(x, y)
+    gains = x @ y.T
+    best = gains[linear_sum_assignment(-gains)][:100].sum()
+    assert gains[np.arange(100), result.permutation[:100]].sum() == pytest.approx(best, 1e-5, 0)
