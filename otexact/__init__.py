@@ -16,15 +16,9 @@ from otexact.api.precompile import precompile
 from otexact.api.solve import solve_grid
 from otexact.api.verify import Certificate, verify
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.pot import (
-    PotPatch,
-    patch_pot,
-    pot_attribute,
-    solve,
-    solve_batch,
-    solve_sample,
-    solve_sample_batch,
-)
+from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
+from otexact.pot.names import pot_attribute
+from otexact.pot.patch import PotPatch, patch_pot
 from otexact.problems.batch_result import BatchResult
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.results import Result

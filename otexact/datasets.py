@@ -8,7 +8,7 @@ import scipy.sparse
 
 from otexact.compiled.jit import Floats, Integers
 from otexact.errors import InvalidInputError
-from otexact.pot import pot_attribute
+from otexact.pot.names import pot_attribute
 
 __all__ = ["Instance", "solgen", "sparse", "uniform"]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from otexact.api.emd import emd, emd2, emd2_lazy
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
-from otexact.pot import pot_attribute
+from otexact.pot.names import pot_attribute
 
 __all__ = ["emd", "emd2", "emd2_1d", "emd2_lazy", "emd_1d", "wasserstein_1d"]
 

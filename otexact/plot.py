@@ -7,7 +7,7 @@ import numpy as np
 
 from otexact.compiled.jit import Floats
 from otexact.errors import InvalidInputError
-from otexact.pot import pot_attribute
+from otexact.pot.names import pot_attribute
 from otexact.problems.libraries import untensored
 from otexact.problems.results import Result
 

@@ -1,0 +1,119 @@
+"""The `solve` functions with POT's arguments. What is not exact transport is passed on to POT."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from otexact.api import solve as exact_solve
+from otexact.errors import InvalidInputError
+from otexact.methods.registry import METHODS
+from otexact.pot.names import pot_module
+from otexact.problems.libraries import Function
+
+# POT's keywords that ask for another problem unless they are off ...
+_CHANGES_THE_PROBLEM = ("reg", "unbalanced", "debias", "scaler")
+# ... and those that mean nothing to an exact solve.
+_IGNORED = frozenset(
+    [
+        "c",
+        "reg_type",
+        "unbalanced_type",
+        "plan_init",
+        "tol",
+        "verbose",
+        "grad",
+        "batch_size",
+        "rank",
+        "scaling",
+        "X_init",
+        "random_state",
+        "n_projections",
+        "projections",
+        "inner_iter",
+        "inner_reg",
+    ]
+)
+_POT_KEYWORDS = _IGNORED | {*_CHANGES_THE_PROBLEM, "method"}
+_POT_METHODS = frozenset(
+    [
+        "1d",
+        "gaussian",
+        "gaussian_hd",
+        "lowrank",
+        "nystroem",
+        "factored",
+        "geomloss",
+        "geomloss_auto",
+        "geomloss_tensorized",
+        "geomloss_online",
+        "geomloss_multiscale",
+        "sliced",
+        "max_sliced",
+        "bsp",
+        "sinkhorn",
+        "sinkhorn_log",
+        "log_sinkhorn",
+        "proximal",
+    ]
+)
+
+
+def _like_pot(function: Function, positional: str) -> Function:
+    """Let `function` take POT's arguments, in POT's `positional` order."""
+    order = positional.split()
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if len(arguments) > len(order) or not keywords.keys().isdisjoint(order[: len(arguments)]):
+            raise TypeError(f"{function.__name__}() got too many arguments, or one of them twice")
+        given = dict(zip(order, arguments, strict=False)) | keywords
+        if given.keys().isdisjoint(_POT_KEYWORDS):
+            return function(**given)
+        method = given.get("method")
+        is_inexact = isinstance(method, str) and method.lower() in _POT_METHODS
+        if is_inexact or any(_is_on(name, given.get(name)) for name in _CHANGES_THE_PROBLEM):
+            ours = sorted(given.keys() - set(order))
+            if isinstance(method, str) and method in METHODS and method != "auto":
+                ours.append("method")
+            if ours:
+                raise InvalidInputError(
+                    f"{ours} apply to exact transport only, not to this call of POT's"
+                )
+            pot = pot_module("ot", f"regularised, unbalanced or approximate {function.__name__}")
+            return getattr(pot, function.__name__)(*arguments, **keywords)
+        exact = {
+            name: x
+            for name, x in given.items()
+            if name not in _IGNORED and name not in _CHANGES_THE_PROBLEM
+        }
+        return function(**exact)
+
+    call.__module__ = "otexact"
+    return call  # type: ignore[return-value]
+
+
+def _is_on(name: str, value: Any) -> bool:
+    if value is None or (name == "debias" and not value):
+        return False
+    return not (name == "reg" and np.ndim(value) == 0 and value == 0)
+
+
+solve = _like_pot(
+    exact_solve.solve,
+    "M a b reg c reg_type unbalanced unbalanced_type method n_threads max_iter plan_init "
+    "potentials_init tol verbose grad",
+)
+solve_sample = _like_pot(
+    exact_solve.solve_sample,
+    "X_a X_b a b metric reg c reg_type unbalanced unbalanced_type lazy batch_size method n_threads "
+    "max_iter plan_init rank scaling potentials_init X_init tol verbose grad random_state debias "
+    "n_projections projections scaler",
+)
+solve_batch = _like_pot(
+    exact_solve.solve_batch, "M reg a b max_iter tol method inner_iter inner_reg reg_type grad"
+)
+solve_sample_batch = _like_pot(
+    exact_solve.solve_sample_batch,
+    "X_a X_b reg a b metric p max_iter tol method inner_iter inner_reg reg_type grad",
+)
