@@ -100,14 +100,14 @@ def verify(
 
     # Weights balance, and potentials in one float prove, no more than their own last digits.
     mass_rtol = max(rtol, tolerance)
-    blur = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
+    rounding = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
     row_limits = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
     stated = float(checks.numbers("result.value", result.value)) * sign
     verdicts = (
         size < np.inf,
         marginal_error <= mass_rtol * max(a.sum(), b.sum()),
         (violations <= row_limits).all(),
-        abs(gap) <= (mass_rtol if marginal_error > rtol * a.sum() else rtol) * size + blur,
+        abs(gap) <= (mass_rtol if marginal_error > rtol * a.sum() else rtol) * size + rounding,
         abs(stated - value) <= max(rtol, rounding_of(result.value)) * size,
     )
     return Certificate(all(verdicts), marginal_error, float(violations.max()), gap)

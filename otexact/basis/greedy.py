@@ -1,7 +1,7 @@
 """Build a first tree by filling arcs one at a time, each as far as the masses allow.
 
 Every arc exhausts one end, which closes under the other. Whatever is still open at the end
-hangs from the root, a `box` away from its guessed potential. No big M is involved.
+hangs from the root, at a `penalty` above its guessed potential. No big M is involved.
 """
 
 from typing import NamedTuple
@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.tour import ENTER, LEAVE, VISIT
+from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT
 from otexact.basis.tree import Tree, refresh, root_of
 from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, signed, step
 
+# With one more for the arcs that are left out, a bucket's number fits a byte.
 _BUCKETS = 254
 
 
@@ -56,36 +57,47 @@ def fill(filling: Filling, source: int, sink: int, cost: float) -> None:
 
 
 @builder
-def finish_filling(filling: Filling, guess: Floats, box: float) -> None:
+def finish_filling(filling: Filling, guess: Floats, penalty: float) -> None:
     """Hang the open nodes from the root, and lay out the tour."""
     tree, root = filling.tree, root_of(filling.tree)
     for node in range(root):
         if tree.parent[node] == root:
-            tree.cost[node] = guess[node] if node < tree.sources else box - guess[node]
+            tree.cost[node] = guess[node] if node < tree.sources else penalty - guess[node]
             _close(filling, node)
     tree.order[0] = root
-    marks = np.empty(root + 1, np.uint32)
-    for node in range(root + 1):
-        marks[node] = 3
-    for at in range(root, 0, -1):
-        marks[tree.parent[tree.order[at]]] += marks[tree.order[at]]
-    place, taken = tree.tour.place, np.empty(root + 1, np.uint32)
-    taken[root] = 0
-    for node in tree.order:
-        enter = taken[tree.parent[node]]
-        taken[tree.parent[node]] += marks[node]
-        place[ENTER, node], place[VISIT, node] = enter, enter + 1
-        place[LEAVE, node], taken[node] = enter + marks[node] - 1, enter + 2
+    _lay_out_tour(tree)
     refresh(tree)
 
 
+@builder
+def _lay_out_tour(tree: Tree) -> None:
+    """Give each subtree an interval of the tour, from the parents and `tree.order`."""
+    root = root_of(tree)
+    marks = np.empty(root + 1, np.uint32)
+    for node in range(root + 1):
+        marks[node] = MARKS
+    for at in range(root, 0, -1):
+        marks[tree.parent[tree.order[at]]] += marks[tree.order[at]]
+    place, next_free = tree.tour.place, np.empty(root + 1, np.uint32)
+    next_free[root] = 0
+    for node in tree.order:
+        enter = next_free[tree.parent[node]]
+        next_free[tree.parent[node]] += marks[node]
+        place[ENTER, node] = enter
+        place[VISIT, node] = enter + 1
+        place[LEAVE, node] = enter + marks[node] - 1
+        next_free[node] = enter + 2
+
+
 @kernel
-def cheapest_first(slacks: Floats, box: float) -> Indices:
-    """The arcs with less slack than `box`, in nearly ascending order: a counting sort."""
+def cheapest_first(slacks: Floats, penalty: float) -> Indices:
+    """The arcs with less slack than `penalty`, in nearly ascending order: a counting sort."""
     bucket = np.empty(len(slacks), np.uint8)
     start = np.zeros(_BUCKETS + 3, np.int64)
     for arc in range(len(slacks)):
-        bucket[arc] = int(np.sqrt(min(max(slacks[arc] / box, 0.0), 1.0)) * _BUCKETS)
+        share = min(max(slacks[arc] / penalty, 0.0), 1.0)
+        # The root sorts the small slacks, which matter most, finely.
+        bucket[arc] = int(np.sqrt(share) * _BUCKETS)
         start[bucket[arc] + 1] += 1
     for at in range(_BUCKETS + 1):
         start[at + 1] += start[at]
@@ -97,9 +109,9 @@ def cheapest_first(slacks: Floats, box: float) -> Indices:
 
 
 @kernel
-def fill_in_order(tree: Tree, mass: Floats, arcs: Arcs, guess: Floats, box: float) -> None:
+def fill_in_order(tree: Tree, mass: Floats, arcs: Arcs, guess: Floats, penalty: float) -> None:
     """Make `tree` by filling `arcs` from first to last. Uses `mass` up."""
     filling = start_filling(tree, mass)
     for arc in range(len(arcs.cost)):
         fill(filling, arcs.source[arc], arcs.sink[arc], arcs.cost[arc])
-    finish_filling(filling, guess, box)
+    finish_filling(filling, guess, penalty)

@@ -16,7 +16,7 @@ _ABSORBABLE = 2.0**-33
 
 @step
 def total_of(weights: Floats) -> float:
-    """A compensated sum."""
+    """The sum, with an error that does not grow with the length."""
     totals = losses = spread(0.0)
     for start in range(0, len(weights), WIDTH):
         totals, errors = two_sum(totals, load(weights, start, 0.0))
@@ -62,7 +62,7 @@ def balance(mass: Floats, sources: int) -> float:
 
 @kernel
 def settle(tree: Tree, mass: Floats) -> Floats:
-    """The flow above each node, recomputed from the masses, with rounding dust set to zero.
+    """The flow above each node, recomputed from the masses, with mere rounding set to zero.
 
     Where the rounding of heavy nodes would swamp a light one, the tree's own flow stands.
     The tree must be refreshed.

@@ -21,10 +21,12 @@ TOLERANCE = 2.0**-47
 ROUNDING = 2.0**-50
 # Potentials this many times the plan's costs would lose digits of the certificate.
 LARGEST_POTENTIAL_RATIO = 2.0**14
+# Beyond this a cost or a potential is too near to overflow to be summed, or to guess from.
+HUGE = 1e290
 
 
 class Potentials(NamedTuple):
-    """Each potential is `high + low`, so a huge one does not blur the small costs near it.
+    """Each potential is `high + low`, so a huge one does not round away the small costs near it.
 
     `low` errs towards feasibility by its own rounding error: a violation is always real.
     """

@@ -16,7 +16,12 @@ from numpy.typing import NDArray
 
 from otexact.compiled.jit import Floats, Indices, Integers, builder, signed, step
 
-VISIT, ENTER, LEAVE = 0, 1, 2
+MARKS = 3
+VISIT, ENTER, LEAVE = range(MARKS)
+# A vector holds this many places of a small tour.
+_PLACES_PER_VECTOR = 32
+# Flattening costs O(nodes) and a pivot O(segments): the square root balances the two.
+_SEGMENTS_PER_ROOT = 10
 _CUTS_PER_MOVE = 6
 
 
@@ -53,24 +58,23 @@ class Move(NamedTuple):
 
 @builder
 def small_tour(nodes: int) -> Tour:
-    """A tour for some hundreds of nodes, padded to whole vectors. Its places are not yet set."""
-    padded = (nodes + 31) // 32 * 32
-    return Tour(np.zeros((3, padded), np.int16), np.zeros(padded), None)
+    """A tour for a few thousand nodes at most, in whole vectors. Its places are not yet set."""
+    padded = (nodes + _PLACES_PER_VECTOR - 1) // _PLACES_PER_VECTOR * _PLACES_PER_VECTOR
+    return Tour(np.zeros((MARKS, padded), np.int16), np.zeros(padded), None)
 
 
 def segmented_tour(nodes: int) -> Tour:
     """A tour of one segment. Its places are not yet set."""
-    # Flattening costs O(nodes) and a pivot O(segments): the square root balances the two.
-    capacity = min(int(10 * np.sqrt(nodes)), 2**16 - 1)
+    capacity = min(int(_SEGMENTS_PER_ROOT * np.sqrt(nodes)), np.iinfo(np.uint16).max)
     segments = Segments(
-        np.zeros(3 * nodes, np.uint16),
+        np.zeros(MARKS * nodes, np.uint16),
         np.zeros(capacity, np.uint32),
-        np.full(capacity, 3 * nodes, np.uint32),
+        np.full(capacity, MARKS * nodes, np.uint32),
         np.zeros(capacity, np.int32),
         np.zeros(capacity),
         np.ones(1, np.int64),
     )
-    return Tour(np.empty((3, nodes), np.uint32), np.zeros(nodes), segments)
+    return Tour(np.empty((MARKS, nodes), np.uint32), np.zeros(nodes), segments)
 
 
 # numba drops the branch on `segments is None` at compile time, but only for a bare argument.
@@ -103,7 +107,7 @@ def _flatten(tour: Tour, segments: Segments | None) -> None:
         return
     for node in range(len(tour.drift)):
         tour.drift[node] = drift_of(tour, node)
-        for mark in range(3):
+        for mark in range(MARKS):
             tour.place[mark, node] = position(tour, mark, node)
     for place in range(len(segments.of_place)):
         segments.of_place[place] = 0
@@ -155,9 +159,11 @@ def _displacement(move: Move, at: Any) -> Any:
     """How far the mark at position `at` moves, unless it is one of the interval's two ends."""
     enter, leave, inner, outer = move
     narrow, length, travel = type(at), leave + 1 - enter, _travel(move)
-    first, last, jump = (
-        (leave + 1, outer, -length) if travel > 0 else (outer + 1, enter - 1, length)
-    )
+    # The marks that the interval passes over move the other way, by its length.
+    if travel > 0:
+        first, last, jump = leave + 1, outer, -length
+    else:
+        first, last, jump = outer + 1, enter - 1, length
     moved = narrow(jump) if _within(at, first, last) else narrow(0)
     moved = narrow(travel + leave - 1 - inner) if _within(at, enter + 1, inner) else moved
     return narrow(travel + enter - inner) if _within(at, inner + 1, leave - 1) else moved
@@ -168,7 +174,7 @@ def _move_marks(tour: Tour, move: Move, top: int, change: float) -> None:
     for node in range(len(tour.drift)):
         inside = _within(tour.place[VISIT, node], move.enter, move.leave)
         tour.drift[node] += change if inside else 0.0
-    for mark in range(3):
+    for mark in range(MARKS):
         places = tour.place[mark]
         for node in range(len(places)):
             places[node] += _displacement(move, places[node])

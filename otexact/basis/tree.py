@@ -8,6 +8,7 @@ from otexact.basis.potentials import ROUNDING, Potentials, two_sum
 from otexact.basis.tour import (
     ENTER,
     LEAVE,
+    MARKS,
     VISIT,
     Tour,
     move_subtree,
@@ -169,8 +170,8 @@ def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tu
 @builder
 def _sort_top_down(tree: Tree) -> None:
     nodes = len(tree.parent)
-    entering = np.empty(3 * nodes, np.uint32)
-    for place in range(3 * nodes):
+    entering = np.empty(MARKS * nodes, np.uint32)
+    for place in range(MARKS * nodes):
         entering[place] = nodes
     for node in range(nodes):
         entering[tree.tour.place[ENTER, node]] = node

@@ -71,7 +71,7 @@ step = jit(allocates=False)
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only view: kernels then compile once, whether or not the user's array is writable."""
     view = array.view()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 

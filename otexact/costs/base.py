@@ -40,8 +40,8 @@ class Cost(ABC):
     #: Whether the plan that keeps rows and columns in order is optimal for any masses.
     is_monge = False
     is_sparse = False
-    #: How fast to widen the box around guessed potentials: gently where pricing is cheap.
-    box_growth = 3.0
+    #: How fast the penalty on unplaced mass rises: gently where pricing is cheap.
+    penalty_growth = 3.0
 
     @abstractmethod
     def values(self, rows: Integers, columns: Integers) -> Floats:
@@ -81,7 +81,6 @@ class Cost(ABC):
 
     def rows(self, start: int, stop: int) -> Floats:
         """Some whole rows as a C-ordered matrix, which the caller must not change."""
-        rows, columns = np.divmod(
-            np.arange(start * self.shape[1], stop * self.shape[1]), self.shape[1]
-        )
+        sinks = self.shape[1]
+        rows, columns = np.divmod(np.arange(start * sinks, stop * sinks), sinks)
         return self.values(rows, columns).reshape(stop - start, -1)

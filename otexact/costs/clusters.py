@@ -7,7 +7,11 @@ import numpy as np
 from otexact.compiled.jit import Floats, Integers, kernel, step
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
+#: How many points are pooled into one.
 GROUP = 4
+#: No tree over 2^27 points is deeper than this.
+MOST_DEPTH = 64
+_SAMPLED_POINTS = 64
 
 
 class Groups(NamedTuple):
@@ -27,14 +31,17 @@ def middle_of(start: int, stop: int, leaf: int) -> int:
 @step
 def _widest_axis(points: Floats, members: Candidates) -> int:
     widest, most = 0, -1.0
-    stride = 1 + len(members.column) // 64
+    stride = 1 + len(members.column) // _SAMPLED_POINTS
     for axis in range(points.shape[1]):
         count = total = squares = 0.0
         for at in range(0, len(members.column), stride):
             offset = points[members.column[at], axis] - points[members.column[0], axis]
-            count, total, squares = count + 1, total + offset, squares + offset * offset
-        if squares - total * total / count > most:
-            widest, most = axis, squares - total * total / count
+            count += 1
+            total += offset
+            squares += offset * offset
+        scatter = squares - total * total / count
+        if scatter > most:
+            widest, most = axis, scatter
     return widest
 
 
@@ -44,7 +51,7 @@ def spatial_order(points: Floats, leaf: int) -> Integers:
     everything = empty_candidates(len(points))
     for at in range(len(points)):
         everything.column[at] = at
-    ranges, depth = np.empty((64, 2), np.int64), 1
+    ranges, depth = np.empty((MOST_DEPTH, 2), np.int64), 1
     ranges[0, 0], ranges[0, 1] = 0, len(points)
     while depth:
         depth -= 1
@@ -57,7 +64,8 @@ def spatial_order(points: Floats, leaf: int) -> Integers:
             members.score[at] = points[members.column[at], axis]
         middle = middle_of(start, stop, leaf if stop - start > leaf else GROUP)
         keep_best(members, stop - start, middle - start, start)
-        ranges[depth, 1], ranges[depth + 1, 0], ranges[depth + 1, 1] = middle, middle, stop
+        ranges[depth, 1] = middle
+        ranges[depth + 1, 0], ranges[depth + 1, 1] = middle, stop
         depth += 2
     return everything.column.astype(np.int64)
 

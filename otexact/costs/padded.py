@@ -18,11 +18,9 @@ class PaddedCost(Cost):
         self._inner, self._spare_source, self._spare_sink = inner, spare_source, spare_sink
         m, n = inner.shape
         self.shape = m + spare_source, n + spare_sink
-        self.is_sparse, self.box_growth, self.shields = (
-            inner.is_sparse,
-            inner.box_growth,
-            inner.shields,
-        )
+        self.is_sparse = inner.is_sparse
+        self.penalty_growth = inner.penalty_growth
+        self.shields = inner.shields
         # The sources' arcs to the spare sink, then the spare source's arcs to the sinks.
         rows = np.concatenate((np.arange(m * spare_sink), np.full(n * spare_source, m)))
         columns = np.concatenate((np.full(m * spare_sink, n), np.arange(n * spare_source)))
@@ -36,10 +34,8 @@ class PaddedCost(Cost):
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         m, n = self._inner.shape
-        costs, is_real = (
-            np.where((rows == m) & (columns == n), np.inf, 0.0),
-            (rows < m) & (columns < n),
-        )
+        costs = np.where((rows == m) & (columns == n), np.inf, 0.0)
+        is_real = (rows < m) & (columns < n)
         costs[is_real] = self._inner.values(rows[is_real], columns[is_real])
         return costs
 
@@ -75,10 +71,8 @@ class PaddedCost(Cost):
         """The spares must be among `rows` and `columns`."""
         m, n = self._inner.shape
         real = self._inner.restrict(rows[rows < m], columns[columns < n])
-        rows, columns = (
-            np.append(real.rows, rows[rows == m]),
-            np.append(real.columns, columns[columns == n]),
-        )
+        rows = np.append(real.rows, rows[rows == m])
+        columns = np.append(real.columns, columns[columns == n])
         return Restriction(rows, columns, self._around(real.cost))
 
     def admissible(self) -> scipy.sparse.csr_array | None:

@@ -7,6 +7,9 @@ import numpy as np
 from otexact.basis.arcs import Arcs, arcs_between, put_arc
 from otexact.compiled.jit import Floats, Indices, builder, step, unsigned
 
+#: Multiplying by these odd numbers, near 2^32 and 2^16 over the golden ratio, mixes an index.
+SCRAMBLER, _STRIDE = 2654435761, 40503
+
 
 class Candidates(NamedTuple):
     """Scratch for one row: a lower `score` is better."""
@@ -76,7 +79,7 @@ def keep_best(candidates: Candidates, count: int, wanted: int, salt: int) -> int
             split = _partition(candidates, chosen, end, _largest(candidates, chosen, end))
         if split == chosen:
             for at in range(chosen, wanted):
-                _swap(candidates, at, at + (salt * 2654435761 + at * 40503) % (end - at))
+                _swap(candidates, at, at + (salt * SCRAMBLER + at * _STRIDE) % (end - at))
             break
         chosen, end = (split, end) if split <= wanted else (chosen, split)
     return min(count, wanted)

@@ -40,11 +40,11 @@ class SparseCost(Cost):
         self._arcs = Rows(np.searchsorted(rows, np.arange(shape[0] + 1)), columns, cost)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        keys, wanted = self._row * self.shape[1] + self._arcs.column, rows * self.shape[1] + columns
-        at = np.searchsorted(keys, wanted)
-        return np.where(
-            np.append(keys, -1)[at] == wanted, np.append(self._arcs.cost, 0)[at], np.inf
-        )
+        stored = self._row * self.shape[1] + self._arcs.column
+        wanted = rows * self.shape[1] + columns
+        at = np.searchsorted(stored, wanted)
+        is_stored = np.append(stored, -1)[at] == wanted
+        return np.where(is_stored, np.append(self._arcs.cost, np.inf)[at], np.inf)
 
     def _collect(self, potentials: Potentials, limit: float, per_row: int) -> Arcs:
         m, n = self.shape
@@ -53,9 +53,8 @@ class SparseCost(Cost):
         return join(select(found, slice(count)), best_of_columns([best], m))
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        return self._collect(
-            in_one_float(np.concatenate((self.row_minima(v), -v))), np.inf, per_row
-        )
+        potentials = in_one_float(np.concatenate((self.row_minima(v), -v)))
+        return self._collect(potentials, np.inf, per_row)
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
         return self._collect(potentials, 0.0, per_row)

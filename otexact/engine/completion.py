@@ -6,21 +6,23 @@ from otexact.compiled.jit import Floats
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.staircase import monotone_plan
 
+# What a plan leaves below this share of a node's mass is rounding.
+_ROUNDING = 1e-14
+
 
 def complete_plan(problem: Problem, plan: Plan) -> Plan:
     """Move as much more mass as the weights allow, in index order, on admissible arcs."""
     a, b = problem.a, problem.b
     supply = a - np.bincount(plan.rows, plan.mass, len(a))
     demand = b - np.bincount(plan.columns, plan.mass, len(b))
-    supply[supply < 1e-14 * a], demand[demand < 1e-14 * b] = 0.0, 0.0
+    supply[supply < _ROUNDING * a] = 0.0
+    demand[demand < _ROUNDING * b] = 0.0
     if not (supply.any() and demand.any()):
         return plan
     # The larger remainder is scaled down to the smaller.
     rest = monotone_plan(supply * min(demand.sum() / supply.sum(), 1.0), demand)
     admissible = problem.cost.values(rest.rows, rest.columns) < np.inf
-    rows, columns, mass = (
-        np.concatenate((old, new[admissible])) for old, new in zip(plan, rest, strict=True)
-    )
+    rows, columns, mass = map(np.concatenate, zip(plan, rest.take(admissible), strict=True))
     arcs, which = np.unique(rows * len(b) + columns, return_inverse=True)
     return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
 

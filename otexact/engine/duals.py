@@ -39,7 +39,8 @@ def weight_gradients(
     u, v = _extended(problem, solution, mass is not None, jointly=False)
     if mass is None:
         return u - u.mean(), v - v.mean()
-    by_a, by_b, by_mass = u - u.max(), v - v.max(), u.max() + v.max()
+    by_a, by_b = u - u.max(), v - v.max()
+    by_mass = u.max() + v.max()
     if mass != "min":
         return by_a, by_b
     return (by_a + by_mass, by_b) if problem.a.sum() <= problem.b.sum() else (by_a, by_b + by_mass)

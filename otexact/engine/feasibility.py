@@ -1,4 +1,4 @@
-"""Decide whether mass that is stranded at the root can ever be placed."""
+"""Decide whether unplaced mass can ever be placed."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from otexact.errors import InfeasibleError
 class Residual:
     """Where mass can go: forwards on admissible arcs, and backwards on those of a plan.
 
-    `stranded` gives each node's unplaced mass. `anchors` may take in or give out any amount.
+    `unplaced` is by node, and `absorbers` are those of the `Master`.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, stranded: Floats, anchors: Integers) -> None:
-        self._problem, self._stranded = problem, stranded
+    def __init__(self, problem: Problem, plan: Plan, unplaced: Floats, absorbers: Integers) -> None:
+        self._problem, self._unplaced = problem, unplaced
         self._mass = np.concatenate((problem.a, problem.b))
-        self._is_source = np.arange(len(stranded)) < len(problem.a)
-        self._surplus = (stranded > 0) & self._is_source
-        self._deficit = (stranded > 0) & ~self._is_source
-        self._anchors = anchors
+        self._is_source = np.arange(len(unplaced)) < len(problem.a)
+        self._surplus = (unplaced > 0) & self._is_source
+        self._deficit = (unplaced > 0) & ~self._is_source
+        self._absorbers = absorbers
         self._graph = None
         if (forward := problem.cost.admissible()) is not None:
             used = np.ones(len(plan.mass), np.bool_), (plan.columns, plan.rows)
@@ -31,11 +31,11 @@ class Residual:
 
     def can_place_more(self) -> bool:
         if self._graph is None:
-            return len(self._anchors) > 0 or bool(self._surplus.any() and self._deficit.any())
+            return len(self._absorbers) > 0 or bool(self._surplus.any() and self._deficit.any())
         downstream = _reached(self._graph, self._surplus)
         upstream = _reached(self._graph.T.tocsr(), self._deficit)
         return bool(
-            (downstream & self._deficit).any() or (downstream | upstream)[self._anchors].any()
+            (downstream & self._deficit).any() or (downstream | upstream)[self._absorbers].any()
         )
 
     def require_feasible(self) -> None:
@@ -64,14 +64,14 @@ class Residual:
 
     def _exceeds_rounding(self, nodes: Flags) -> bool:
         parts = self._parts(nodes)
-        stranded, mass = (np.bincount(parts, x[nodes]) for x in (self._stranded, self._mass))
-        return bool((stranded > self._problem.tolerance * mass).any())
+        unplaced, mass = (np.bincount(parts, x[nodes]) for x in (self._unplaced, self._mass))
+        return bool((unplaced > self._problem.tolerance * mass).any())
 
     def _raise(self, closed: Flags) -> None:
         assert self._graph is not None
         sources = np.flatnonzero(closed & self._is_source)
         sinks = np.unique(self._graph[sources].indices) - len(self._problem.a)
-        shortfall = max(self._stranded[self._surplus].sum(), self._stranded[self._deficit].sum())
+        shortfall = max(self._unplaced[self._surplus].sum(), self._unplaced[self._deficit].sum())
         raise InfeasibleError(sources, sinks, shortfall)
 
 

@@ -23,8 +23,11 @@ from otexact.errors import InfeasibleError, InvalidInputError
 Optimiser = Callable[[Tree, Arcs, Budget], bool]
 Solver = Callable[[Problem, Budget, Start | None], Solution]
 
-PRICED_PER_ROW = 10
-_MOST_DEFLATIONS = 3
+_PRICED_PER_ROW = 10
+_MOST_REHANGINGS = 3
+# A round that leaves more than this share of the unplaced mass has stalled.
+_STALLED_SHARE = 0.99
+_LARGEST_GROWTH = 1e32
 
 
 def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
@@ -43,55 +46,70 @@ def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
 def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser) -> Solution:
     master = Master(problem, start)
     placement = _Placement(problem, master)
-    deflations = 0
+    rehangings = 0
     while optimise(master.tree, master.arcs, budget):
-        violated = problem.cost.price(master.tree.potentials, PRICED_PER_ROW)
+        violated = problem.cost.price(master.tree.potentials, _PRICED_PER_ROW)
         is_optimal = not len(violated.cost)
         if not is_optimal:
             master.admit(violated)
-        if not placement.is_done(is_optimal) or not is_optimal:
-            continue
-        (plan, costs), potentials = master.plan(), master.potentials()
-        scale = LARGEST_POTENTIAL_RATIO * (plan.mass @ np.abs(costs)) / master.unit
-        if master.mass @ np.abs(potentials) <= scale or deflations == _MOST_DEFLATIONS:
-            u, v = potentials[: master.sources], -potentials[master.sources :]
-            return Solution(plan, float(plan.mass @ costs), u, v)
-        # Hung from the root at zero, the plan's parts move only as far as violated arcs force them.
-        master.rebuild(master.basis()[0], np.zeros(len(potentials)))
-        deflations += 1
-    return stopped_early(problem, master.plan()[0], -master.potentials()[master.sources :])
+        is_placed = placement.advance(is_optimal)
+        if is_optimal and is_placed:
+            solution, is_precise = _solution_of(master)
+            if is_precise or rehangings == _MOST_REHANGINGS:
+                return solution
+            # Hung from the root at zero, the plan's parts move only as far as arcs force them.
+            master.rebuild(master.basis()[0], np.zeros(len(master.mass)))
+            rehangings += 1
+    plan, _ = master.plan()
+    return stopped_early(problem, plan, -master.potentials()[master.sources :])
+
+
+def _solution_of(master: Master) -> tuple[Solution, bool]:
+    """Also says whether the potentials are small enough to prove the plan's cost precisely."""
+    (plan, costs), potentials = master.plan(), master.potentials()
+    plan_size = plan.mass @ np.abs(costs) / master.unit
+    is_precise = master.mass @ np.abs(potentials) <= LARGEST_POTENTIAL_RATIO * plan_size
+    u, v = potentials[: master.sources], -potentials[master.sources :]
+    return Solution(plan, float(plan.mass @ costs), u, v), bool(is_precise)
 
 
 class _Placement:
-    """Widens the box until the stranded mass is placed, or is proved to have no place."""
+    """Raises the penalty until all mass is placed, or is proved to have no place."""
 
     def __init__(self, problem: Problem, master: Master) -> None:
         self._problem, self._master = problem, master
-        self._growth, self._last = problem.cost.box_growth, np.inf
+        self._restart()
 
-    def is_done(self, is_optimal: bool) -> bool:
-        master, stranded = self._master, self._master.stranded()
-        if not stranded.any():
+    def _restart(self) -> None:
+        self._growth = self._problem.cost.penalty_growth
+        self._last_total = np.inf
+
+    def advance(self, is_optimal: bool) -> bool:
+        """Say whether all mass is placed. If it is not, make the next round place more."""
+        master, unplaced = self._master, self._master.unplaced()
+        if not unplaced.any():
             return True
-        is_stalled, self._last = stranded.sum() > 0.99 * self._last, stranded.sum()
-        if is_optimal and is_stalled:
-            residual = Residual(self._problem, master.plan()[0], stranded, master.anchors)
+        is_stuck = is_optimal and unplaced.sum() > _STALLED_SHARE * self._last_total
+        self._last_total = unplaced.sum()
+        if is_stuck:
+            residual = Residual(self._problem, master.plan()[0], unplaced, master.absorbers)
             if not residual.can_place_more():
                 return self._absorb(residual)
-        # Squaring crosses hundreds of orders of magnitude in a few rounds.
-        is_stuck = is_stalled and is_optimal
-        self._growth = min(self._growth**2, 1e32) if is_stuck else master.cost.box_growth
-        master.widen(self._growth)
+            # Squaring crosses hundreds of orders of magnitude in a few rounds.
+            self._growth = min(self._growth**2, _LARGEST_GROWTH)
+        else:
+            self._growth = master.cost.penalty_growth
+        master.raise_penalty(self._growth)
         return False
 
     def _absorb(self, residual: Residual) -> bool:
         """Only rounding is left. Give it to the heaviest nodes, lest a light one go unserved."""
         master = self._master
-        if len(master.anchors):
+        if len(master.absorbers):
             return True
         residual.require_feasible()
         arcs, potentials = master.basis()[0], master.potentials()
-        master.anchors = residual.heaviest_of_each_part()
+        master.absorbers = residual.heaviest_of_each_part()
         master.rebuild(arcs, potentials)
-        self._growth, self._last = master.cost.box_growth, np.inf
+        self._restart()
         return False

@@ -5,23 +5,34 @@ import numpy as np
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
 from otexact.basis.greedy import cheapest_first, fill_in_order
 from otexact.basis.masses import balance, list_basis, settle
-from otexact.basis.potentials import in_one_float, measured_from, slacks_of
+from otexact.basis.potentials import HUGE, in_one_float, measured_from, slacks_of
 from otexact.basis.tour import segmented_tour
 from otexact.basis.tree import empty_tree
 from otexact.compiled.jit import Floats, Integers, kernel
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError
 
-SHORTLISTED_PER_ROW = 10
-# Potentials are sums of costs and boxes, so they need room above this.
-_LARGEST_BOX = 1e304
+_SHORTLISTED_PER_ROW = 10
+# Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
+_FEWEST_PER_ROW = 2
+# The list is pruned once it is this many times its usual length.
+_PRUNING_GROWTH = 1.5
+# Potentials are sums of costs and penalties, so they need room above this.
+_LARGEST_PENALTY = 1e304
+# The first penalty is this quantile of a sample of the listed slacks, so that most arcs beat it.
+_PENALTY_QUANTILE, _SAMPLED_SLACKS = 0.7, 512
+# A slack below this share of a typical potential is a tie.
+_TIED_SLACK = 1e-12
+# If all slacks tie, the first penalty is this share of a typical potential, or else the least.
+_TIED_PENALTY_SHARE, _LEAST_PENALTY = 1 / 16, 2.0**-20
 
 
 class Master:
-    """Unplaced mass hangs from the root, and `box` is what it pays above the guessed potentials.
+    """Unplaced mass hangs from the root on artificial arcs, which cost a *penalty* above the
+    guessed potentials.
 
-    A narrow box keeps the tree's parts small and their pivots cheap, and keeps huge costs out
-    of the potentials. It widens for as long as mass is stranded.
+    A low penalty keeps the tree's parts small and their pivots cheap, and keeps huge costs out
+    of the potentials. It rises for as long as any mass is unplaced.
     """
 
     def __init__(self, problem: Problem, start: Start) -> None:
@@ -29,54 +40,55 @@ class Master:
         self.sources, sinks = problem.cost.shape
         self.mass = np.concatenate((problem.a, problem.b))
         self.unit = balance(self.mass, self.sources)
-        self.anchors: Integers = np.empty(0, np.int64)
+        #: Nodes that may take in or give out any mass, and so absorb the weights' rounding.
+        self.absorbers: Integers = np.empty(0, np.int64)
         self.tree = empty_tree(self.sources, sinks, segmented_tour(len(self.mass) + 1))
 
-        v = np.where(np.abs(start.v) < _LARGEST_BOX, start.v, 0.0)
-        per_row = min(SHORTLISTED_PER_ROW, 2 + 8 * sinks // self.sources)
-        shortlist = start.listed or self.cost.shortlist(v, per_row)
+        v = np.where(np.abs(start.v) < _LARGEST_PENALTY, start.v, 0.0)
+        shortlist = start.listed or self.cost.shortlist(v, _arcs_per_row(self.sources, sinks))
         guess = _tight_potentials(shortlist, self.sources, v)
-        if not np.abs(guess).max() < _LARGEST_BOX:
+        if not np.abs(guess).max() < _LARGEST_PENALTY:
             raise _too_large()
         slacks = slacks_of(in_one_float(guess), shortlist)
-        self.box = _first_box(slacks, guess)
-        first = self._admissible(start)
-        self.arcs = start.listed or group_by_source(join(shortlist, first), self.sources)
-        self.rebuild(join(first, select(shortlist, cheapest_first(slacks, self.box))), guess)
+        self.penalty = _first_penalty(slacks, guess)
+        given = self._admissible(start)
+        self.arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
+        cheapest = select(shortlist, cheapest_first(slacks, self.penalty))
+        self.rebuild(join(given, cheapest), guess)
 
     def _admissible(self, start: Start) -> Arcs:
         if not len(start.rows):
             return empty_arcs(0)
         costs = self.cost.values(start.rows, start.columns)
         arcs = arcs_between(start.rows, start.columns, costs, self.sources)
-        return select(arcs, np.abs(costs) < _LARGEST_BOX)
+        return select(arcs, np.abs(costs) < _LARGEST_PENALTY)
 
     def rebuild(self, arcs: Arcs, guess: Floats) -> None:
         """Start a new tree by filling `arcs` in order."""
         mass, guess = self.mass.copy(), guess.copy()
-        mass[self.anchors] = np.inf
-        guess[self.anchors[self.anchors >= self.sources]] += self.box
-        fill_in_order(self.tree, mass, arcs, guess, self.box)
+        mass[self.absorbers] = np.inf
+        guess[self.absorbers[self.absorbers >= self.sources]] += self.penalty
+        fill_in_order(self.tree, mass, arcs, guess, self.penalty)
 
     def _at_root(self) -> Integers:
-        """The root's children, but for the anchors."""
+        """The root's children, but for the absorbers."""
         children = np.flatnonzero(self.tree.parent[:-1] == len(self.mass))
         return children[self.tree.flow[children] < np.inf]
 
-    def stranded(self) -> Floats:
+    def unplaced(self) -> Floats:
         """Each node's unplaced mass."""
-        stranded, children = np.zeros(len(self.mass)), self._at_root()
-        stranded[children] = settle(self.tree, self.mass)[children] * self.unit
-        return stranded
+        unplaced, children = np.zeros(len(self.mass)), self._at_root()
+        unplaced[children] = settle(self.tree, self.mass)[children] * self.unit
+        return unplaced
 
-    def widen(self, factor: float) -> None:
-        if self.box >= _LARGEST_BOX:
+    def raise_penalty(self, factor: float) -> None:
+        if self.penalty >= _LARGEST_PENALTY:
             raise _too_large()
-        wider, children = min(self.box * factor, _LARGEST_BOX), self._at_root()
+        raised, children = min(self.penalty * factor, _LARGEST_PENALTY), self._at_root()
         # Moving the sinks alone leaves no trace in the potentials once they are served.
-        moved = children if len(self.anchors) else children[children >= self.sources]
-        self.tree.cost[moved] += wider - self.box
-        self.box = wider
+        moved = children if len(self.absorbers) else children[children >= self.sources]
+        self.tree.cost[moved] += raised - self.penalty
+        self.penalty = raised
 
     def basis(self, least: float = 0.0) -> tuple[Arcs, Floats]:
         """The real tree arcs with more flow than `least`, leaves first, and their flows."""
@@ -97,28 +109,38 @@ class Master:
     def admit(self, violated: Arcs) -> None:
         """Add arcs to the list, and drop stale ones."""
         if self.cost.shields:
-            self.arcs = self.cost.neighbours(join(self.basis(-1.0)[0], violated))
+            whole_basis, _ = self.basis(least=-1.0)
+            self.arcs = self.cost.neighbours(join(whole_basis, violated))
             return
-        kept = SHORTLISTED_PER_ROW * len(self.mass) // 2
-        if len(self.arcs.cost) > 1.5 * kept:
+        kept = _SHORTLISTED_PER_ROW * len(self.mass) // 2
+        if len(self.arcs.cost) > _PRUNING_GROWTH * kept:
             slacks = slacks_of(self.tree.potentials, self.arcs)
             self.arcs = select(self.arcs, slacks <= np.partition(slacks, kept)[kept])
         self.arcs = group_by_source(join(self.arcs, violated), self.sources)
 
 
+def _arcs_per_row(sources: int, sinks: int) -> int:
+    extra = (_SHORTLISTED_PER_ROW - _FEWEST_PER_ROW) * min(sinks, sources) // sources
+    return _FEWEST_PER_ROW + extra
+
+
 def _too_large() -> InvalidInputError:
     return InvalidInputError(
-        f"M: the plan needs costs near {_LARGEST_BOX:g} or beyond, whose sums overflow; "
+        f"M: the plan needs costs near {_LARGEST_PENALTY:g} or beyond, whose sums overflow; "
         "scale the costs down, or forbid arcs with inf"
     )
 
 
-def _first_box(slacks: Floats, guess: Floats) -> float:
+def _first_penalty(slacks: Floats, guess: Floats) -> float:
     """A power of two near the slack of a typical shortlisted arc."""
-    sample = slacks[:: 1 + len(slacks) // 512]
-    sample = np.sort(sample[(sample > 1e-12 * np.median(np.abs(guess[::8]))) & (sample < 1e300)])
-    typical = sample[int(0.7 * len(sample))] if len(sample) else np.abs(guess).mean() / 16
-    return float(2.0 ** np.ceil(np.log2(typical))) if typical > 0 else 2.0**-20
+    sample = slacks[:: 1 + len(slacks) // _SAMPLED_SLACKS]
+    tie = _TIED_SLACK * np.median(np.abs(guess[:: 1 + len(guess) // _SAMPLED_SLACKS]))
+    sample = np.sort(sample[(tie < sample) & (sample < HUGE)])
+    if len(sample):
+        typical = sample[int(_PENALTY_QUANTILE * len(sample))]
+    else:
+        typical = _TIED_PENALTY_SHARE * np.abs(guess).mean()
+    return float(2.0 ** np.ceil(np.log2(typical))) if typical > 0 else _LEAST_PENALTY
 
 
 @kernel
@@ -132,7 +154,8 @@ def _tight_potentials(arcs: Arcs, sources: int, v: Floats) -> Floats:
         source, sink = arcs.source[arc], arcs.sink[arc]
         guess[sink] = min(guess[sink], arcs.cost[arc] - guess[source])
     for node in range(len(guess)):
-        guess[node] = (
-            0.0 if guess[node] == np.inf else guess[node] if node < sources else -guess[node]
-        )
+        if guess[node] == np.inf:
+            guess[node] = 0.0
+        elif node >= sources:
+            guess[node] = -guess[node]
     return guess

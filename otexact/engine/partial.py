@@ -18,6 +18,12 @@ def _excess(weights: Floats, others: ArrayLike) -> float:
     return math.fsum(np.append(weights, np.negative(others)))
 
 
+def _spare(weights: Floats, moved: ArrayLike) -> list[float]:
+    """The weight of the node that takes up what stays of `weights`, if any does."""
+    rest = _excess(weights, moved)
+    return [rest] if rest > 0 else []
+
+
 def partial_bound(a: Floats, b: Floats, u: Floats, v: Floats, mass: float) -> float:
     """What feasible potentials prove about the cost of moving `mass`."""
     top_u, top_v = u.max(), v.max()
@@ -34,13 +40,13 @@ def solve_partial(
     m, n = problem.cost.shape
     # No node can use more, and the spares' masses would round a small `mass` away.
     a, b = np.minimum(problem.a, 2 * mass), np.minimum(problem.b, 2 * mass)
-    moved = [mass] if mass < min(math.fsum(a), math.fsum(b)) else a if _excess(a, b) <= 0 else b
-    spare_supply, spare_demand = ([rest] if (rest := _excess(w, moved)) > 0 else [] for w in (b, a))
+    # A side that moves whole stands for the mass by its terms, which do not round.
+    lighter = a if _excess(a, b) <= 0 else b
+    moved = [mass] if mass < math.fsum(lighter) else lighter
+    spare_supply, spare_demand = _spare(b, moved), _spare(a, moved)
     cost = PaddedCost(problem.cost, bool(spare_supply), bool(spare_demand))
-    padded = Problem(
-        np.append(a, spare_supply), np.append(b, spare_demand), cost, problem.tolerance
-    )
-    padded = padded._replace(real_share=mass / padded.a.sum())
+    supply, demand = np.append(a, spare_supply), np.append(b, spare_demand)
+    padded = Problem(supply, demand, cost, problem.tolerance, real_share=mass / supply.sum())
     if start is not None and spare_demand:
         start = start._replace(v=np.append(start.v, -problem.cost.row_minima(start.v).max()))
     try:

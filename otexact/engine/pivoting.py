@@ -22,11 +22,16 @@ from otexact.engine.budget import Budget
 DRIFT_NOISE = 2.0**-40
 # About a tenth of a second, in arcs priced.
 WORK_PER_CALL = 30_000_000
-_PIVOT_WORK = 500
+# A pivot's work, and that of each node of the stem that it turns over, in the same unit.
+_PIVOT_WORK, _STEM_WORK = 500, 20
+# A block holds this share of the square root of the list's length, but stays in the first cache.
+_BLOCK_SHARE, _LARGEST_BLOCK = 0.6, 192
 
-_KEPT_CANDIDATES = 24
-_KEPT_SHARE = 0.35  # of the best gain
-_SCARCE = 2.5  # blocks priced per pivot
+# So many runners-up compete again, if they gain at least this share of what the best does.
+_KEPT_CANDIDATES, _KEPT_SHARE = 24, 0.35
+# Violated arcs are scarce once the last pivots took this many blocks each to find ...
+_SCARCE, _PIVOTS_AVERAGED = 2.5, 50
+# ... and then the blocks of so many nodes at the top of each stem are revisited.
 _REVISITED_STEM = 10
 
 _PROGRESS = np.dtype(
@@ -61,7 +66,7 @@ class Search(NamedTuple):
 
 
 def _start_search(arcs: Arcs, slacks: Floats, nodes: int) -> Search:
-    block_size = min(max(int(0.6 * np.sqrt(len(slacks))), WIDTH), 192)
+    block_size = min(max(int(_BLOCK_SHARE * np.sqrt(len(slacks))), WIDTH), _LARGEST_BLOCK)
     blocks = -(-len(slacks) // block_size)
     search = Search(
         slacks,
@@ -168,10 +173,10 @@ def _run(tree: Tree, arcs: Arcs, search: Search, budget: int) -> int:
             return pivots
         side, place = pivot(tree, arcs.source[arc], arcs.sink[arc], arcs.cost[arc], gain)
         progress.floor += DRIFT_NOISE * gain
-        progress.effort += (progress.priced - progress.effort) / 50
+        progress.effort += (progress.priced - progress.effort) / _PIVOTS_AVERAGED
         if progress.effort > _SCARCE:
             _plan_revisits(search, tree.path[side, : place + 1], arcs.source[arc])
-        work += progress.priced * search.block_size + 20 * place + _PIVOT_WORK
+        work += progress.priced * search.block_size + _STEM_WORK * place + _PIVOT_WORK
     return budget
 
 

@@ -1,4 +1,4 @@
-"""Leave empty bins out of a solve, and give them potentials afterwards."""
+"""Leave empty bins out of a solve, and put the solution back in their numbering."""
 
 from collections.abc import Callable
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, select
 from otexact.basis.potentials import slacks_of
-from otexact.basis.tour import ENTER, LEAVE, VISIT, drift_of, position
+from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT, drift_of, position
 from otexact.basis.tree import (
     SINK_SIDE,
     SOURCE_SIDE,
@@ -32,7 +32,12 @@ from otexact.engine.budget import Budget
 from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
 
 _DRAINED, _FILLED = 0, 1
+# A round costs O(nodes) however few its pushes, as when nearly all cycles share a few arcs. Once
+# there are this many nodes for each push, pivots finish the list.
 _NODES_PER_PUSH = 4000
+# In arcs priced: the work of a push, and of each node on its cycle. Recolouring is vectorised.
+_PUSH_WORK, _CYCLE_WORK, _RECOLOURED_PER_WORK = 1000, 8, 16
+_WORK_PER_ROUND = 3 * WORK_PER_CALL
 
 
 class Inside(NamedTuple):
@@ -96,12 +101,12 @@ def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
     """Push round the cycle of each arc in turn, keeping the refreshed tree. Counts the pushes."""
     epsilons, pushes, work = inside.tree_epsilon, 0, 0
     for node in range(root_of(tree)):
-        size = (position(tree.tour, LEAVE, node) - position(tree.tour, ENTER, node) + 1) // 3
+        size = (position(tree.tour, LEAVE, node) - position(tree.tour, ENTER, node) + 1) // MARKS
         epsilons[node] = size if node < tree.sources else -size
-    colours = np.full(3 * len(tree.parent), root_of(tree), np.uint32)
+    colours = np.full(MARKS * len(tree.parent), root_of(tree), np.uint32)
     for arc in range(len(arcs.cost)):
         source, sink = arcs.source[arc], arcs.sink[arc]
-        if pushes == budget or work > 3 * WORK_PER_CALL:
+        if pushes == budget or work > _WORK_PER_ROUND:
             break
         if _is_blocked(tree, epsilons, colours, source, sink):
             continue
@@ -113,7 +118,8 @@ def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
             inside.flow[arc], inside.epsilon[arc] = flow, epsilon
             pushes += 1
         recoloured = _recolour(tree, colours, tree.path[side, place])
-        work += recoloured // 16 + 8 * (cycle.source_length + cycle.sink_length) + 1000
+        work += _PUSH_WORK + _CYCLE_WORK * (cycle.source_length + cycle.sink_length)
+        work += recoloured // _RECOLOURED_PER_WORK
     return pushes
 
 
@@ -166,6 +172,4 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         budget.spend(pushes)
         _go_out(tree, entering, slacks[violated], inside)
         if len(tree.parent) > _NODES_PER_PUSH * pushes:
-            # A round costs O(nodes) however few its pushes, as when nearly all cycles share a few
-            # arcs. Pivots then finish this list.
             return pivot_until_optimal(tree, arcs, budget)

@@ -7,9 +7,10 @@ import numpy as np
 
 from otexact.compiled.jit import Floats
 from otexact.costs.base import Cost
-from otexact.costs.points.cost import MOST_TREE_AXES, PointCost, StoredCost, point_cost
+from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.screened import ScreenedCost, repays_screening
+from otexact.costs.points.tree_cost import MOST_TREE_AXES, point_cost
 from otexact.engine.budget import UNLIMITED
 from otexact.engine.screening import solve_screened
 from otexact.limits import require_memory

@@ -145,7 +145,7 @@ class Clouds(Costs):
         x, y = self._packed(first, stop)
         costs = np.empty(sum(map(operator.mul, x.size.tolist(), y.size.tolist())))
         fill_stack(self._native, x, y, costs)
-        costs.setflags(False)
+        costs.setflags(write=False)
         return costs
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:

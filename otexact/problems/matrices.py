@@ -9,17 +9,17 @@ from typing import Any, cast
 import numpy as np
 import scipy
 
+from otexact.basis.potentials import HUGE
 from otexact.compiled.jit import Flags, Floats, Integers, frozen
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
-from otexact.costs.points.cost import point_cost
 from otexact.costs.points.metric import Metric
+from otexact.costs.points.tree_cost import point_cost
 from otexact.costs.sparse import SparseCost
 from otexact.errors import InvalidInputError, naming_item
 from otexact.limits import require_memory
-from otexact.methods.small.stack import LARGEST_COST
 from otexact.problems import checks
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver, Unit
 from otexact.problems.grid_cost import GridCost, axes_of, pixel_counts
@@ -79,7 +79,7 @@ class Matrix(OneCost):
 
     def check(self, threads: int = 1) -> None:
         least, _, most = cast(DenseCost, self.cost(threads)).extremes
-        self.is_checked = max(-least, most) < LARGEST_COST
+        self.is_checked = max(-least, most) < HUGE
 
     def _checked(self, threads: int) -> DenseCost:
         matrix = self._matrix

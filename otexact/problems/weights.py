@@ -68,7 +68,7 @@ def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...
 def flat(array: np.ndarray) -> Floats:
     """A read-only float64 vector of the entries, in C order."""
     values = array.astype(_DOUBLE, copy=False).ravel()
-    values.setflags(False)
+    values.setflags(write=False)
     return values
 
 

@@ -12,7 +12,9 @@ _QUANTILES = 32
 _FRAMES = 4
 _MOST_DIRECTIONS = 8
 # Bounds are lowered by this share, so that rounding never skips a true neighbour.
-_SAFETY = 1e-9
+_SAFETY, _RELAXED_SAFETY = 1e-9, 1e-8
+# A bin out of reach counts as this dear, which no sum overflows.
+_LARGEST_COST = 1e150
 
 
 def lower_bounds(queries: Samples, references: Samples, p: float) -> Callable[[int], Floats]:
@@ -35,8 +37,8 @@ class _Relaxations:
     def __call__(self, query: int) -> Floats:
         (weights,) = self._queries.dense([query])
         nearest = self._queries.ground.cost.column_minima(np.where(weights > 0, 0.0, -np.inf))
-        costs = self._references.rows @ np.minimum(nearest, 1e150)
-        costs -= 10 * _SAFETY * np.abs(costs)
+        costs = self._references.rows @ np.minimum(nearest, _LARGEST_COST)
+        costs -= _RELAXED_SAFETY * np.abs(costs)
         return costs if self._p == 1 else costs ** (1 / self._p)
 
 

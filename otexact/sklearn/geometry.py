@@ -11,9 +11,12 @@ from otexact.costs.points.metric import Metric
 from otexact.problems.distributions import Histograms, Samples
 from otexact.problems.grid_cost import GridCost, axes_of
 
-_MOST_EMBEDDED_BINS = 4096
-#: How closely coordinates that were recovered from a matrix must reproduce it, by its largest.
-FIT = 1e-6
+_MOST_EMBEDDED_BINS, _MOST_AXES = 4096, 64
+# The squares of costs beyond this could overflow.
+_LARGEST_COST = 1e100
+# As shares of the largest entry: what the recovery of coordinates may leave over, and how
+# closely they must then reproduce the matrix.
+_RESIDUAL, _FIT = 1e-6, 1e-5
 
 
 class Geometry(NamedTuple):
@@ -42,7 +45,7 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
     if ground.cost.is_sparse or ground.cost.shape != (bins, bins) or bins > _MOST_EMBEDDED_BINS:
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)
-    if not 0 <= matrix.min() <= matrix.max() < 1e100:
+    if not 0 <= matrix.min() <= matrix.max() < _LARGEST_COST:
         return None
     found = (_embed(matrix, degree) for degree in (2.0, 1.0))
     return min(
@@ -54,7 +57,7 @@ def _embed(matrix: Floats, degree: float) -> Geometry | None:
     """Recover coordinates by a pivoted Cholesky factor of the inner products about bin 0."""
     squares = matrix ** (2 / degree)
     left, axes = squares[0].copy(), np.zeros((len(matrix), 0))
-    while axes.shape[1] < 64 and left.max() > FIT * squares.max():
+    while axes.shape[1] < _MOST_AXES and left.max() > _RESIDUAL * squares.max():
         pivot = left.argmax()
         products = (squares[0] + squares[0, pivot] - squares[pivot]) / 2 - axes @ axes[pivot]
         axes = np.column_stack((axes, products / np.sqrt(left[pivot])))
@@ -63,6 +66,4 @@ def _embed(matrix: Floats, degree: float) -> Geometry | None:
     error = np.abs(
         PointCost(points, points, Metric(False, degree / 2)).rows(0, len(points)) - matrix
     ).max()
-    return (
-        Geometry(points, points, degree, float(error)) if error <= 10 * FIT * matrix.max() else None
-    )
+    return Geometry(points, points, degree, float(error)) if error <= _FIT * matrix.max() else None

@@ -61,7 +61,7 @@ class TorchLibrary(Library):
         self._dtype, self._device = dtype, device
 
     @property
-    def like(self) -> Tensor:  # type: ignore[override]
+    def like(self) -> Tensor:
         """Made on request: a tensor that outlived a `torch.func` transform would be unusable."""
         return torch.empty(0, dtype=self._dtype, device=self._device)
 

@@ -11,8 +11,8 @@ from otexact.basis.potentials import in_one_float
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
 from otexact.costs.padded import PaddedCost
-from otexact.costs.points.cost import point_cost
 from otexact.costs.points.metric import Metric
+from otexact.costs.points.tree_cost import point_cost
 from otexact.problems.matrices import one_cost
 
 

@@ -14,17 +14,15 @@ from otexact.basis.potentials import Potentials
 from otexact.compiled.jit import Floats, Integers, frozen, kernel, unsigned
 from otexact.compiled.threads import map_on_threads, stop_if_abandoned
 from otexact.costs.base import Coarsening, Cost, Restriction
-from otexact.costs.clusters import GROUP, pool, spatial_order
+from otexact.costs.clusters import GROUP
 from otexact.costs.dense import scan
+from otexact.costs.dense.probes import LANDMARKS, PROBE, evenly, is_of_low_rank, pool_alike
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
 
 # A derived matrix of no more entries than this is stored rather than remade for each pass.
 _LARGEST_COPY = 2**22
+# Below this size a guess from a coarser problem saves less than it takes.
 _SMALLEST_COARSENED = 200
-_LANDMARKS = 8
-_PROBE = 32
-# A probe of independent costs has an effective rank near _PROBE / 2.
-_LOW_RANK = 7.0
 
 
 class RowCost(Cost):
@@ -50,7 +48,8 @@ class RowCost(Cost):
             lists, best = [], empty_column_best(n)
             for block in self.blocks(start, min(start + share, m)):
                 found = empty_arcs(len(block.costs) * per_row)
-                lists.append(select(found, slice(scan_block(block, duals, per_row, found, best))))
+                count = scan_block(block, duals, per_row, found, best)
+                lists.append(select(found, slice(count)))
             return lists, best
 
         # Threads take whole blocks, so that their number cannot change the outcome.
@@ -96,12 +95,8 @@ class RowCost(Cost):
     @cached_property
     def has_low_rank(self) -> bool:
         """Whether the rows vary in few ways, as between points in a space of low dimension."""
-        rows, columns = (_evenly(size, _PROBE) for size in self.shape)
-        probe = _without_outliers(self.submatrix(rows, columns))
-        probe = probe - probe.mean(axis=0)
-        probe -= probe.mean(axis=1, keepdims=True)
-        gram = probe.T @ probe
-        return bool(np.trace(gram) ** 2 < _LOW_RANK * (gram**2).sum())
+        rows, columns = (evenly(size, PROBE) for size in self.shape)
+        return is_of_low_rank(self.submatrix(rows, columns))
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         """Pool the rows, and the columns, whose costs to a few landmarks are alike."""
@@ -114,9 +109,9 @@ class RowCost(Cost):
         rows: Integers = np.arange(m)
         columns: Integers = np.arange(n)
         if 2 * m > n:
-            rows, a = _pool_alike(self.submatrix(rows, _evenly(n, _LANDMARKS)), a)
+            rows, a = pool_alike(self.submatrix(rows, evenly(n, LANDMARKS)), a)
         if 2 * n > m:
-            columns, b = _pool_alike(self.submatrix(_evenly(m, _LANDMARKS), columns).T, b)
+            columns, b = pool_alike(self.submatrix(evenly(m, LANDMARKS), columns).T, b)
 
         def lift(u: Floats, v: Floats) -> Floats:
             known = np.full(m, -np.inf)
@@ -182,26 +177,3 @@ def _gather(matrix: Floats, rows: Integers, columns: Integers, part: Floats) -> 
         row = matrix[rows[at]]
         for place in range(len(columns)):
             part[at, place] = row[unsigned(columns[place])]
-
-
-def _evenly(size: int, count: int) -> Integers:
-    """Indices spread by the golden ratio, which no grid or diagonal lines up with."""
-    return (np.arange(1, min(size, count) + 1) * 0.6180339887 % 1 * size).astype(np.int64)
-
-
-def _without_outliers(costs: Floats) -> Floats:
-    """The costs as float64 in [0, 1], with forbidden and huge ones clipped."""
-    ranked = np.sort(costs, axis=None).astype(np.float64)
-    ranked = ranked[ranked < np.inf] / 2
-    if not len(ranked) or (span := ranked[int(0.96 * len(ranked))] - ranked[0]) == 0:
-        return np.zeros(costs.shape)
-    return np.minimum(costs / np.float64(2) - ranked[0], span) / span
-
-
-def _pool_alike(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:
-    """One representative, and the total mass, of each group of alike rows."""
-    features = _without_outliers(to_landmarks)
-    # A constant added to a row changes no plan, so it must not tell rows apart.
-    features = np.ascontiguousarray(features - features.mean(axis=1, keepdims=True))
-    groups = pool(features, mass, spatial_order(features, GROUP))
-    return groups.member, groups.mass

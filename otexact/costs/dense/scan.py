@@ -16,6 +16,7 @@ from otexact.compiled.lanes import (
     count_lanes,
     first_lane,
     greater,
+    largest,
     lesser,
     load,
     prefetch,
@@ -32,6 +33,7 @@ from otexact.costs.picking import (
     offer_to_column,
 )
 
+#: How many entries ahead of a scan to fetch.
 READ_AHEAD = 1024
 _CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
 _LARGEST = float(np.finfo(np.float64).max)
@@ -106,15 +108,15 @@ def cheapest_in_row(
         in_even, in_odd = at_most(even, limit), at_most(odd, limit)
         passed += count_lanes(in_even) + count_lanes(in_odd)
         even, odd = choose(in_even, np.inf, even), choose(in_odd, np.inf, odd)
-    count, chunks, highest = 0, (len(row) + _CHUNK - 1) // _CHUNK, min(limit, _LARGEST)
+    chunks = (len(row) + _CHUNK - 1) // _CHUNK
+    count, highest = 0, min(limit, _LARGEST)
     for turn in range(salt % chunks, salt % chunks + chunks):
         start, cheap = (turn if turn < chunks else turn - chunks) * _CHUNK, 0
         for part in range(0, _CHUNK, WIDTH):
             prefetch(row, len(row) + start + part)
             offers = less_potentials(row, v, start + part)
-            cheap |= (
-                at_most(offers, highest) if count < _CHUNK else below(offers, highest)
-            ) << part
+            takes_ties = count < _CHUNK
+            cheap |= (at_most(offers, highest) if takes_ties else below(offers, highest)) << part
         while cheap:
             column = unsigned(start + first_lane(cheap))
             cheap &= cheap - 1
@@ -157,14 +159,15 @@ def price_block(
     block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
 ) -> int:
     """Write each row's most violated arcs to `found`, update `best`, and return their number."""
-    candidates, count, slacks = empty_candidates(block.costs.shape[1]), 0, np.empty(WIDTH)
-    sinks, blur = potentials.high[block.sources :], 0.0
+    candidates, count = empty_candidates(block.costs.shape[1]), 0
+    slacks = np.empty(WIDTH)
+    sinks, low_parts = potentials.high[block.sources :], 0.0
     for low in potentials.low:
-        blur = max(blur, 2 * abs(low))
+        low_parts = max(low_parts, 2 * abs(low))
     for at in range(len(block.costs)):
         source, row, collected = block.first_row + at, block.costs[at], 0
         # One float is enough to clear most arcs.
-        suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + blur
+        suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
         for start in range(0, len(row), WIDTH):
             prefetch(row, start + READ_AHEAD)
             costs = load(row, start, np.inf)
@@ -177,10 +180,8 @@ def price_block(
             while violated:
                 lane = first_lane(violated)
                 violated &= violated - 1
-                candidates.score[collected], candidates.column[collected] = (
-                    slacks[lane],
-                    start + lane,
-                )
+                candidates.score[collected] = slacks[lane]
+                candidates.column[collected] = start + lane
                 collected += 1
                 offer_to_column(best, source, start + lane, slacks[lane], row[start + lane])
         kept = keep_best(candidates, collected, per_row, source)
@@ -215,8 +216,4 @@ def widen_range(costs: Floats, extremes: Floats) -> None:
             lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
             least, most = lesser(lanes, least), greater(lanes, most)
             finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)
-    extremes[0], extremes[1], extremes[2] = (
-        smallest(least),
-        -smallest(finite * -1.0),
-        -smallest(most * -1.0),
-    )
+    extremes[0], extremes[1], extremes[2] = smallest(least), largest(finite), largest(most)

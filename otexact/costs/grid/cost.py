@@ -35,7 +35,7 @@ class SeparableCost(Cost):
     """The squared Euclidean or cityblock distance between the nodes of two lattices."""
 
     shields = True
-    box_growth = 2.0
+    penalty_growth = 2.0
 
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
         self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
@@ -82,9 +82,8 @@ class SeparableCost(Cost):
         m = self.shape[0]
         grouped = group_by_source(arcs, m)
         found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self._sources.shape)))
-        found = select(
-            found, slice(_move_ends(grouped, self._sources.beside, self._sinks.beside, found))
-        )
+        count = _move_ends(grouped, self._sources.beside, self._sinks.beside, found)
+        found = select(found, slice(count))
         return found._replace(cost=self.values(found.source, found.sink - np.uint32(m)))
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
@@ -93,10 +92,8 @@ class SeparableCost(Cost):
         is_small = len(rows) * len(columns) <= largest
         if not is_small:
             rows, columns = sources.along_curve(rows), sinks.along_curve(columns)
-        sources, sinks = (
-            Lattice(sources.axes, sources.pixels[rows]),
-            Lattice(sinks.axes, sinks.pixels[columns]),
-        )
+        sources = Lattice(sources.axes, sources.pixels[rows])
+        sinks = Lattice(sinks.axes, sinks.pixels[columns])
         cost = SeparableCost(sources, sinks, self._metric.is_cityblock)
         if is_small and not self.is_monge:
             return Restriction(rows, columns, DenseCost(cost.rows(0, len(rows))))

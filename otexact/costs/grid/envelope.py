@@ -68,9 +68,8 @@ def _transform_lines(
             _under_parabolas(values[line], y, x, best, hull, start)
         for at in range(len(x)):
             distance = abs(x[at] - y[best[at]])
-            new_values[at, line] = values[line, best[at]] + (
-                distance if is_cityblock else distance**2
-            )
+            cost = distance if is_cityblock else distance**2
+            new_values[at, line] = values[line, best[at]] + cost
             new_origins[at, line] = origins[line, best[at]]
 
 

@@ -10,15 +10,20 @@ import numpy as np
 
 from otexact.basis.potentials import Potentials, slack_from
 from otexact.compiled.jit import Floats, Integers, kernel, signed, step, unsigned
-from otexact.costs.clusters import middle_of
+from otexact.costs.clusters import MOST_DEPTH, middle_of
+from otexact.costs.picking import SCRAMBLER
 from otexact.costs.points.metric import Metric, cost_from, degree_of, term, to_costs
 
 LEAF = 16
 NOT_FOUND = -1
+#: A search pauses after visiting this many, so that Ctrl-C is heard.
 TARGETS_PER_CALL = 1_000_000
 # Bounds are lowered by this share of their terms, so rounding cannot prune a violated arc.
 _SAFETY = 2.0**-46
+# Above this power a tangent bounds the cost too loosely to be worth computing.
 _STEEPEST_TANGENT = 16
+# A slope is not fitted to points that spread less than this, nor kept if it could overflow.
+_LEAST_VARIANCE_SHARE, _STEEPEST_SLOPE = 1e-9, 1e150
 
 
 class Boxes(NamedTuple):
@@ -78,7 +83,8 @@ def _split(boxes: Boxes) -> None:
                 boxes.low[box, axis] = min(boxes.low[box, axis], coordinate)
                 boxes.high[box, axis] = max(boxes.high[box, axis], coordinate)
         if stop - start > LEAF:
-            boxes.child[box], boxes.start[made], boxes.stop[made + 1] = made, start, stop
+            boxes.child[box] = made
+            boxes.start[made], boxes.stop[made + 1] = start, stop
             boxes.stop[made] = boxes.start[made + 1] = middle_of(start, stop, LEAF)
             made += 2
 
@@ -90,11 +96,16 @@ def _fit_axis(coordinates: Floats, corner: float, residual: Floats) -> float:
     for at in range(len(residual)):
         if residual[at] < np.inf:
             offset = coordinates[at] - corner
-            count, x, y = count + 1, x + offset, y + residual[at]
-            xx, xy = xx + offset * offset, xy + offset * residual[at]
+            count += 1
+            x += offset
+            y += residual[at]
+            xx += offset * offset
+            xy += offset * residual[at]
     variance = count * xx - x * x
-    slope = (count * xy - x * y) / variance if variance > 1e-9 * count * xx else 0.0
-    slope = slope if abs(slope) < 1e150 else 0.0
+    slope = (
+        (count * xy - x * y) / variance if variance > _LEAST_VARIANCE_SHARE * count * xx else 0.0
+    )
+    slope = slope if abs(slope) < _STEEPEST_SLOPE else 0.0
     for at in range(len(residual)):
         residual[at] -= slope * (coordinates[at] - corner)
     return slope
@@ -106,7 +117,9 @@ def _fit(boxes: Boxes, potential: Floats, planes: Planes) -> None:
     scratch = np.empty(len(potential))
     for box in range(len(boxes.start)):
         start, stop, slope = boxes.start[box], boxes.stop[box], planes.slope[box]
-        residual, least, height, tilt = scratch[: stop - start], np.inf, np.inf, 0.0
+        residual = scratch[: stop - start]
+        least = height = np.inf
+        tilt = 0.0
         for at in range(stop - start):
             residual[at] = potential[start + at]
             least = min(least, residual[at])
@@ -137,7 +150,8 @@ def _tangent_bound(
     for axis in range(len(point)):
         base += term(metric, (low[axis] - point[axis]) + (high[axis] - low[axis]) / 2)
     cost = cost_from(metric, base)
-    bound, steepness = cost * (1 - 16 * _SAFETY), degree_of(metric) * cost / base if base else 0.0
+    bound = cost * (1 - _STEEPEST_TANGENT * _SAFETY)
+    steepness = degree_of(metric) * cost / base if base else 0.0
     for axis in range(len(point)):
         half = (high[axis] - low[axis]) / 2
         offset = (low[axis] - point[axis]) + half
@@ -205,20 +219,20 @@ def _search_leaf(
 
 
 @kernel
-def search(query: Query, boxes: Boxes, planes: Planes, blur: float, first: int) -> int:
+def search(query: Query, boxes: Boxes, planes: Planes, low_parts: float, first: int) -> int:
     """Answer the points from `first` on for a while, and return the first one left.
 
-    `blur` bounds what the potentials' low parts can change.
+    `low_parts` bounds what the potentials' low parts can change.
     """
     slacks, costs = np.empty(query.found.shape[1]), np.empty(LEAF)
-    stack, bounds, leaves = np.empty(64, np.int64), np.empty(64), 0
+    stack, bounds, leaves = np.empty(MOST_DEPTH, np.int64), np.empty(MOST_DEPTH), 0
     for at in range(first, len(query.points)):
         if leaves * LEAF > TARGETS_PER_CALL:
             return at
         for place in range(len(slacks)):
             slacks[place], query.found[at, place] = query.limit, NOT_FOUND
         point, own = query.points[at], query.potentials.high[at]
-        reach = own + _SAFETY * abs(own) + blur
+        reach = own + _SAFETY * abs(own) + low_parts
         stack[0], bounds[0], depth = 0, -np.inf, 1
         while depth:
             depth -= 1
@@ -230,7 +244,8 @@ def search(query: Query, boxes: Boxes, planes: Planes, blur: float, first: int) 
                 _search_leaf(query, boxes, box, at, costs, slacks)
                 leaves += 1
                 continue
-            turn = (at * 2654435761 >> (depth + 8)) & 1
+            # Where the bounds tie, equal points go different ways.
+            turn = (at * SCRAMBLER >> (depth + 8)) & 1
             near, far = boxes.child[box] + turn, boxes.child[box] + 1 - turn
             near_bound = _lower_bound(query.metric, point, boxes, planes, near)
             far_bound = _lower_bound(query.metric, point, boxes, planes, far)

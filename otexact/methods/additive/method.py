@@ -29,6 +29,9 @@ from otexact.methods.additive import phases
 # The paper tests 0.5. Fine masses are free, and coarse costs halve the phases.
 _EPSILON = 1 / 16
 _LEVELS_PER_DELTA = 2 / (1 - _EPSILON)
+_ENTRIES_PER_BLOCK = 2**20
+# A plan that lacks less than this share of the mass is complete.
+_ROUNDING = 1e-12
 # Integer masses must survive the trip through float64.
 _LARGEST_INTEGER = 2**52
 # The narrowest types of cost and of dual that hold so many levels.
@@ -40,7 +43,7 @@ _WIDTHS = (
 
 
 def _blocks(cost: Cost) -> Iterator[tuple[slice, Floats]]:
-    m, height = cost.shape[0], 1 + 2**20 // cost.shape[1]
+    m, height = cost.shape[0], 1 + _ENTRIES_PER_BLOCK // cost.shape[1]
     for start in range(0, m, height):
         yield slice(start, start + height), frozen(cost.rows(start, min(start + height, m)))
 
@@ -73,28 +76,23 @@ def _scaled_network(
     for rows, block in _blocks(problem.cost):
         _quantise(block, least, delta / _LEVELS_PER_DELTA, forbidden, costs[rows])
     units = all_units / problem.a.sum()
-    supply, demand = (
-        np.floor(problem.a * units).astype(np.int64),
-        np.ceil(problem.b * units).astype(np.int64),
-    )
+    supply = np.floor(problem.a * units).astype(np.int64)
+    demand = np.ceil(problem.b * units).astype(np.int64)
     duals = np.zeros(m, dual_type), np.zeros(n, dual_type)
+    # A distance, a cost and two duals must add up within the type.
     far = np.iinfo(dual_type).max // 4
-    return phases.Network(
-        costs, forbidden, far, supply, demand, *duals, np.zeros(4, np.int64)
-    ), units
+    counts = np.zeros(phases.COUNTS, np.int64)
+    return phases.Network(costs, forbidden, far, supply, demand, *duals, counts), units
 
 
 def _run(network: phases.Network, budget: Budget) -> tuple[phases.Flows, bool]:
     empty = np.empty(0, np.int64)
-    flows, status = (
-        phases.Flows(np.full(len(network.v), -1), empty, empty, empty, empty),
-        phases.OUT_OF_SLOTS,
-    )
+    flows = phases.Flows(np.full(len(network.v), phases.NONE), empty, empty, empty, empty)
+    status = phases.OUT_OF_SLOTS
     while status != phases.DONE and (allowed := budget.left()):
         if status == phases.OUT_OF_SLOTS:
-            flows = phases.with_more_slots(
-                network, flows, 2 * sum(network.costs.shape) + len(flows.row)
-            )
+            more = 2 * sum(network.costs.shape) + len(flows.row)
+            flows = phases.with_more_slots(network, flows, more)
         before = network.counts[phases.PHASES]
         status = phases.run_phases(network, flows, allowed)
         budget.spend(int(network.counts[phases.PHASES] - before))
@@ -110,40 +108,43 @@ def _mapped_back(problem: Problem, flows: phases.Flows, units: float) -> Plan:
     return complete_plan(problem, Plan(rows, columns, mass))
 
 
-def additive(problem: Problem, budget: Budget, start: Start | None, delta: Any = None) -> Solution:
-    if (
-        isinstance(delta, bool)
-        or not isinstance(delta, numbers.Real)
-        or not 0 < float(delta) < math.inf
-    ):
+def _checked(delta: Any) -> float:
+    is_number = isinstance(delta, numbers.Real) and not isinstance(delta, bool)
+    if not (is_number and 0 < float(delta) < math.inf):
         raise InvalidInputError(
             f"method='additive' needs delta, a positive and finite number, not {delta!r}"
         )
-    cost, total, delta = problem.cost, problem.a.sum(), float(delta) * problem.real_share
+    return float(delta)
+
+
+def _range_of(cost: Cost) -> tuple[float, float]:
+    """The least cost, and how far the finite ones reach above it."""
+    if isinstance(cost, RowCost):
+        least, most, _ = cost.extremes
+    else:
+        least, most, _ = extremes_of(block for _, block in _blocks(cost))
+    return (least, most - least) if least <= most else (0.0, 0.0)
+
+
+def additive(problem: Problem, budget: Budget, start: Start | None, delta: Any = None) -> Solution:
+    delta = _checked(delta) * problem.real_share
+    cost, total = problem.cost, problem.a.sum()
     problem = problem._replace(b=problem.b * (total / problem.b.sum()))
     require_memory("the scaled cost", cost.shape, 1, "Use method='auto'")
-    least, most, _ = (
-        cost.extremes if isinstance(cost, RowCost) else extremes_of(x for _, x in _blocks(cost))
-    )
-    least, span = (least, most - least) if least <= most else (0.0, 0.0)
+    least, span = _range_of(cost)
     network, units = _scaled_network(problem, least, span, delta)
     flows, is_finished = _run(network, budget)
     log = {
         "phases": int(network.counts[phases.PHASES]),
         "path_length": int(network.counts[phases.PATH_LENGTH]),
     }
-    plan, u, v = (
-        _mapped_back(problem, flows, units),
-        least + (network.u - 1.0) * (delta / _LEVELS_PER_DELTA),
-        network.v * (delta / _LEVELS_PER_DELTA),
-    )
-    value, bound = (
-        float(plan.mass @ cost.values(plan.rows, plan.columns)),
-        float(problem.a @ u + problem.b @ v),
-    )
+    plan, level = _mapped_back(problem, flows, units), delta / _LEVELS_PER_DELTA
+    u, v = least + (network.u - 1.0) * level, network.v * level
+    value = float(plan.mass @ cost.values(plan.rows, plan.columns))
+    bound = float(problem.a @ u + problem.b @ v)
     if not is_finished:
         solution = stopped_early(problem, plan, v)
-    elif value - bound <= delta * total and plan.mass.sum() >= total * (1 - 1e-12):
+    elif value - bound <= delta * total and plan.mass.sum() >= total * (1 - _ROUNDING):
         solution = Solution(plan, value, u, v, lower_bound=bound)
     else:
         # The guarantee needs every arc. Where forbidden ones break it, pivots restore it.

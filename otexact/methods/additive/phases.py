@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from otexact.compiled.jit import Flags, Integers, kernel, signed, step
 
-_NONE = -1
+NONE = -1
 _CHUNK = 512
-_WORK_PER_CALL = 10**9
-PHASES, PATH_LENGTH, _FREE_SLOT, _FREE_SLOTS = range(4)
+# In entries scanned: a call's work, about a tenth of a second, and the least of a phase.
+_WORK_PER_CALL, _LEAST_PHASE_WORK = 10**9, 1000
+COUNTS = 4
+PHASES, PATH_LENGTH, _FREE_SLOT, _FREE_SLOTS = range(COUNTS)
 DONE, PAUSED, OUT_OF_SLOTS = range(3)
 
 
@@ -44,7 +46,7 @@ class Network(NamedTuple):
 
 def with_more_slots(network: Network, flows: Flows, more: int) -> Flows:
     old, counts = len(flows.row), network.counts
-    following = np.append(np.arange(old + 1, old + more), counts[_FREE_SLOT] if old else _NONE)
+    following = np.append(np.arange(old + 1, old + more), counts[_FREE_SLOT] if old else NONE)
     counts[_FREE_SLOT], counts[_FREE_SLOTS] = old, counts[_FREE_SLOTS] + more
     unused = np.zeros(more, np.int64)
     return Flows(flows.first, *map(np.append, flows[1:], (following, unused, unused, unused)))
@@ -68,7 +70,8 @@ def _hungarian_search(
     demand's distance, which is `far` if there is none within reach."""
     rows, level = len(to_row), 0
     for row in range(rows):
-        to_row[row], is_settled[row] = 0 if network.supply[row] else network.far, False
+        to_row[row] = 0 if network.supply[row] else network.far
+        is_settled[row] = False
     for column in range(len(to_column)):
         to_column[column], is_settled[rows + column] = network.far, False
     while level < network.far:
@@ -82,10 +85,11 @@ def _hungarian_search(
                 if network.demand[column]:
                     return level
                 is_settled[rows + column], slot = True, flows.first[column]
-                while slot != _NONE:
+                while slot != NONE:
                     row = flows.row[slot]
                     slack = network.u[row] + network.v[column] - signed(network.costs[row, column])
-                    to_row[row], slot = min(to_row[row], level + slack), flows.following[slot]
+                    to_row[row] = min(to_row[row], level + slack)
+                    slot = flows.following[slot]
         for row in range(rows):
             following = min(following, network.far if is_settled[row] else to_row[row])
         for column in range(len(to_column)):
@@ -114,17 +118,17 @@ def _next_admissible(network: Network, row: int, open_v: NDArray[Any], first: in
 
 @step
 def _add_flow(network: Network, flows: Flows, row: int, column: int, amount: int) -> None:
-    counts, before, slot = network.counts, _NONE, flows.first[column]
-    while slot != _NONE and flows.row[slot] != row:
+    counts, before, slot = network.counts, NONE, flows.first[column]
+    while slot != NONE and flows.row[slot] != row:
         before, slot = slot, flows.following[slot]
-    if slot == _NONE:
-        before, slot = _NONE, counts[_FREE_SLOT]
+    if slot == NONE:
+        before, slot = NONE, counts[_FREE_SLOT]
         counts[_FREE_SLOT], counts[_FREE_SLOTS] = flows.following[slot], counts[_FREE_SLOTS] - 1
         flows.following[slot], flows.first[column] = flows.first[column], slot
         flows.row[slot], flows.column[slot] = row, column
     flows.amount[slot] += amount
     if flows.amount[slot] == 0:
-        if before == _NONE:
+        if before == NONE:
             flows.first[column] = flows.following[slot]
         else:
             flows.following[before] = flows.following[slot]
@@ -148,7 +152,7 @@ class Walk(NamedTuple):
 def _step_back(network: Network, flows: Flows, walk: Walk, column: int) -> int:
     """A slot whose arc leads admissibly back from `column` to a row that is not deleted."""
     slot = flows.first[column]
-    while slot != _NONE:
+    while slot != NONE:
         row = flows.row[slot]
         is_tight = network.u[row] + network.v[column] == network.costs[row, column]
         if is_tight and walk.next_live[row] < len(walk.live_v):
@@ -176,7 +180,7 @@ def _find_path(network: Network, flows: Flows, walk: Walk, source: int) -> int:
             depth -= 1
             continue
         slot = _step_back(network, flows, walk, column)
-        if slot == _NONE:
+        if slot == NONE:
             walk.live_v[column] = network.far
         else:
             walk.columns[depth], walk.returned[depth] = column, flows.amount[slot]
@@ -225,16 +229,13 @@ def _augment_all(network: Network, flows: Flows, walk: Walk) -> bool:
 def run_phases(network: Network, flows: Flows, budget: int) -> int:
     """Run phases for a while. DONE means that no more supply can be placed."""
     (rows, columns), u, v = network.costs.shape, network.u, network.v
-    to_row, to_column, is_settled = (
-        np.empty_like(u),
-        np.empty_like(v),
-        np.empty(rows + columns, np.bool_),
-    )
+    to_row, to_column = np.empty_like(u), np.empty_like(v)
+    is_settled = np.empty(rows + columns, np.bool_)
     lists = np.empty((5, rows + 1), np.int64)
     walk = Walk(
         np.empty_like(v), np.empty_like(v), lists[0], lists[1], lists[2], lists[3], lists[4]
     )
-    for _ in range(min(budget, 1 + _WORK_PER_CALL // (rows * columns + 1000))):
+    for _ in range(min(budget, 1 + _WORK_PER_CALL // (rows * columns + _LEAST_PHASE_WORK))):
         reach = _hungarian_search(network, flows, to_row, to_column, is_settled)
         if reach == network.far:
             return DONE

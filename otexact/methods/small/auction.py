@@ -12,6 +12,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, empty_arcs, put_arc
 from otexact.basis.greedy import Filling, fill
+from otexact.basis.potentials import HUGE
 from otexact.compiled.jit import Floats, Indices, Integers, Levels, builder, signed, step
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
@@ -192,7 +193,7 @@ def fill_by_auction(filling: Filling, costs: Floats, v: Floats, guess: Floats) -
     size, spread = len(v), _guess_potentials(costs, v)
     market = _open_market(size)
     levels_per_spread = (_HALF_RANGE >> market.shift) / _SPREADS_SPANNED
-    unit = max(spread / levels_per_spread, 1e-300)
+    unit = max(spread / levels_per_spread, 1 / HUGE)
     _round_costs(costs, v, unit, market)
     epsilon = _run_phases(market, levels_per_spread)
     for column in range(size):

@@ -11,6 +11,7 @@ import numpy as np
 from otexact.basis.arcs import empty_arcs
 from otexact.basis.greedy import finish_filling, start_filling
 from otexact.basis.masses import are_equal, balance, dot, settle
+from otexact.basis.potentials import HUGE
 from otexact.basis.tour import small_tour
 from otexact.basis.tree import Tree, empty_tree, refresh
 from otexact.compiled.jit import Flags, Floats, Integers, builder, frozen, kernel, step, unsigned
@@ -39,8 +40,6 @@ from otexact.methods.small.simplex import fill_rows, pivot_on_list, pivot_on_row
 MOST_NODES, MOST_AUCTION_NODES = 720, 3072
 #: Values of `Rules.auction_from` that allow only the auction, and never allow it.
 ALWAYS, NEVER = 1, 2**31
-#: Sums of costs beyond this could overflow.
-LARGEST_COST = 1e290
 # In one float, a reduced cost above this share of the largest cost may be rounding.
 _ROUNDING = 2.0**-44
 # Rounding could make the pivots cycle, so they are cut off here.
@@ -124,7 +123,7 @@ def _optimise(
 ) -> tuple[int, float]:
     """Returns the iterations or DECLINED, and the violation left. Bids count as one per row."""
     magnitude, iterations = _magnitude_of(costs), len(costs) * by_auction
-    if not magnitude < LARGEST_COST or budget < iterations:
+    if not magnitude < HUGE or budget < iterations:
         return DECLINED, 0.0
     budget = min(budget, _MOST_PIVOTS_PER_NODE * len(mass))
     guess, v, floor = np.zeros(len(mass)), np.zeros(costs.shape[1]), -magnitude * _ROUNDING
@@ -152,7 +151,7 @@ def _solve_item(whole: Floats, stack: Stack, item: int, rules: Rules, out: Outpu
         return
     sources, bins, mass = support
     has_empty_bins = len(bins) < whole.shape[0] + whole.shape[1]
-    if has_empty_bins and not (rules.is_checked or _magnitude_of(whole) < LARGEST_COST):
+    if has_empty_bins and not (rules.is_checked or _magnitude_of(whole) < HUGE):
         return
     costs = _between(whole, bins[:sources], bins[sources:])
     by_auction, unit = _suits_auction(support, rules), balance(mass, sources)

@@ -1,6 +1,5 @@
 """The simplex with a named starting heuristic, a named pivot rule, or both."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,14 @@ from otexact.engine.budget import Budget
 from otexact.engine.generation import generate
 from otexact.engine.pivoting import pivot_until_optimal
 from otexact.engine.problem import Problem, Solution, Start
-from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.methods import auto
+from otexact.methods.options import choice
 from otexact.methods.textbook.pivot_rules import PIVOT_RULES
 from otexact.methods.textbook.start_rules import START_RULES
 
 # The list of all arcs, its sorted copies and their slacks.
 _BYTES_PER_ARC = 100
-
-
-def choice(name: str, given: Any, choices: Mapping[str, Any]) -> Any:
-    if not isinstance(given, str) or given not in choices:
-        raise InvalidInputError(
-            f"unknown {name} {given!r}; the choices are {', '.join(map(repr, choices))}"
-        )
-    return choices[given]
 
 
 def _all_arcs(cost: Cost) -> Arcs:
@@ -56,9 +47,8 @@ def simplex(
         mass = np.concatenate((problem.a, problem.b))
         balance(mass, m)
         used = rule(arcs, mass, m)
-        guess = Start(
-            guess.v, arcs.source[used].astype(np.int64), arcs.sink[used].astype(np.int64) - m
-        )
-    return generate(
-        problem, budget, guess if pivot is None else guess._replace(listed=arcs), optimise
-    )
+        rows, sinks = arcs.source[used].astype(np.int64), arcs.sink[used].astype(np.int64)
+        guess = Start(guess.v, rows, sinks - m)
+    if pivot is not None:
+        guess = guess._replace(listed=arcs)
+    return generate(problem, budget, guess, optimise)

@@ -19,7 +19,11 @@ from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, reduced_cost
 
 # Where the next search begins, relative to the last group of this one.
 _SAME_GROUP, _NEXT_GROUP, _FIRST_GROUP = range(3)
+# The papers' own parameters: Silva et al.'s, and Gottschlich and Schuhmacher's.
 _SILVA_CANDIDATES = 120
+_SHORTLIST_LENGTH, _SHORTLIST_SINKS, _SEARCHED_SHARE = 15, 200, 0.05
+# A pivot's work, in arcs priced.
+_PIVOT_WORK = 1000
 
 
 class Rule(NamedTuple):
@@ -37,7 +41,9 @@ def _search(
     tree: Tree, arcs: Arcs, slacks: Floats, rule: Rule, group: int, floor: float
 ) -> tuple[int, float, int, int]:
     """The entering arc, its reduced cost, the group to begin with next, and the arcs priced."""
-    groups, best, gain, found, priced = len(rule.start) - 1, NO_ARC, floor, 0, 0
+    groups = len(rule.start) - 1
+    best, gain = NO_ARC, floor
+    found = priced = 0
     for searched in range(1, groups + 1):
         for arc in range(rule.start[group], rule.start[group + 1]):
             reduced = reduced_cost(tree.tour, arcs, slacks, unsigned(arc))
@@ -61,7 +67,8 @@ def _run(tree: Tree, arcs: Arcs, slacks: Floats, rule: Rule, budget: int) -> int
         if arc == NO_ARC or work > WORK_PER_CALL:
             return pivots
         pivot(tree, arcs.source[arc], arcs.sink[arc], arcs.cost[arc], gain)
-        floor, work = floor + DRIFT_NOISE * gain, work + priced + 1000
+        floor += DRIFT_NOISE * gain
+        work += priced + _PIVOT_WORK
     return budget
 
 
@@ -92,9 +99,8 @@ def _by_column(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
 
 def _by_block(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
     count = len(arcs.cost)
-    return _optimise(
-        tree, arcs, Rule(np.append(np.arange(0, count, math.isqrt(count) or 1), count)), budget
-    )
+    starts = np.append(np.arange(0, count, math.isqrt(count) or 1), count)
+    return _optimise(tree, arcs, Rule(starts), budget)
 
 
 def _sorted_partial(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
@@ -116,7 +122,7 @@ def _shortlists(extensions: int) -> Callable[[Tree, Arcs, Budget], bool]:
 
     def optimise(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         sinks = len(tree.parent) - 1 - tree.sources
-        length = 15 + max(int(15 * math.log2(sinks / 200)), 0)
+        length = int(_SHORTLIST_LENGTH * (1 + max(math.log2(sinks / _SHORTLIST_SINKS), 0)))
         ranked = select(arcs, np.lexsort((arcs.cost, arcs.source)))
         listed = _first_of_each_row(ranked, length)
         for extension in range(extensions + 1):
@@ -124,7 +130,9 @@ def _shortlists(extensions: int) -> Callable[[Tree, Arcs, Budget], bool]:
                 violated = select(ranked, slacks_of(tree.potentials, ranked) < 0)
                 listed = join(listed, _first_of_each_row(violated, length))
                 listed = select(listed, np.argsort(listed.source, kind="stable"))
-            rule = Rule(_groups_of(listed.source), length, math.ceil(0.05 * tree.sources))
+            rule = Rule(
+                _groups_of(listed.source), length, math.ceil(_SEARCHED_SHARE * tree.sources)
+            )
             if not _optimise(tree, listed, rule, budget):
                 return False
         return _by_row(tree, arcs, budget)
