@@ -7,6 +7,7 @@ else is private. A name that otexact lacks is looked up in POT.
 import importlib
 from typing import Any
 
+from otexact.api.config import show_config
 from otexact.api.distances import dist, unif
 from otexact.api.emd import emd, emd2, emd2_lazy
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
@@ -15,6 +16,7 @@ from otexact.api.paradox import MoreForLess, more_for_less
 from otexact.api.precompile import precompile
 from otexact.api.solve import solve_grid
 from otexact.api.verify import Certificate, verify
+from otexact.compiled.backend import backend as _backend
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
 from otexact.pot.names import pot_attribute
@@ -43,6 +45,7 @@ __all__ = [
     "pairwise_wasserstein",
     "patch_pot",
     "precompile",
+    "show_config",
     "solve",
     "solve_batch",
     "solve_grid",
@@ -53,6 +56,8 @@ __all__ = [
     "wasserstein_1d",
 ]
 _SUBMODULES = ("bernoulli", "datasets", "lp", "plot", "sklearn", "torch")
+
+_backend()
 
 
 def __getattr__(name: str) -> Any:

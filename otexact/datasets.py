@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.errors import InvalidInputError
 from otexact.pot.names import pot_attribute
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.errors import InvalidInputError
 from otexact.pot.names import pot_attribute
 from otexact.problems.libraries import untensored

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+import otexact
+
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).parent.parent
+PACKAGE = Path(otexact.__file__).parent
 
 
 @pytest.fixture
@@ -21,8 +23,9 @@ def rng():
 
 
 @pytest.fixture
-def root():
-    return ROOT
+def package():
+    """The folder of the package under test, be it the checkout's or an installed one."""
+    return PACKAGE
 
 
 @pytest.fixture
@@ -32,7 +35,7 @@ def start_python(tmp_path):
     def start(script, **environment):
         return subprocess.Popen(
             [sys.executable, "-c", textwrap.dedent(script)],
-            env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+            env={**os.environ, "PYTHONPATH": str(PACKAGE.parent), **environment},
             cwd=tmp_path,
             stdout=subprocess.PIPE,
             text=True,

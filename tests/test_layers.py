@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "otexact"
 LAYERS = [
-    {"errors", "limits"},
+    {"errors", "lazy", "limits"},
     {"compiled"},
     {"basis"},
     {"costs"},
@@ -24,6 +24,7 @@ OWNERS = {
     "sklearn": {"sklearn"},
     "matplotlib": {"plot"},
     "ot": set(),
+    "numba": {"compiled"},
     "scipy.optimize": {"bernoulli"},
 }
 

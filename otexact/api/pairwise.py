@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.limits import require_memory
 from otexact.problems.distributions import Ground, Samples, require_comparable, samples_from
 from otexact.problems.progress import progress_bar

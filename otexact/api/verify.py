@@ -3,13 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.costs.negated import negated
 from otexact.engine.partial import partial_bound
 from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
+from otexact.lazy import scipy
 from otexact.problems import checks
 from otexact.problems.batch import batch_of_one
 from otexact.problems.libraries import Array, eager, untensored

@@ -9,12 +9,20 @@ A small tour updates every mark at each pivot. A large one is frozen and cut int
 that move as blocks, six more at most per pivot, and is flattened now and then.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.jit import Floats, Indices, Integers, builder, signed, step
+from otexact.compiled.arrays import (
+    Floats,
+    IndexMatrix,
+    Indices,
+    Integers,
+    Layout,
+    signed,
+)
+from otexact.compiled.roles import builder, step
 
 MARKS = 3
 VISIT, ENTER, LEAVE = range(MARKS)
@@ -29,10 +37,10 @@ class Segments(NamedTuple):
     """A mark's position is its place plus its segment's `shift`, and a node's drift gains the
     `offset` of the segment that holds its VISIT mark."""
 
-    of_place: NDArray[np.uint16]
+    of_place: Annotated[NDArray[np.uint16], Layout(np.uint16)]
     begin: Indices  # the first place of each segment ...
     end: Indices  # ... and the one after its last
-    shift: NDArray[np.int32]
+    shift: Annotated[NDArray[np.int32], Layout(np.int32)]
     offset: Floats
     used: Integers  # (1,): how many are in use
 
@@ -41,7 +49,7 @@ class Tour(NamedTuple):
     """Places and drifts as of the last flattening. A node's drift is the change in its
     potential since `reset_drift`."""
 
-    place: NDArray[Any]  # (3, nodes or more), by mark
+    place: IndexMatrix  # (MARKS, nodes or more); int16 in a small tour, which only kernels make
     drift: Floats
     segments: Segments | None
 

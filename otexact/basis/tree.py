@@ -15,7 +15,14 @@ from otexact.basis.tour import (
     position,
     reset_drift,
 )
-from otexact.compiled.jit import Floats, Indices, as_index, builder, kernel, signed, step
+from otexact.compiled.arrays import (
+    Floats,
+    IndexMatrix,
+    Indices,
+    as_index,
+    signed,
+)
+from otexact.compiled.roles import builder, kernel, step
 
 SOURCE_SIDE, SINK_SIDE = 0, 1
 
@@ -33,7 +40,7 @@ class Tree(NamedTuple):
     flow: Floats
     cost: Floats
     tour: Tour
-    path: Indices  # (2, nodes): scratch for the two sides of a cycle
+    path: IndexMatrix  # (2, nodes): scratch for the two sides of a cycle
     order: Indices  # parents before children, as of `refresh`
     potentials: Potentials  # as of `refresh`; the tour holds their drift since then
 

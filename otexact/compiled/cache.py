@@ -1,15 +1,13 @@
-"""The on-disk store of compiled kernels.
+"""The JIT's on-disk store of compiled kernels.
 
 numba's own cache keeps stale code when a callee in another file changes, fails without a
 writable folder, and trusts damaged files. This one keys each entry on all kernel sources,
 gives it a checksummed file of its own, and treats every failure as a miss.
 """
 
-import functools
 import hashlib
 import os
 import pickle
-import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -20,64 +18,67 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import compiler, serialize
-from numba.core.caching import NullCache
 from numba.core.runtime import rtsys
 
+from otexact.compiled.sources import fingerprint
+
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED = re.compile(rb"\n(@kernel|@builder|@step|from numba|VECTOR_BYTES)")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Beside the CPU, these of numba's settings change the machine code.
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 
 
-def _fingerprint(*parts: object) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-
-
-@functools.cache
-def _source_fingerprint() -> str:
-    """Covers every module that defines compiled code or the way that it is compiled."""
-    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    compiled = b"".join(source for source in sources if _COMPILED.search(source))
-    return hashlib.sha256(compiled).hexdigest()[:16]
 
 
 def _folders() -> list[Path]:
     """Where entries are looked for, in order. They are written to the first that allows it."""
-    this_install = f"otexact-{_fingerprint(str(_PACKAGE))}"
+    this_install = f"otexact-{_digest(str(_PACKAGE))}"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, this_install)]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [_PACKAGE / "__pycache__", Path(home, this_install)]
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """The cache of one kernel, in the form that a numba dispatcher calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], idle: Any, on_miss: Callable[[], None]
+    ) -> None:
+        """`idle` is the dispatcher's own cache, which stores nothing."""
         self._name = f"{function.__module__}.{function.__qualname__}"
+        self._idle, self._on_miss = idle, on_miss
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._idle, name)
 
     def _file_name(self, signature: object, codegen: Any) -> str:
         toolchain = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
-        variant = _fingerprint(str(signature), toolchain, os.environ.get("NUMBA_BOUNDSCHECK"))
-        return f"{self._name}-{_source_fingerprint()}-{variant}.kernel"
+        settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+        return (
+            f"{self._name}-{fingerprint():x}-{_digest(str(signature), toolchain, settings)}.kernel"
+        )
 
-    def load_overload(self, sig: object, target_context: Any) -> Any:
-        name = self._file_name(sig, target_context.codegen())
+    def load_overload(self, signature: object, context: Any, *_: Any) -> Any:
         for folder in _folders():
-            with suppress(OSError):
-                content = (folder / name).read_bytes()
+            with suppress(Exception):
+                content = (folder / self._file_name(signature, context.codegen())).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
                     # Compiled code needs numba's runtime, but not its slow-loading compiler.
-                    rtsys.initialize(target_context)
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+                    rtsys.initialize(context)
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        self._on_miss()
         return None
 
-    def save_overload(self, sig: object, cres: Any) -> None:
-        payload = serialize.dumps(cres._reduce())
-        content = hashlib.sha256(payload).digest() + payload
+    def save_overload(self, signature: object, compiled: Any, *_: Any) -> None:
         for folder in _folders():
-            with suppress(OSError):
-                self._write(folder / self._file_name(sig, cres.codegen), content)
+            with suppress(Exception):
+                payload = serialize.dumps(compiled._reduce())
+                path = folder / self._file_name(signature, compiled.codegen)
+                self._write(path, hashlib.sha256(payload).digest() + payload)
                 return
 
     def _write(self, path: Path, content: bytes) -> None:
@@ -90,5 +91,5 @@ class KernelCache(NullCache):
         finally:
             draft.unlink(missing_ok=True)
         for entry in path.parent.glob(f"{self._name}-*.kernel"):
-            if _source_fingerprint() not in entry.name:
+            if f"-{fingerprint():x}-" not in entry.name:
                 entry.unlink(missing_ok=True)

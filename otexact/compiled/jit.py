@@ -1,81 +1,110 @@
-"""The one way that code is compiled: `jit`, and its three roles.
+"""Compile kernels with numba, on first use. Only a process with no native kernels imports this."""
 
-A `kernel` is called from Python. It releases the GIL, does a bounded amount of work so that
-Ctrl-C is heard, and never returns a tuple of arrays, which turns Ctrl-C into a SystemError.
-Kernels are built from `step`s, which allocate nothing, and `builder`s, which may.
-"""
-
+import functools
 import os
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from contextlib import suppress
+from typing import Any
 
 import numba
-import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
-from numpy.typing import NDArray
+from numba import types
 
 from otexact.compiled import lowering  # noqa: F401
-from otexact.compiled.cache import KernelCache
+from otexact.compiled.arrays import Layout
+from otexact.compiled.roles import MARKED, Body
+from otexact.compiled.signatures import Group, checker, misfit, signatures_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.integer[Any]]
-Flags = NDArray[np.bool_]
-Levels = NDArray[np.int32]
-Records = NDArray[Any]
-# Unsigned indices spare numba's check for negative ones in every pointer chase.
-Indices = NDArray[np.uint32]
-# Casts for compiled code, where `int` would keep an unsigned type and mixing the two gives floats.
-signed = cast(Callable[[Any], int], np.int64)
-unsigned = cast(Callable[[Any], int], np.uint64)
-as_index = cast(Callable[[Any], int], np.uint32)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
 
 
-class _Compiled(CPUDispatcher):
-    """Compiled into its callers without a Python wrapper, which would double the compile time.
-    A call from Python goes to `from_python`."""
-
-    from_python: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.from_python(*arguments)
-
-
-def jit(*, entry: bool = False, allocates: bool = True) -> Callable[[Function], Function]:
-    """Compile on first use. Only an `entry` runs compiled, and cached, when Python calls it."""
-    options = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    # Without numba's runtime, passing a named tuple of arrays costs no reference counting.
-    inner = {"no_cpython_wrapper": True, "_nrt": allocates, "forceinline": not allocates}
-
-    def decorate(function: Function) -> Function:
-        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            return function
-        compiled = _Compiled(function, targetoptions=options | inner)
-        compiled.from_python = function
-        if entry:
-            wrapped: Any = CPUDispatcher(function, targetoptions=options | {"nogil": True})
-            wrapped._cache = KernelCache(function)
-            compiled.from_python = wrapped
-        return cast(Function, compiled)
-
-    return decorate
+def numba_type(declared: Any) -> Any:
+    if isinstance(declared, Group):
+        members = [numba_type(member) for member in declared.members]
+        return types.BaseTuple.from_types(members, declared.kind)
+    if isinstance(declared, Layout):
+        element = numba.from_dtype(declared.dtype)
+        return types.Array(element, declared.ndim, "C", readonly=not declared.is_writable)
+    return _SCALARS[declared]
 
 
-kernel = jit(entry=True)
-builder = jit()
-step = jit(allocates=False)
+def _introduce_marked() -> None:
+    """Let compiled code call the marked functions."""
+    for name, body, allocates in MARKED:
+        # A Python wrapper would double the compile time. And without numba's runtime, passing a
+        # named tuple of arrays costs no reference counting.
+        inner: dict[str, Any] = {
+            "no_cpython_wrapper": True,
+            "_nrt": allocates,
+            "forceinline": not allocates,
+        }
+        _DISPATCHERS.append(numba.njit(**_OPTIONS, **inner)(body))
+        name._numba_type_ = numba.typeof(_DISPATCHERS[-1])  # type: ignore[attr-defined]
 
 
-def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only view: kernels then compile once, whether or not the user's array is writable."""
-    view = array.view()
-    view.setflags(write=False)
-    return view
+@functools.cache
+def _announce(reason: str) -> None:
+    notice = (
+        f"otexact is compiling its kernels with numba, since {reason}. Each kind of call waits "
+        "for that once, up to a minute, and the result is cached. To avoid the wait, install "
+        "otexact with a C and C++ compiler at hand and without --editable, or run "
+        "otexact.precompile() ahead of time."
+    )
+    if sys.stderr is not None:
+        print(notice, file=sys.stderr)
 
 
-if hasattr(os, "register_at_fork"):
+def _attach_cache(dispatcher: Any, on_miss: Callable[[], None]) -> None:
+    """The cache rests on numba's internals. If they have changed, compile without it."""
+    try:
+        from otexact.compiled.cache import KernelCache
+
+        dispatcher._cache = KernelCache(dispatcher.py_func, dispatcher._cache, on_miss)
+    except Exception:  # noqa: BLE001
+        on_miss()
+
+
+@functools.cache
+def _entry(kernel: Body, signature: Group, reason: str) -> Body:
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(kernel)
+    _attach_cache(dispatcher, functools.partial(_announce, reason))
+    _DISPATCHERS.append(dispatcher)
+    return dispatcher.compile(tuple(numba_type(signature)))
+
+
+def compile_ahead(kernel: Body, reason: str) -> None:
+    for signature in () if _IS_DISABLED else signatures_of(kernel):
+        _entry(kernel, signature, reason)
+
+
+def bind(kernel: Body, reason: str) -> Body:
+    """`kernel` behind a check of its arguments. Each signature compiles when it is first met."""
+    if _IS_DISABLED:
+        return kernel
+    signatures = signatures_of(kernel)
+    checks = list(map(checker, signatures))
+    entries: list[Body | None] = [None] * len(signatures)
+
+    def call(*arguments: Any) -> Any:
+        for k, fits in enumerate(checks):
+            if fits(arguments):
+                entry = entries[k] = entries[k] or _entry(kernel, signatures[k], reason)
+                return entry(*arguments)
+        raise misfit(kernel, arguments)
+
+    return call
+
+
+_IS_DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+# Machine code lives only as long as its dispatcher.
+_DISPATCHERS: list[Any] = []
+if not _IS_DISABLED:
+    _introduce_marked()
+
+with suppress(ImportError, AttributeError):
+    from numba.core.compiler_lock import global_compiler_lock
+
     # A child forked while another thread compiles would inherit a lock that nobody releases.
     os.register_at_fork(
         before=global_compiler_lock.acquire,

@@ -7,11 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
+from otexact.lazy import scipy
 
 
 class Coarsening(NamedTuple):

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenMatrix,
+    Integers,
+)
+from otexact.compiled.roles import kernel, step
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
 #: How many points are pooled into one.
@@ -29,7 +34,7 @@ def middle_of(start: int, stop: int, leaf: int) -> int:
 
 
 @step
-def _widest_axis(points: Floats, members: Candidates) -> int:
+def _widest_axis(points: GivenMatrix, members: Candidates) -> int:
     widest, most = 0, -1.0
     stride = 1 + len(members.column) // _SAMPLED_POINTS
     for axis in range(points.shape[1]):
@@ -46,7 +51,7 @@ def _widest_axis(points: Floats, members: Candidates) -> int:
 
 
 @kernel
-def spatial_order(points: Floats, leaf: int) -> Integers:
+def spatial_order(points: GivenMatrix, leaf: int) -> Integers:
     """The order of the leaves of a k-d tree that splits at `middle_of`, down to `GROUP` points."""
     everything = empty_candidates(len(points))
     for at in range(len(points)):

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.sparse import SparseCost

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy
 
 from otexact.basis.arcs import Arcs, arcs_between, join, select
 from otexact.basis.potentials import Potentials, slacks_of
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Coarsening, Cost, Restriction
+from otexact.lazy import scipy
 
 
 class PaddedCost(Cost):

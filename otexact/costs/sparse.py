@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
 from otexact.basis.potentials import Potentials, in_one_float, slack
-from otexact.compiled.jit import Floats, Integers, kernel
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
+from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.picking import (
     ColumnBest,
@@ -19,6 +22,7 @@ from otexact.costs.picking import (
     keep_best,
     offer_to_column,
 )
+from otexact.lazy import scipy
 
 
 class Rows(NamedTuple):

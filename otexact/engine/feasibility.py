@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy
 
-from otexact.compiled.jit import Flags, Floats, Integers
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    Integers,
+)
 from otexact.engine.problem import Plan, Problem
 from otexact.errors import InfeasibleError
+from otexact.lazy import scipy
 
 
 class Residual:

@@ -5,7 +5,7 @@ them, and stops where their rounding could mislead it; only a fresh run declares
 So every pivot truly improves, or is degenerate on a strongly feasible tree, and none repeats.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,16 @@ from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tour import Tour, drift_of
 from otexact.basis.tree import Tree, pivot, refresh
-from otexact.compiled.jit import Flags, Floats, Indices, kernel, signed, step, unsigned
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    Layout,
+    signed,
+    unsigned,
+)
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, smallest, spread
+from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
 
 # Drifts are trusted down to this share of all the changes that were added into them.
@@ -62,7 +70,7 @@ class Search(NamedTuple):
     block_of: Indices  # per node: a block that holds some of its arcs
     revisit: Indices  # a stack of blocks ...
     is_pending: Flags  # ... and, per block, whether it is on it
-    progress: NDArray[np.void]  # (1,) of _PROGRESS
+    progress: Annotated[NDArray[np.void], Layout(_PROGRESS)]  # (1,) of _PROGRESS
 
 
 def _start_search(arcs: Arcs, slacks: Floats, nodes: int) -> Search:

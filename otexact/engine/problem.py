@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Cost
 
 

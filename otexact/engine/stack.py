@@ -1,13 +1,22 @@
 """A batch in flat arrays, as the kernels that solve many problems at once read and write it."""
 
 import functools
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from otexact.basis.masses import total_of
-from otexact.compiled.jit import Floats, Integers, Records, builder, frozen, kernel, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenFloats,
+    GivenIntegers,
+    Integers,
+    Layout,
+    frozen,
+    unsigned,
+)
+from otexact.compiled.roles import builder, kernel, step
 
 #: Where an item lies. Items may share their weights, but each has m + n slots of its own.
 ITEM = np.dtype(
@@ -28,6 +37,8 @@ OUTCOME = np.dtype(
         ("arcs", np.int64),
     ]
 )
+Items = Annotated[NDArray[Any], Layout(ITEM, 1, False)]
+Outcomes = Annotated[NDArray[Any], Layout(OUTCOME)]
 #: An outcome's method. A kernel leaves an item unsolved if there is anything unusual about it.
 UNSOLVED, SIMPLEX, AUCTION, SORTING = range(4)
 METHOD_NAMES = {SIMPLEX: "simplex", AUCTION: "auction", SORTING: "sorting"}
@@ -39,16 +50,16 @@ _LARGEST_TOTAL = 1e280
 class Stack(NamedTuple):
     """The weights of a batch. Each item's two totals should agree to a relative `tolerance`."""
 
-    items: Records  # of ITEM
-    a: Floats
-    b: Floats
+    items: Items
+    a: GivenFloats
+    b: GivenFloats
     tolerance: float
 
 
 class Outputs(NamedTuple):
     """An outcome for each item, and arrays by slot. Those that are not wanted are empty."""
 
-    outcomes: Records  # of OUTCOME
+    outcomes: Outcomes
     rows: Integers  # the plans' arcs, leaves first
     columns: Integers
     mass: Floats
@@ -69,7 +80,7 @@ _NO_INTEGERS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
 
 def lay_out(
     count: int, sources: ArrayLike, sinks: ArrayLike, first_a: ArrayLike, first_b: ArrayLike
-) -> Records:
+) -> Items:
     """The records of `count` items. Each other argument is one number, or one for each item."""
     items = np.empty(count, ITEM)
     items["sources"], items["sinks"] = sources, sinks
@@ -80,11 +91,11 @@ def lay_out(
 
 
 @functools.lru_cache(maxsize=1024)
-def lay_out_one(sources: int, sinks: int) -> Records:
+def lay_out_one(sources: int, sinks: int) -> Items:
     return lay_out(1, sources, sinks, 0, 0)
 
 
-def empty_outputs(items: Records, wanted: Wanted) -> Outputs:
+def empty_outputs(items: Items, wanted: Wanted) -> Outputs:
     outcomes = np.zeros(len(items), OUTCOME)
     if not any(wanted) or not len(items):
         return Outputs(outcomes, _NO_INTEGERS, _NO_INTEGERS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
@@ -130,7 +141,7 @@ def _shift(values: Floats, amount: float) -> None:
 
 
 @kernel
-def centre(u: Floats, v: Floats, a: Floats, b: Floats) -> None:
+def centre(u: Floats, v: Floats, a: GivenFloats, b: GivenFloats) -> None:
     """Shift the potentials, in place, so that a . u = b . v, as POT does."""
     scale, excess = 1 / (total_of(a) + total_of(b)), 0.0
     for source in range(len(u)):
@@ -157,7 +168,11 @@ class BatchArcs(NamedTuple):
 
 @kernel
 def gather_arcs(
-    out: Outputs, first_rows: Integers, first_columns: Integers, counts: Integers, arcs: BatchArcs
+    out: Outputs,
+    first_rows: GivenIntegers,
+    first_columns: GivenIntegers,
+    counts: GivenIntegers,
+    arcs: BatchArcs,
 ) -> None:
     """Write `counts[k]` arcs for item k, numbered from its first row and its first column.
 

@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.masses import balance
-from otexact.compiled.jit import Floats, Integers, kernel, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+    unsigned,
+)
+from otexact.compiled.roles import kernel, step
 from otexact.engine.problem import Plan
 
 # What a subtraction leaves below this share of a node's mass is rounding.

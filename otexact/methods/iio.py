@@ -27,7 +27,11 @@ from otexact.basis.tree import (
     root_of,
     trace_cycle,
 )
-from otexact.compiled.jit import Floats, Indices, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    Indices,
+)
+from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
 from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
 

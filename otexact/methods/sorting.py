@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.masses import are_equal, dot
-from otexact.compiled.jit import Floats, Indices, Integers, builder, kernel, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenFloats,
+    GivenIntegers,
+    Indices,
+    Integers,
+    unsigned,
+)
+from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
 from otexact.engine.problem import Problem, Solution
 from otexact.engine.stack import (
@@ -33,9 +41,9 @@ _MAGNITUDE_BITS = 2**63 - 1
 class Line(NamedTuple):
     """One side of some consecutive items. The k-th has `size[k]` points from `first[k]` on."""
 
-    points: Floats
-    first: Integers
-    size: Integers
+    points: GivenFloats
+    first: GivenIntegers
+    size: GivenIntegers
 
     def part(self, first: int, stop: int) -> "Line":
         return Line(self.points, self.first[first:stop], self.size[first:stop])

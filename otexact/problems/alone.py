@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, frozen
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
@@ -64,7 +66,7 @@ def solve_alone(
         u[:], v[:] = duals.all_potentials(pose(cost), solution, masses.moved is not None)
         if solution.lower_bound is not None and masses.moved is not None:
             bound = partial_bound(masses.a, masses.b, u, v, masses.moved)
-        centre(u, v, masses.a, frozen(masses.b))
+        centre(u, v, masses.a, masses.b)
     if len(out.gradients):
         by_a, by_b = duals_of(batch.stack, item, out.gradients)
         by_a[:], by_b[:] = duals.weight_gradients(pose(cost), solution, settings.mass)

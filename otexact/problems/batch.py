@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+    frozen,
+)
 from otexact.engine.problem import Start
 from otexact.engine.stack import Stack, lay_out, lay_out_one
 from otexact.errors import InvalidInputError, in_item
@@ -63,7 +66,7 @@ class Batch:
     def masses(self, item: int) -> Masses:
         """Check the values of one item's weights."""
         (m, n, first_a, first_b, _), stack = self.stack.items.item(item), self.stack
-        a, b = stack.a[first_a : first_a + m], stack.b[first_b : first_b + n]
+        a, b = frozen(stack.a[first_a:][:m]), frozen(stack.b[first_b:][:n])
         require_masses("a", a)
         require_masses("b", b)
         if self.settings.mass is not None:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.errors import InvalidInputError
 from otexact.limits import MOST_NODES
 from otexact.problems.libraries import is_sparse, untensored

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, Floats, Integers
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    Integers,
+)
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import FEWEST_PRODUCT_AXES
@@ -145,7 +149,6 @@ class Clouds(Costs):
         x, y = self._packed(first, stop)
         costs = np.empty(sum(map(operator.mul, x.size.tolist(), y.size.tolist())))
         fill_stack(self._native, x, y, costs)
-        costs.setflags(write=False)
         return costs
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:

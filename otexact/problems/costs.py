@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, Floats, Integers
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Cost
 from otexact.costs.points.metric import Metric
 from otexact.engine.problem import Solution
@@ -65,7 +69,7 @@ class Costs(ABC):
 
     @abstractmethod
     def stack(self, first: int, stop: int) -> Floats:
-        """The items' matrices one after another: flat, read-only and float64."""
+        """The items' matrices one after another: flat and float64, not to be changed."""
 
     @abstractmethod
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:

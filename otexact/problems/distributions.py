@@ -8,12 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Cost
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
+from otexact.lazy import scipy
 from otexact.problems import checks
 from otexact.problems.batch import Batch
 from otexact.problems.clouds import Clouds, Points, shared_points

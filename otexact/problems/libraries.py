@@ -9,10 +9,13 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
-import scipy
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.engine.stack import Wanted
+from otexact.lazy import scipy
 from otexact.limits import require_memory
 
 if TYPE_CHECKING:

@@ -7,10 +7,13 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-import scipy
 
 from otexact.basis.potentials import HUGE
-from otexact.compiled.jit import Flags, Floats, Integers, frozen
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    Integers,
+)
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.cost import SeparableCost
@@ -19,6 +22,7 @@ from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import point_cost
 from otexact.costs.sparse import SparseCost
 from otexact.errors import InvalidInputError, naming_item
+from otexact.lazy import scipy
 from otexact.limits import require_memory
 from otexact.problems import checks
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver, Unit
@@ -231,7 +235,7 @@ class CostList(Costs):
     def stack(self, first: int, stop: int) -> Floats:
         # A copy keeps no conversion beyond the call.
         parts = [copy.copy(cost).stack(0, 1) for cost in self._costs[first:stop]]
-        return parts[0] if len(parts) == 1 else frozen(np.concatenate(parts))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         return copy.copy(self._costs[item]).solve_alone(0, settings, solver)

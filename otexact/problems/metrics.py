@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, frozen
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, fill_costs
 from otexact.errors import InvalidInputError
@@ -55,7 +57,7 @@ def native_points(names: tuple[str, str], x: Floats, y: Floats, name: str) -> tu
 def in_one_type(x: np.ndarray, y: np.ndarray) -> tuple[Floats, Floats]:
     """Two clouds as kernels read them: in float32 if both are, and else in float64."""
     dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
-    return frozen(np.ascontiguousarray(x, dtype)), frozen(np.ascontiguousarray(y, dtype))
+    return np.ascontiguousarray(x, dtype), np.ascontiguousarray(y, dtype)
 
 
 def native_distances(

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.errors import InvalidInputError
 from otexact.problems.libraries import Array, Library, library_like, untensored
 

@@ -8,10 +8,12 @@ import itertools
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, Records, frozen
+from otexact.compiled.arrays import (
+    Flags,
+)
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.metric import Metric
-from otexact.engine.stack import UNSOLVED, Outputs, Wanted, empty_outputs
+from otexact.engine.stack import UNSOLVED, Items, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
 from otexact.methods.auto import AUCTION_FROM, rules_for
 from otexact.methods.small.stack import MOST_NODES, admitted, solve_stack
@@ -61,7 +63,7 @@ class _Pivoting:
         batch = self._batch
         matrices = batch.costs.stack(first, stop)
         if batch.settings.maximize:
-            matrices = frozen(-matrices)
+            matrices = -matrices
         return solve_stack(matrices, batch.stack, first, stop, self._rules, out)
 
 
@@ -97,7 +99,7 @@ def _kernel_for(batch: Batch) -> _Kernel | None:
     return _Pivoting(batch)
 
 
-def _parts(items: Records, kernel: _Kernel, threads: int) -> list[tuple[int, int]]:
+def _parts(items: Items, kernel: _Kernel, threads: int) -> list[tuple[int, int]]:
     """Ranges of the items that the kernel takes, of about equal work."""
     takes, m, n = np.full(len(items), kernel.takes), items["sources"], items["sinks"]
     done = (takes * (m * n * kernel.work_per_arc + (m + n) * kernel.work_per_node)).cumsum()

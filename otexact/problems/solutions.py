@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.engine.problem import Plan
 from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs
 from otexact.problems.alone import Alone

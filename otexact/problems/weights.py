@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, frozen
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+    frozen,
+)
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.libraries import is_absent
@@ -66,10 +70,8 @@ def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...
 
 
 def flat(array: np.ndarray) -> Floats:
-    """A read-only float64 vector of the entries, in C order."""
-    values = array.astype(_DOUBLE, copy=False).ravel()
-    values.setflags(write=False)
-    return values
+    """A float64 vector of the entries in C order, which may be a view of the user's."""
+    return array.astype(_DOUBLE, copy=False).ravel()
 
 
 def require_masses(name: str, weights: np.ndarray) -> None:

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.problems.distributions import Cloud, Histograms, Samples
 from otexact.sklearn.geometry import Geometry, geometry_of
 

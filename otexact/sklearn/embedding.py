@@ -7,7 +7,9 @@ from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import in_parallel
 from otexact.api.solve import solve_sample_batch
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Cloud, Samples
 from otexact.sklearn.base import DistributionTransformer, count

@@ -6,7 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from otexact.api.pairwise import in_parallel
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Samples, require_comparable
 from otexact.problems.settings import DEFAULTS, positive

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from otexact.compiled.jit import Floats
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.errors import InvalidInputError
 from otexact.problems.metrics import KL_SMOOTHING
 from otexact.torch.surrogates import Arcs, is_tracked, on_cpu, power

@@ -14,7 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otexact.compiled.jit import Floats, Integers, frozen
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+    frozen,
+)
 from otexact.engine.problem import Start
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError

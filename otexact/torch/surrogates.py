@@ -68,16 +68,19 @@ def weighted_sums(weights: Tensor, x: Tensor, items: Tensor | None, count: int) 
     return terms.new_zeros(count).index_add(0, items, terms)
 
 
-def tied(values: Tensor, surrogates: list[Tensor], dtype: torch.dtype) -> Tensor:
+def tied(values: Tensor | float, surrogates: list[Tensor], dtype: torch.dtype) -> Tensor:
     """`values` in `dtype`, differentiated as the total of some fresh `weighted_sums`."""
     if not surrogates:
-        return values.to(dtype)
+        return torch.as_tensor(values, dtype=dtype, device="cpu")
     total = sum(surrogates[1:], surrogates[0])
     if _is_transformed():
-        return (values + (total - total.detach())).to(dtype)
+        return (values + (total - total.detach()).double()).to(dtype)
     total = total if total.dtype == dtype else total.to(dtype)
     # The derivatives of a sum do not depend on its result, so that can be replaced.
-    total.detach().copy_(values)
+    if isinstance(values, Tensor):
+        total.detach().copy_(values)
+    else:
+        total.detach().fill_(values)
     return total
 
 

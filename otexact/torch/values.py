@@ -4,7 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.problems.clouds import Clouds, Points
 from otexact.problems.matrices import CostList
 from otexact.problems.solutions import Solutions, ranges
@@ -24,7 +27,7 @@ from otexact.torch.surrogates import (
 def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Tensor:
     """The (B,) values on the CPU; or, if `is_scalar`, that of a batch of one with no axis."""
     batch, surrogates = solutions.batch, []
-    values = np.array(solutions.value(0)) if is_scalar else solutions.values()
+    values = solutions.value(0) if is_scalar else torch.from_numpy(solutions.values())
     if batch.count and is_tracked(batch.costs.given):
         surrogates.append(_cost_terms(solutions, is_scalar))
     if len(solutions.out.gradients):
@@ -35,7 +38,7 @@ def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Te
         ):
             if is_tracked(weights.given):
                 surrogates.append(_weight_terms(weights, sizes, by, is_scalar))
-    return tied(torch.from_numpy(values), surrogates, dtype)
+    return tied(values, surrogates, dtype)
 
 
 def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
@@ -47,6 +50,8 @@ def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
     if is_scalar:
         rows, columns, mass = solutions.plan(0)
         prices = entries(costs.given[0], torch.from_numpy(rows * costs.shape(0)[1] + columns))
+        if prices.dtype == torch.float32:
+            return prices.dot(torch.from_numpy(mass.astype(np.float32)))
         return weighted_sums(torch.from_numpy(mass), on_cpu("M", prices), None, 1)
     zeros = np.zeros(count, np.int64)
     items, rows, columns, mass = solutions.arcs(zeros, zeros)

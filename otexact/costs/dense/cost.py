@@ -7,17 +7,27 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, select
 from otexact.basis.potentials import Potentials
-from otexact.compiled.jit import Floats, Integers, frozen, kernel, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenIntegers,
+    GivenRealMatrix,
+    Integers,
+    RealMatrix,
+    as_integers,
+    frozen,
+    unsigned,
+)
+from otexact.compiled.roles import kernel
 from otexact.compiled.threads import map_on_threads, stop_if_abandoned
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import GROUP
 from otexact.costs.dense import scan
 from otexact.costs.dense.probes import LANDMARKS, PROBE, evenly, is_of_low_rank, pool_alike
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
+from otexact.lazy import scipy
 
 # A derived matrix of no more entries than this is stored rather than remade for each pass.
 _LARGEST_COPY = 2**22
@@ -36,7 +46,7 @@ class RowCost(Cost):
         stop, height = m if stop is None else stop, self._block_height()
         for first in range(start, stop, height):
             stop_if_abandoned()
-            yield scan.Block(frozen(self.rows(first, min(first + height, stop))), first, m)
+            yield scan.Block(self.rows(first, min(first + height, stop)), first, m)
 
     def _block_height(self) -> int:
         return max(self.entries_per_block // self.shape[1], 1)
@@ -137,7 +147,7 @@ class DenseCost(RowCost):
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
         part = np.empty((len(rows), len(columns)), self.matrix.dtype)
-        _gather(self.matrix, rows, columns, part)
+        _gather(self.matrix, as_integers(rows), as_integers(columns), part)
         return part
 
 
@@ -172,7 +182,9 @@ def stored_if_small(cost: RowCost) -> RowCost:
 
 
 @kernel
-def _gather(matrix: Floats, rows: Integers, columns: Integers, part: Floats) -> None:
+def _gather(
+    matrix: GivenRealMatrix, rows: GivenIntegers, columns: GivenIntegers, part: RealMatrix
+) -> None:
     for at in range(len(rows)):
         row = matrix[rows[at]]
         for place in range(len(columns)):

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.costs.clusters import GROUP, pool, spatial_order
 
 #: The side of the sample that `is_of_low_rank` takes.

@@ -6,7 +6,12 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
-from otexact.compiled.jit import Floats, kernel, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenFloats,
+    GivenRealMatrix,
+    unsigned,
+)
 from otexact.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -24,6 +29,7 @@ from otexact.compiled.lanes import (
     spread,
     store,
 )
+from otexact.compiled.roles import kernel, step
 from otexact.costs.picking import (
     Candidates,
     ColumnBest,
@@ -42,7 +48,7 @@ _LARGEST = float(np.finfo(np.float64).max)
 class Block(NamedTuple):
     """The rows from `first_row` on, of a cost that has `sources` in all."""
 
-    costs: Floats
+    costs: GivenRealMatrix
     first_row: int
     sources: int
 
@@ -190,7 +196,7 @@ def price_block(
 
 
 @kernel
-def row_minima_of(costs: Floats, v: Floats) -> Floats:
+def row_minima_of(costs: GivenRealMatrix, v: GivenFloats) -> Floats:
     minima = np.empty(len(costs))
     for at in range(len(costs)):
         minima[at] = least_in_row(costs[at], v)
@@ -198,7 +204,7 @@ def row_minima_of(costs: Floats, v: Floats) -> Floats:
 
 
 @kernel
-def lower_column_minima(costs: Floats, u: Floats, minima: Floats) -> None:
+def lower_column_minima(costs: GivenRealMatrix, u: GivenFloats, minima: Floats) -> None:
     for at in range(len(costs)):
         if u[at] > -np.inf:
             for start in range(0, len(minima), WIDTH):
@@ -207,7 +213,7 @@ def lower_column_minima(costs: Floats, u: Floats, minima: Floats) -> None:
 
 
 @kernel
-def widen_range(costs: Floats, extremes: Floats) -> None:
+def widen_range(costs: GivenRealMatrix, extremes: Floats) -> None:
     """Update `extremes`: the least cost, with NaN as -inf; the greatest finite; the greatest."""
     least, finite, most = spread(extremes[0]), spread(extremes[1]), spread(extremes[2])
     for row in range(len(costs)):

@@ -7,6 +7,8 @@ can be the thin rim of those rectangles: each arc with one end moved to the next
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from otexact.basis.arcs import (
@@ -18,13 +20,18 @@ from otexact.basis.arcs import (
     source_offsets,
 )
 from otexact.basis.potentials import Potentials, measured_from, slacks_of
-from otexact.compiled.jit import Floats, Indices, Integers, kernel
+from otexact.compiled.arrays import (
+    Floats,
+    IndexMatrix,
+    Integers,
+)
+from otexact.compiled.roles import kernel
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.envelope import c_transform
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.cost import PointCost
-from otexact.costs.points.metric import Metric, pair_costs
+from otexact.costs.points.metric import Metric
 
 # A matrix this small, or this many times the pixels, is quicker to scan than to transform.
 _SMALL_MATRIX = 100_000
@@ -43,11 +50,15 @@ class SeparableCost(Cost):
         long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
         self.is_monge = bool(long_axes.sum() <= 1)
 
+    @cached_property
+    def _between_points(self) -> PointCost:
+        return PointCost(self._sources.points, self._sinks.points, self._metric)
+
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        return pair_costs(self._metric, self._sources.points, self._sinks.points, rows, columns)
+        return self._between_points.values(rows, columns)
 
     def rows(self, start: int, stop: int) -> Floats:
-        return PointCost(self._sources.points, self._sinks.points, self._metric).rows(start, stop)
+        return self._between_points.rows(start, stop)
 
     def _best(self, duals: Floats, of: Lattice, at: Lattice) -> tuple[Floats, Integers]:
         """For each node `at` one side, the least cost minus dual `of` the other, and its node."""
@@ -113,7 +124,9 @@ class SeparableCost(Cost):
 
 
 @kernel
-def _move_ends(arcs: Arcs, beside_source: Indices, beside_sink: Indices, found: Arcs) -> int:
+def _move_ends(
+    arcs: Arcs, beside_source: IndexMatrix, beside_sink: IndexMatrix, found: Arcs
+) -> int:
     """List each of `arcs`, grouped by source, and its copies with one end moved, once each.
 
     The costs are left unset.

@@ -4,7 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    IntegerMatrix,
+    Integers,
+    Matrix,
+)
+from otexact.compiled.roles import kernel, step
 
 
 @step
@@ -55,8 +61,8 @@ def _transform_lines(
     is_cityblock: bool,
     y: Floats,
     x: Floats,
-    before: tuple[Floats, Integers],
-    after: tuple[Floats, Integers],
+    before: tuple[Matrix, IntegerMatrix],
+    after: tuple[Matrix, IntegerMatrix],
 ) -> None:
     """Take (lines, len(y)) values with their origins to (len(x), lines) ones."""
     (values, origins), (new_values, new_origins) = before, after

@@ -5,10 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from otexact.compiled.jit import Floats, Indices, Integers, frozen, kernel
+from otexact.compiled.arrays import (
+    Floats,
+    IndexMatrix,
+    Indices,
+    Integers,
+    Layout,
+    frozen,
+)
+from otexact.compiled.roles import kernel
 
 # Cubic interpolation a quarter of the way between the middle two of four samples.
 _QUARTER = np.array([-7, 105, 35, -5]) / 128
@@ -96,7 +106,9 @@ def _doubled(values: Floats) -> Floats:
 
 
 @kernel
-def _link_lines(nodes: Integers, beside: Indices, slot: int) -> None:
+def _link_lines(
+    nodes: Annotated[NDArray[Any], Layout(np.int64, 3)], beside: IndexMatrix, slot: int
+) -> None:
     """Link the nodes that follow each other along the middle axis."""
     for outer in range(nodes.shape[0]):
         last = np.full(nodes.shape[2], -1, np.int64)

@@ -6,7 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, frozen
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+    as_integers,
+    frozen,
+)
 from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import DenseCost, RowCost
 from otexact.costs.points.metric import Metric, pair_costs
@@ -34,7 +39,7 @@ class PointCost(RowCost):
         return frozen(np.asarray(self._given[1], np.float64))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        return pair_costs(self.metric, self.x, self.y, rows, columns)
+        return pair_costs(self.metric, self.x, self.y, as_integers(rows), as_integers(columns))
 
     def rows(self, start: int, stop: int) -> Floats:
         costs = np.empty((stop - start, len(self.y)))

@@ -8,8 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, builder, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenIntegers,
+    GivenRealMatrix,
+    Matrix,
+    WorkingMatrix,
+)
 from otexact.compiled.lanes import VECTOR_BYTES, add_into, load_whole, spread_like, store
+from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, add_terms, base_between, is_in_safe_range, to_costs
 
 #: A float32 sum runs over at most this many axes before it is added up in float64.
@@ -27,7 +34,7 @@ def is_in_single_range(base: float) -> bool:
 
 
 @builder
-def panels_of(y: Floats, like: Floats) -> Floats:
+def panels_of(y: GivenRealMatrix, like: Floats) -> Floats:
     """(panels, axes * width), in the type of `like`. The last point fills the last panel."""
     (count, axes), width = y.shape, VECTOR_BYTES // like.itemsize
     panels = np.empty(((count + width - 1) // width, axes * width), like.dtype)
@@ -41,7 +48,7 @@ def panels_of(y: Floats, like: Floats) -> Floats:
 
 @step
 def _sum_panel(
-    metric: Metric, x: Floats, panel: Floats, block: Floats, start: int, stop: int
+    metric: Metric, x: GivenRealMatrix, panel: Floats, block: Matrix, start: int, stop: int
 ) -> None:
     """Write the bases from each of `x` to a panel, at the columns from `start`, before `stop`."""
     axes, width = x.shape[1], VECTOR_BYTES // panel.itemsize
@@ -66,7 +73,7 @@ def _sum_panel(
 
 
 @step
-def _mend_range(metric: Metric, point: Floats, y: Floats, bases: Floats) -> None:
+def _mend_range(metric: Metric, point: Floats, y: GivenRealMatrix, bases: Floats) -> None:
     """Compute again, in float64, the bases that float32 cannot hold."""
     count = 0
     for column in range(len(bases)):
@@ -78,7 +85,12 @@ def _mend_range(metric: Metric, point: Floats, y: Floats, bases: Floats) -> None
 
 @builder
 def fill_from_panels(
-    metric: Metric, x: Floats, y: Floats, panels: Floats, block: Floats, first_column: int
+    metric: Metric,
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
+    panels: WorkingMatrix,
+    block: Matrix,
+    first_column: int,
 ) -> None:
     """Write the costs from `x` to `y` into `block`, computed in the type of `y`'s panels."""
     width = VECTOR_BYTES // panels.itemsize
@@ -97,7 +109,7 @@ def fill_from_panels(
 
 @kernel
 def fill_by_differences(
-    metric: Metric, x: Floats, y: Floats, block: Floats, first_column: int
+    metric: Metric, x: GivenRealMatrix, y: GivenRealMatrix, block: Matrix, first_column: int
 ) -> None:
     """Write the costs from `x` to `y` into `block`, computed in the points' own precision."""
     fill_from_panels(metric, x, y, panels_of(y, y), block, first_column)
@@ -106,13 +118,13 @@ def fill_by_differences(
 class Packed(NamedTuple):
     """One side of some items. The k-th has `size[k]` rows of `points`, from `first[k]` on."""
 
-    points: Floats
-    first: Integers
-    size: Integers
+    points: GivenRealMatrix
+    first: GivenIntegers
+    size: GivenIntegers
 
 
 @step
-def _extent_of(x: Floats, y: Floats) -> float:
+def _extent_of(x: GivenRealMatrix, y: GivenRealMatrix) -> float:
     """A bound on how far the points lie apart; not finite if a coordinate is not."""
     extent, cityblock = 0.0, Metric(True, 1.0, 1.0)
     for points in (x, y):

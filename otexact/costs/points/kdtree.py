@@ -9,7 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.potentials import Potentials, slack_from
-from otexact.compiled.jit import Floats, Integers, kernel, signed, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenMatrix,
+    IntegerMatrix,
+    Integers,
+    Matrix,
+    signed,
+    unsigned,
+)
+from otexact.compiled.roles import kernel, step
 from otexact.costs.clusters import MOST_DEPTH, middle_of
 from otexact.costs.picking import SCRAMBLER
 from otexact.costs.points.metric import Metric, cost_from, degree_of, term, to_costs
@@ -30,12 +39,12 @@ class Boxes(NamedTuple):
     """Box k holds the points `start[k]` .. `stop[k]`; its halves are the boxes `child[k]` and
     the next, or it is a leaf and `child[k]` is 0. Box 0 holds all."""
 
-    by_axis: Floats  # (d, n): the points, in `spatial_order`
+    by_axis: Matrix  # (d, n): the points, in `spatial_order`
     start: Integers
     stop: Integers
     child: Integers
-    low: Floats  # (boxes, d): the corners
-    high: Floats
+    low: Matrix  # (boxes, d): the corners
+    high: Matrix
 
 
 class Planes(NamedTuple):
@@ -43,18 +52,18 @@ class Planes(NamedTuple):
 
     least: Floats
     height: Floats
-    slope: Floats
+    slope: Matrix
 
 
 class Query(NamedTuple):
     """For each of `points`, the arcs of least slack under `limit`, written into `found`."""
 
     metric: Metric
-    points: Floats
+    points: GivenMatrix
     potentials: Potentials
     target_potentials: Potentials
     limit: float
-    found: Integers  # (points, wanted): targets, best first, padded with NOT_FOUND
+    found: IntegerMatrix  # (points, wanted): targets, best first, padded with NOT_FOUND
 
 
 def build_boxes(points: Floats) -> Boxes:
@@ -189,7 +198,7 @@ def _insert(found: Integers, slacks: Floats, target: int, slack: float) -> None:
 
 
 @step
-def _fill_costs(metric: Metric, point: Floats, by_axis: Floats, start: int, costs: Floats) -> None:
+def _fill_costs(metric: Metric, point: Floats, by_axis: Matrix, start: int, costs: Floats) -> None:
     """The costs from `point` to the points from `start` on, given as one row per axis."""
     for at in range(len(costs)):
         costs[at] = 0.0

@@ -4,8 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Integers, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenIntegers,
+    GivenMatrix,
+)
 from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_of
+from otexact.compiled.roles import kernel, step
 
 # High powers are capped here. Their scale is chosen so that no optimal plan comes close.
 CEILING = 1e295
@@ -81,7 +86,9 @@ def base_between(metric: Metric, x: Floats, y: Floats) -> float:
 
 
 @kernel
-def pair_costs(metric: Metric, x: Floats, y: Floats, rows: Integers, columns: Integers) -> Floats:
+def pair_costs(
+    metric: Metric, x: GivenMatrix, y: GivenMatrix, rows: GivenIntegers, columns: GivenIntegers
+) -> Floats:
     """The cost from each point `x[rows[k]]` to `y[columns[k]]`."""
     costs = np.empty(len(rows))
     for arc in range(len(rows)):

@@ -9,7 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, frozen, kernel, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenRealMatrix,
+    Matrix,
+    WorkingMatrix,
+)
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
     VECTOR_BYTES,
@@ -19,6 +24,7 @@ from otexact.compiled.lanes import (
     spread_like,
     sum_of,
 )
+from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import stop_if_abandoned
 from otexact.costs.points.differences import AXES_PER_SUM, fill_by_differences, is_in_single_range
 from otexact.costs.points.metric import Metric, base_between, to_costs
@@ -57,7 +63,9 @@ SCREEN = Precision(np.float32, 512, 0.3)
 SCREEN_ERROR = 1e-4
 
 
-def fill_costs(metric: Metric, x: Floats, y: Floats, precision: Precision, block: Floats) -> None:
+def fill_costs(
+    metric: Metric, x: GivenRealMatrix, y: GivenRealMatrix, precision: Precision, block: Matrix
+) -> None:
     """Fill the float64 matrix `block` with the costs from `x` to `y`."""
     uses_products = _suits_products(metric, x, y, precision)
     for rows in _cuts(len(x)):
@@ -79,12 +87,17 @@ def _suits_products(metric: Metric, x: Floats, y: Floats, precision: Precision) 
         return False
     if len(x) * len(y) < _SMALLEST_PROBED:
         return True
-    x, y = (frozen(points[:: 1 + len(points) // _PROBED_POINTS].copy()) for points in (x, y))
+    x, y = (points[:: 1 + len(points) // _PROBED_POINTS].copy() for points in (x, y))
     return _fill_by_products(metric, x, y, np.empty((len(x), len(y))), 0, precision)
 
 
 def _fill_by_products(
-    metric: Metric, x: Floats, y: Floats, block: Floats, first_column: int, precision: Precision
+    metric: Metric,
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
+    block: Matrix,
+    first_column: int,
+    precision: Precision,
 ) -> bool:
     """Write the costs from `x` to `y` into `block`, unless too many cancel. Says which."""
     axes, length = x.shape[1], min(precision.axes_per_sum, x.shape[1])
@@ -110,7 +123,12 @@ def _squared_norm(padded: Floats) -> float:
 
 @kernel
 def _centre(
-    x: Floats, y: Floats, first_axis: int, count: int, centred: Floats, norms: Floats
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
+    first_axis: int,
+    count: int,
+    centred: WorkingMatrix,
+    norms: Floats,
 ) -> None:
     """Write `count` axes of `x`, then of `y`, less a mean of `y`. Add to their squared norms."""
     sampled = range(0, len(y), 1 + len(y) // _POINTS_PER_CENTRE)
@@ -133,7 +151,7 @@ def _centre(
 
 
 @kernel
-def _accumulate(product: Floats, is_first: bool, block: Floats, first_column: int) -> None:
+def _accumulate(product: WorkingMatrix, is_first: bool, block: Matrix, first_column: int) -> None:
     for row in range(len(product)):
         sums = block[row, first_column:]
         for column in range(product.shape[1]):
@@ -148,11 +166,11 @@ def _is_kept(base: float, norms: float, least_share: float) -> bool:
 @kernel
 def _finish(
     metric: Metric,
-    x: Floats,
-    y: Floats,
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
     norms: Floats,
     least_share: float,
-    block: Floats,
+    block: Matrix,
     first_column: int,
 ) -> bool:
     """Turn the inner products in `block` into costs, unless too many cancel."""

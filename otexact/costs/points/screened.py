@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from otexact.compiled.jit import Flags, Floats, frozen, kernel
+from otexact.compiled.arrays import (
+    FlagMatrix,
+    Floats,
+    GivenRealMatrix,
+    Matrix,
+)
+from otexact.compiled.roles import kernel
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.points.metric import Metric, base_between, cost_from
 from otexact.costs.points.products import SCREEN, SCREEN_ERROR, fill_costs
@@ -30,7 +36,7 @@ class ScreenedCost(DenseCost):
     """No entry is above its true cost, and those that `is_exact` flags are equal to it."""
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int) -> None:
-        self._x, self._y, self._metric = frozen(x), frozen(y), metric
+        self._x, self._y, self._metric = x, y, metric
         self._bounds = np.empty((len(x), len(y)))
         lowered = metric._replace(scale=metric.scale * (1 - SCREEN_ERROR))
         fill_costs(lowered, self._x, self._y, SCREEN, self._bounds)
@@ -50,12 +56,12 @@ class ScreenedCost(DenseCost):
 @kernel
 def _sharpen(
     metric: Metric,
-    x: Floats,
-    y: Floats,
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
     duals: tuple[Floats, Floats],
     reach: float,
-    bounds: Floats,
-    is_exact: Flags,
+    bounds: Matrix,
+    is_exact: FlagMatrix,
 ) -> bool:
     (u, v), allowed = duals, _MOST_SHARPENED * bounds.size
     point = np.empty(x.shape[1])

@@ -8,7 +8,10 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, join
 from otexact.basis.potentials import Potentials, in_one_float
-from otexact.compiled.jit import Floats, Integers
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+)
 from otexact.compiled.threads import map_on_threads, stop_if_abandoned
 from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import pool, spatial_order
@@ -104,7 +107,7 @@ class TreeCost(PointCost):
 def _order_of(points: Floats) -> Integers:
     if points.shape[1] == 1:
         return np.argsort(points[:, 0])
-    return spatial_order(np.array(points), kdtree.LEAF)
+    return spatial_order(points, kdtree.LEAF)
 
 
 class _Index:

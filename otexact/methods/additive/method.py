@@ -12,9 +12,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from otexact.compiled.jit import Floats, frozen, kernel
+from otexact.compiled.arrays import (
+    Floats,
+    GivenRealMatrix,
+)
+from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, extremes_of
 from otexact.engine.budget import Budget
@@ -34,23 +37,19 @@ _ENTRIES_PER_BLOCK = 2**20
 _ROUNDING = 1e-12
 # Integer masses must survive the trip through float64.
 _LARGEST_INTEGER = 2**52
-# The narrowest types of cost and of dual that hold so many levels.
-_WIDTHS = (
-    (2**8 - 2, np.uint8, np.int16),
-    (2**16 - 2, np.uint16, np.int32),
-    (_LARGEST_INTEGER, np.int64, np.int64),
-)
+# How many levels each of the phases' types holds, with room to mark a forbidden arc.
+_MOST_LEVELS = (2**8 - 2, 2**16 - 2, _LARGEST_INTEGER)
 
 
 def _blocks(cost: Cost) -> Iterator[tuple[slice, Floats]]:
     m, height = cost.shape[0], 1 + _ENTRIES_PER_BLOCK // cost.shape[1]
     for start in range(0, m, height):
-        yield slice(start, start + height), frozen(cost.rows(start, min(start + height, m)))
+        yield slice(start, start + height), cost.rows(start, min(start + height, m))
 
 
 @kernel
 def _quantise(
-    costs: Floats, least: float, step: float, forbidden: int, levels: NDArray[Any]
+    costs: GivenRealMatrix, least: float, step: float, forbidden: int, levels: phases.Levels
 ) -> None:
     narrow = type(levels[0, 0])
     for row in range(len(costs)):
@@ -70,7 +69,8 @@ def _scaled_network(
             f"would overflow. Make it {all_units / _LARGEST_INTEGER:.3g} times larger, or use an "
             "exact method"
         )
-    most, cost_type, dual_type = next(width for width in _WIDTHS if levels <= width[0])
+    widths = zip(_MOST_LEVELS, phases.COST_TYPES, phases.DUAL_TYPES, strict=True)
+    most, cost_type, dual_type = next(width for width in widths if levels <= width[0])
     require_memory("the scaled cost", (m, n), np.dtype(cost_type).itemsize, "Use method='auto'")
     costs, forbidden = np.empty((m, n), cost_type), most + 1
     for rows, block in _blocks(problem.cost):

@@ -5,12 +5,19 @@ An arc is admissible forwards where the first is tight, and backwards where the 
 admissible arcs never form a cycle.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.jit import Flags, Integers, kernel, signed, step
+from otexact.compiled.arrays import (
+    Choice,
+    Flags,
+    Integers,
+    Layout,
+    signed,
+)
+from otexact.compiled.roles import kernel, step
 
 NONE = -1
 _CHUNK = 512
@@ -19,6 +26,12 @@ _WORK_PER_CALL, _LEAST_PHASE_WORK = 10**9, 1000
 COUNTS = 4
 PHASES, PATH_LENGTH, _FREE_SLOT, _FREE_SLOTS = range(COUNTS)
 DONE, PAUSED, OUT_OF_SLOTS = range(3)
+
+#: The types of the scaled costs and of the duals that go with them, narrowest first.
+COST_TYPES: tuple[Any, ...] = np.uint8, np.uint16, np.int64
+DUAL_TYPES: tuple[Any, ...] = np.int16, np.int32, np.int64
+Levels = Annotated[NDArray[Any], Layout(Choice("width", COST_TYPES), 2)]
+Duals = Annotated[NDArray[Any], Layout(Choice("width", DUAL_TYPES))]
 
 
 class Flows(NamedTuple):
@@ -34,13 +47,13 @@ class Flows(NamedTuple):
 class Network(NamedTuple):
     """The integer problem, in types as narrow as it allows. `far` exceeds every distance."""
 
-    costs: NDArray[Any]
+    costs: Levels
     forbidden: int  # the value in `costs` of a forbidden arc
     far: int
     supply: Integers  # what is left
     demand: Integers
-    u: NDArray[Any]
-    v: NDArray[Any]
+    u: Duals
+    v: Duals
     counts: Integers  # by PHASES, PATH_LENGTH, _FREE_SLOT and _FREE_SLOTS
 
 
@@ -53,7 +66,7 @@ def with_more_slots(network: Network, flows: Flows, more: int) -> Flows:
 
 
 @step
-def _relax(network: Network, row: int, distance: int, to_column: NDArray[Any]) -> None:
+def _relax(network: Network, row: int, distance: int, to_column: Duals) -> None:
     costs, narrow = network.costs[row], type(to_column[0])
     base, forbidden = narrow(distance + 1 - network.u[row]), narrow(network.forbidden)
     for column in range(len(costs)):
@@ -64,7 +77,7 @@ def _relax(network: Network, row: int, distance: int, to_column: NDArray[Any]) -
 
 @step
 def _hungarian_search(
-    network: Network, flows: Flows, to_row: NDArray[Any], to_column: NDArray[Any], is_settled: Flags
+    network: Network, flows: Flows, to_row: Duals, to_column: Duals, is_settled: Flags
 ) -> int:
     """Dijkstra's search from all free supply, a level at a time. Returns the first free
     demand's distance, which is `far` if there is none within reach."""
@@ -101,7 +114,7 @@ def _hungarian_search(
 
 
 @step
-def _next_admissible(network: Network, row: int, open_v: NDArray[Any], first: int) -> int:
+def _next_admissible(network: Network, row: int, open_v: Duals, first: int) -> int:
     """The first column from `first` on whose forward arc is tight under `open_v`."""
     narrow = type(open_v[0])
     wanted, forbidden = narrow(network.u[row] - 1), narrow(network.forbidden)
@@ -139,8 +152,8 @@ def _add_flow(network: Network, flows: Flows, row: int, column: int, amount: int
 class Walk(NamedTuple):
     """The partial depth-first searches of one phase. What they delete stays deleted."""
 
-    live_v: NDArray[Any]  # v, or `far` at deleted columns
-    free_v: NDArray[Any]  # v, or `far` at columns with no demand left
+    live_v: Duals  # v, or `far` at deleted columns
+    free_v: Duals  # v, or `far` at columns with no demand left
     next_live: Integers  # per row: the columns before this one are deleted from it
     next_free: Integers
     rows: Integers  # the path: rows[k] -> columns[k] <- rows[k + 1] ...

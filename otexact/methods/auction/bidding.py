@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, Indices, Integers, as_index, kernel, signed, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenRealMatrix,
+    Indices,
+    Integers,
+    as_index,
+    signed,
+)
 from otexact.compiled.lanes import (
     WIDTH,
     below,
@@ -18,6 +25,7 @@ from otexact.compiled.lanes import (
     lesser,
     load,
 )
+from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import best_two, cheapest_in_row
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
@@ -86,7 +94,9 @@ def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
 
 
 @step
-def _survey(costs: Floats, memory: Memory, row: int, v: Floats) -> tuple[int, float, float]:
+def _survey(
+    costs: GivenRealMatrix, memory: Memory, row: int, v: Floats
+) -> tuple[int, float, float]:
     """A row's best column, what that costs it, and a lower bound on the second best."""
     while True:
         column, best, second = _survey_memory(memory, row, v)
@@ -96,7 +106,7 @@ def _survey(costs: Floats, memory: Memory, row: int, v: Floats) -> tuple[int, fl
 
 
 @kernel
-def run_phase(costs: Floats, memory: Memory, market: Market, epsilon: float) -> bool:
+def run_phase(costs: GivenRealMatrix, memory: Memory, market: Market, epsilon: float) -> bool:
     """Free every row, and let them bid until each holds a column. Says whether that happened.
 
     Given no `costs`, a row gives up once its remembered columns are too dear.

@@ -6,7 +6,9 @@ import numpy as np
 
 from otexact.basis.arcs import group_by_source
 from otexact.basis.potentials import HUGE
-from otexact.compiled.jit import Floats, frozen
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.costs.dense.cost import DenseCost
 from otexact.engine.budget import Budget
 from otexact.engine.problem import Problem, Start
@@ -26,7 +28,7 @@ _EPSILONS_PER_GAP = 8
 _SPARE_SLOTS = 4
 # Without rescans, a row gives up this many typical gaps above its best offer.
 _GAPS_TO_GIVE_UP = 8
-_NO_COSTS = frozen(np.empty((0, 0)))
+_NO_COSTS = np.empty((0, 0))
 
 
 class _Opening(NamedTuple):

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.jit import Floats, frozen
+from otexact.compiled.arrays import (
+    Floats,
+)
 from otexact.engine.budget import Budget
 from otexact.engine.generation import generate
 from otexact.engine.pivoting import pivot_until_optimal
@@ -38,7 +40,7 @@ def mechanical(
     is_turned = n > _LOPSIDED * m
     if is_turned:
         costs, a, b, heights = costs.T, b, a, np.zeros(m)
-    costs = frozen(np.ascontiguousarray(costs, np.float64))
+    costs = np.ascontiguousarray(costs, np.float64)
     if variant is None:
         variant = "A" if _is_degenerate(costs) else "B"
     stored_rows = choice("variant", variant, {"A": 0, "B": len(a)})

@@ -12,8 +12,15 @@ import numpy as np
 
 from otexact.basis.masses import balance
 from otexact.basis.potentials import HUGE
-from otexact.compiled.jit import Flags, Floats, Integers, kernel, step
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    GivenMatrix,
+    Integers,
+    Matrix,
+)
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, store
+from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import less_potentials, survey_row
 from otexact.engine.pivoting import WORK_PER_CALL
 
@@ -31,7 +38,7 @@ class Rods(NamedTuple):
     P holds the columns down and roots the fixed tree. Q holds the row being dropped.
     """
 
-    costs: Floats
+    costs: GivenMatrix
     weight: Floats
     u: Floats
     v: Floats
@@ -51,7 +58,7 @@ class Branches(NamedTuple):
     A branch moves as one, so that stays true until its shape changes, which makes it stale.
     """
 
-    nearest: Floats
+    nearest: Matrix
     is_stale: Flags
 
 

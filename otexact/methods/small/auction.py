@@ -9,11 +9,18 @@ the simplex that follows take longer.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from otexact.basis.arcs import Arcs, empty_arcs, put_arc
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.potentials import HUGE
-from otexact.compiled.jit import Floats, Indices, Integers, Levels, builder, signed, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenMatrix,
+    Indices,
+    Integers,
+    signed,
+)
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
     WIDTH,
@@ -27,7 +34,10 @@ from otexact.compiled.lanes import (
     store,
     two_smallest,
 )
+from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, less_potentials
+
+Levels = NDArray[np.int32]
 
 NOBODY = -1
 # A shifted level and a shifted price each stay below this, so their sum fits.
@@ -56,7 +66,7 @@ class Market(NamedTuple):
 
 
 @step
-def _guess_potentials(costs: Floats, v: Floats) -> float:
+def _guess_potentials(costs: GivenMatrix, v: Floats) -> float:
     """Set `v`, which is zero, to the columns' mean costs. Returns the spread under them."""
     size, total = len(v), 0.0
     sampled = range(0, size, 1 + size // _ROWS_FOR_PRICES)
@@ -84,7 +94,7 @@ def _open_market(size: int) -> Market:
 
 
 @step
-def _round_costs(costs: Floats, v: Floats, unit: float, market: Market) -> None:
+def _round_costs(costs: GivenMatrix, v: Floats, unit: float, market: Market) -> None:
     """Set the levels to the reduced costs in `unit`s, clipped to their range."""
     top = float((_HALF_RANGE >> market.shift) - 1)
     for source in range(len(costs)):
@@ -163,7 +173,7 @@ def _run_phases(market: Market, spread: float) -> int:
 
 
 @builder
-def _nearly_tight_arcs(costs: Floats, market: Market, margin: int) -> Arcs:
+def _nearly_tight_arcs(costs: GivenMatrix, market: Market, margin: int) -> Arcs:
     """The arcs whose offers are within `margin` levels of their row's own."""
     size, count = len(costs), 0
     arcs = empty_arcs(_MOST_LISTED_PER_ROW * size)
@@ -185,7 +195,7 @@ def _nearly_tight_arcs(costs: Floats, market: Market, margin: int) -> Arcs:
 
 
 @builder
-def fill_by_auction(filling: Filling, costs: Floats, v: Floats, guess: Floats) -> Arcs:
+def fill_by_auction(filling: Filling, costs: GivenMatrix, v: Floats, guess: Floats) -> Arcs:
     """Fill the pairs that an auction finds, and write its potentials to `v` and `guess`.
 
     Returns the arcs that are likely to finish the job.

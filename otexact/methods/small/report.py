@@ -8,7 +8,12 @@ from otexact.basis.arcs import empty_arcs
 from otexact.basis.masses import list_basis
 from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.jit import Floats, Integers, builder, step
+from otexact.compiled.arrays import (
+    Floats,
+    GivenMatrix,
+    Integers,
+)
+from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
 from otexact.engine.stack import Outputs, Stack, centre, duals_of, remove_mean, weights_of
 
@@ -59,7 +64,7 @@ def write_plan(tree: Tree, support: Support, flow: Floats, first_arc: int, out: 
 
 @builder
 def _write_potentials(
-    tree: Tree, support: Support, costs: Floats, duals: tuple[Floats, Floats], jointly: bool
+    tree: Tree, support: Support, costs: GivenMatrix, duals: tuple[Floats, Floats], jointly: bool
 ) -> None:
     """An empty bin gets its c-transform: over all bins if `jointly`, else over those with mass."""
     (high, low), (u, v) = tree.potentials, duals
@@ -88,7 +93,7 @@ def _write_potentials(
 
 @builder
 def write_duals(
-    tree: Tree, support: Support, costs: Floats, stack: Stack, item: int, out: Outputs
+    tree: Tree, support: Support, costs: GivenMatrix, stack: Stack, item: int, out: Outputs
 ) -> None:
     """Write the potentials and the gradients that are wanted. `costs` covers the empty bins."""
     if len(out.potentials):

@@ -6,8 +6,14 @@ from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.potentials import row_slacks
 from otexact.basis.tree import Tree, pivot, root_of
-from otexact.compiled.jit import Floats, signed, step, unsigned
+from otexact.compiled.arrays import (
+    Floats,
+    GivenMatrix,
+    signed,
+    unsigned,
+)
 from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
+from otexact.compiled.roles import step
 from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row
 from otexact.engine.stack import DECLINED
 
@@ -16,7 +22,7 @@ _LISTED_PER_BLOCK = 24
 
 
 @step
-def fill_rows(filling: Filling, costs: Floats, v: Floats) -> None:
+def fill_rows(filling: Filling, costs: GivenMatrix, v: Floats) -> None:
     """Let each row in turn fill its cheapest open column, round after round. Spoils `v`."""
     sources, left = len(costs), filling.left
     for column in range(len(v)):
@@ -67,7 +73,7 @@ def pivot_on_list(tree: Tree, arcs: Arcs, floor: float, budget: int) -> int:
 
 
 @step
-def pivot_on_rows(tree: Tree, costs: Floats, floor: float, budget: int) -> int:
+def pivot_on_rows(tree: Tree, costs: GivenMatrix, floor: float, budget: int) -> int:
     """Pivot on the best arc of a few rows at a time, while its reduced cost is under `floor`.
 
     Returns the pivots made, or DECLINED if `budget` is too small.
@@ -97,7 +103,7 @@ def pivot_on_rows(tree: Tree, costs: Floats, floor: float, budget: int) -> int:
 
 
 @step
-def worst_violation(tree: Tree, costs: Floats) -> float:
+def worst_violation(tree: Tree, costs: GivenMatrix) -> float:
     """By how much the refreshed tree's potentials are violated at most."""
     least = spread(0.0)
     for source in range(len(costs)):

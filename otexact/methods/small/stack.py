@@ -14,8 +14,16 @@ from otexact.basis.masses import are_equal, balance, dot, settle
 from otexact.basis.potentials import HUGE
 from otexact.basis.tour import small_tour
 from otexact.basis.tree import Tree, empty_tree, refresh
-from otexact.compiled.jit import Flags, Floats, Integers, builder, frozen, kernel, step, unsigned
+from otexact.compiled.arrays import (
+    Flags,
+    Floats,
+    GivenFloats,
+    GivenMatrix,
+    Integers,
+    unsigned,
+)
 from otexact.compiled.lanes import WIDTH, greater, largest, lesser, load, prefetch, spread
+from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.dense.scan import READ_AHEAD
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.stack import (
@@ -56,7 +64,7 @@ class Rules(NamedTuple):
 
 
 @step
-def _magnitude_of(costs: Floats) -> float:
+def _magnitude_of(costs: GivenMatrix) -> float:
     """The largest absolute value in a matrix; inf if any is NaN."""
     most = spread(0.0)
     for row in range(len(costs)):
@@ -107,7 +115,7 @@ def admitted(stack: Stack, rules: Rules) -> Flags:
 
 
 @builder
-def _between(costs: Floats, rows: Integers, columns: Integers) -> Floats:
+def _between(costs: GivenMatrix, rows: Integers, columns: Integers) -> Floats:
     if (len(rows), len(columns)) == costs.shape:
         return costs
     part = np.empty((len(rows), len(columns)))
@@ -119,7 +127,7 @@ def _between(costs: Floats, rows: Integers, columns: Integers) -> Floats:
 
 @builder
 def _optimise(
-    tree: Tree, costs: Floats, mass: Floats, by_auction: bool, budget: int
+    tree: Tree, costs: GivenMatrix, mass: Floats, by_auction: bool, budget: int
 ) -> tuple[int, float]:
     """Returns the iterations or DECLINED, and the violation left. Bids count as one per row."""
     magnitude, iterations = _magnitude_of(costs), len(costs) * by_auction
@@ -145,7 +153,7 @@ def _optimise(
 
 
 @builder
-def _solve_item(whole: Floats, stack: Stack, item: int, rules: Rules, out: Outputs) -> None:
+def _solve_item(whole: GivenMatrix, stack: Stack, item: int, rules: Rules, out: Outputs) -> None:
     support = _support_of(stack, item)
     if not _is_admitted(support, rules):
         return
@@ -177,7 +185,7 @@ def _solve_item(whole: Floats, stack: Stack, item: int, rules: Rules, out: Outpu
 
 @kernel
 def solve_stack(
-    costs: Floats, stack: Stack, first: int, stop: int, rules: Rules, out: Outputs
+    costs: GivenFloats, stack: Stack, first: int, stop: int, rules: Rules, out: Outputs
 ) -> int:
     """Try the items `first` .. `stop`, whose matrices `costs` holds in turn, and count those
     that are solved into `out`."""
@@ -193,10 +201,10 @@ def solve_stack(
 def solve_small(problem: Problem, auction_from: int, max_iter: int) -> Solution | None:
     """A problem that a reduction has made small, as a stack of one. None if it is declined."""
     (m, n), rules = problem.cost.shape, Rules(auction_from, max_iter, True, True)
-    stack = Stack(lay_out_one(m, n), frozen(problem.a), frozen(problem.b), np.inf)
+    stack = Stack(lay_out_one(m, n), problem.a, problem.b, np.inf)
     if m + n > MOST_NODES and not admitted(stack, rules)[0]:
         return None
-    costs = frozen(problem.cost.rows(0, m).astype(np.float64, copy=False).ravel())
+    costs = problem.cost.rows(0, m).astype(np.float64, copy=False).ravel()
     out = empty_outputs(stack.items, Wanted(plans=True, potentials=True))
     solve_stack(costs, stack, 0, 1, rules, out)
     value, method, iterations, _, arcs = out.outcomes.item(0)

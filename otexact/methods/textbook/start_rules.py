@@ -8,7 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.jit import Floats, Integers, kernel, signed, step
+from otexact.compiled.arrays import (
+    Floats,
+    Integers,
+    signed,
+)
+from otexact.compiled.roles import kernel, step
 
 StartRule = Callable[[Arcs, Floats, int], Integers]
 _NONE_LEFT = -1

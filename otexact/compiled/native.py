@@ -1,0 +1,98 @@
+"""The kernels as they were compiled when the package was built."""
+
+import importlib
+import platform
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.compiled.roles import Body
+from otexact.compiled.signatures import misfit, signatures_of
+from otexact.compiled.sources import fingerprint
+
+
+class Level(NamedTuple):
+    """A kind of CPU: its name to LLVM, and the features by which numpy knows it."""
+
+    cpu: str
+    features: tuple[str, ...]
+
+
+_X86_LEVELS = {
+    "avx512": Level("x86-64-v4", ("AVX512F", "AVX512CD", "AVX512VL", "AVX512BW", "AVX512DQ")),
+    "avx2": Level("x86-64-v3", ("AVX2", "FMA3", "F16C")),
+    "baseline": Level("x86-64-v2", ("SSE42", "POPCNT")),
+}
+#: The levels of this architecture, best first.
+LEVELS = (
+    _X86_LEVELS
+    if platform.machine().lower() in ("x86_64", "amd64")
+    else {"baseline": Level("generic", ())}
+)
+#: Each level is built as so many modules, which cores compile side by side. A kernel goes into the
+#: first whose prefix its own module has.
+PARTS = {
+    "small": ("otexact.methods.small",),
+    "costs": ("otexact.costs",),
+    "methods": ("otexact.methods",),
+    "engine": ("otexact",),
+}
+
+
+class Unavailable(Exception):
+    """Says why the native kernels cannot be used."""
+
+
+def suited_levels() -> list[str]:
+    """The levels that this CPU can run, best first."""
+    has = getattr(np._core._multiarray_umath, "__cpu_features__", {})  # type: ignore[attr-defined]
+    return [name for name, level in LEVELS.items() if all(map(has.get, level.features))]
+
+
+def module_name(level: str, part: str) -> str:
+    return f"_{level}_{part}"
+
+
+def part_of(kernel: Body) -> str:
+    return next(part for part, prefixes in PARTS.items() if kernel.__module__.startswith(prefixes))
+
+
+def symbol_of(kernel: Body, signature: int) -> str:
+    return f"{kernel.__module__.replace('.', '_')}_{kernel.__name__}_{signature}"
+
+
+def _imported(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(f"otexact.compiled.{name}")
+    except ModuleNotFoundError:
+        return None
+    except ImportError as error:
+        raise Unavailable(f"the compiled kernels do not load: {error}") from None
+
+
+class NativeKernels:
+    """The modules of the first of `levels` that was built."""
+
+    def __init__(self, levels: list[str]) -> None:
+        self._guard: Any = _imported("_guard")
+        if self._guard is None:
+            raise Unavailable("this install has no compiled kernels")
+        for self.level in levels:  # noqa: B020
+            self._parts: dict[str, Any] = {
+                part: _imported(module_name(self.level, part)) for part in PARTS
+            }
+            if None not in self._parts.values():
+                break
+        else:
+            raise Unavailable("this install has no compiled kernels that suit this CPU")
+        if any(module.fingerprint() != fingerprint() for module in self._parts.values()):
+            raise Unavailable("the sources have changed since the kernels were compiled")
+
+    def bind(self, kernel: Body) -> Body:
+        def refuse(*arguments: Any) -> None:
+            raise misfit(kernel, arguments)
+
+        module, signatures = self._parts[part_of(kernel)], signatures_of(kernel)
+        variants = [(x, getattr(module, symbol_of(kernel, k))) for k, x in enumerate(signatures)]
+        return self._guard.guarded(tuple(variants), refuse)

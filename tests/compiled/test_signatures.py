@@ -1,0 +1,50 @@
+"""A call that does not fit a kernel is an error, whichever backend runs it."""
+
+import numpy as np
+import pytest
+
+from otexact.basis.arcs import Arcs
+from otexact.basis.potentials import in_one_float, slacks_of
+from otexact.compiled.arrays import frozen
+from otexact.compiled.roles import KERNELS
+from otexact.compiled.signatures import signatures_of
+from otexact.costs.dense.scan import row_minima_of
+from otexact.engine.staircase import Steps, climb
+
+M, V = np.arange(6.0).reshape(2, 3), np.array([0.0, 0, 9])
+ENDS = np.zeros(1, np.uint32)
+STEPS = Steps(np.empty(1, np.int64), np.empty(1))
+
+
+def test_every_kernel_declares_its_signatures():
+    counts = {kernel.__name__: len(signatures_of(kernel)) for kernel in KERNELS}
+    assert min(counts.values()) == 1
+    assert (counts["row_minima_of"], counts["run_phases"], counts["_quantise"]) == (2, 3, 6)
+
+
+@pytest.mark.parametrize("matrix", [M, frozen(M), M.astype(np.float32)])
+def test_each_declared_form_is_read_as_it_is(matrix):
+    assert row_minima_of(matrix, V).tolist() == [-7, -4]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "arguments"),
+    [
+        (row_minima_of, (M.astype(np.int64), V)),
+        (row_minima_of, (M.astype(">f8"), V)),
+        (row_minima_of, (np.asfortranarray(M), V)),
+        (row_minima_of, (M, np.zeros(6)[::2])),
+        (row_minima_of, (M[None], V)),
+        (row_minima_of, (M, V.tolist())),
+        (row_minima_of, (M, None)),
+        (row_minima_of, (M,)),
+        (climb, (frozen(np.ones(2)), 1, STEPS)),
+        (climb, (np.ones(2), 1.0, STEPS)),
+        (climb, (np.ones(2), 1, STEPS[:1])),
+        (climb, (np.ones(2), 1, STEPS[::-1])),
+        (slacks_of, (in_one_float(V), Arcs(ENDS, ENDS.astype(np.int32), np.ones(1)))),
+    ],
+)
+def test_a_misfit_is_refused(kernel, arguments):
+    with pytest.raises(TypeError, match=f"{kernel.__name__} has no signature"):
+        kernel(*arguments)
