@@ -1,14 +1,15 @@
 """Cost matrices between points, and uniform weights."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from otexact.errors import InvalidInputError
-from otexact.problems import checks
-from otexact.problems.libraries import Array, eager, library_for
-from otexact.problems.metrics import is_native, native_distances, other_distances
+from otexact.problems import labels
+from otexact.problems.libraries import Array, eager, is_tensor, library_for
+from otexact.problems.metrics import distance_matrix
 
 
 @eager
@@ -47,17 +48,15 @@ def dist(
            [5., 0.]])
     """
     x2 = x1 if x2 is None else x2
+    labels.warn_of_any_reordered(("x1", "x2"), x1, x2)
+    labels.warn_if_reordered(("w", w, labels.ROWS), ("x1", x1, labels.COLUMNS))
     library = library_for(x1, x2)
-    x, y = checks.points("x1", x1), checks.points("x2", x2)
-    checks.require_same_axes(("x1", "x2"), x.shape[1], y.shape[1])
-    if is_native(metric) and w is None:
-        costs = native_distances(("x1", "x2"), x, y, metric, library.like.dtype.itemsize < 8)
-    else:
-        costs = other_distances(checks.finite("x1", x), checks.finite("x2", y), metric, p, w)
-    return library.distances(costs, x1, x2, metric, p, w)
+    is_single = library.like.dtype.itemsize < 8
+    measure = partial(distance_matrix, metric=metric, p=p, is_single=is_single)
+    return library.distances(measure, (x1, x2, w), metric, p)
 
 
-def unif(n: int, type_as: Array | None = None) -> Array:
+def unif(n: Any, type_as: Array | None = None) -> Array:
     """`n` equal weights that sum to 1, in the library and dtype of `type_as`.
 
     Examples
@@ -65,6 +64,9 @@ def unif(n: int, type_as: Array | None = None) -> Array:
     >>> unif(4)
     array([0.25, 0.25, 0.25, 0.25])
     """
-    if not isinstance(n, numbers.Integral) or n < 1:
-        raise InvalidInputError(f"n must be a positive integer, not {n!r}")
-    return library_for(type_as).array(np.full(n, 1 / n))
+    count = n.item() if getattr(n, "ndim", None) == 0 else n
+    if not isinstance(count, numbers.Integral) or count < 0:
+        raise InvalidInputError(f"n must be an integer that is not negative, not {n!r}")
+    # As in POT, a count that is a tensor gives a tensor.
+    library = library_for(n if type_as is None and is_tensor(n) else type_as)
+    return library.array(np.ones(int(count)) / int(count))

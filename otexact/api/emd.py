@@ -9,7 +9,7 @@ from otexact.problems.arguments import shared_cost_batch
 from otexact.problems.batch import batch_of_one
 from otexact.problems.clouds import two_clouds
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import Array, Library, eager, is_tensor
+from otexact.problems.libraries import Array, Library, axes_in, eager, is_tensor
 from otexact.problems.matrices import SparseMatrix, one_cost
 from otexact.problems.results import STOPPED
 from otexact.problems.road import solve_all
@@ -149,7 +149,11 @@ def emd2(
     cost, is_logged, threads = one_cost(M), log or return_matrix, 1
     if _holds_many_targets(b, M):
         threads = max(thread_count("processes", processes), settings.n_threads)
-        targets = b.T if is_tensor(b) else checks.numbers("b", b).T
+        targets = b.T if is_tensor(b) or hasattr(b, "iloc") else checks.numbers("b", b).T
+        # Beside targets in columns, one column of weights is one source for them all.
+        is_column = cost.sources > 1 and axes_in(a) == 2 and np.shape(a) == (cost.sources, 1)
+        if is_column:
+            a = a[:, 0] if is_tensor(a) else checks.numbers("a", a)[:, 0]
         batch = shared_cost_batch(cost, a, targets, settings._replace(n_threads=1))
     else:
         batch = batch_of_one(cost, a, b, settings)

@@ -3,11 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.arguments import packed_batch
 from otexact.problems.batch import Batch, batch_of_one
 from otexact.problems.clouds import Clouds, Points, stacked_points, two_clouds
+from otexact.problems.labels import ROWS, warn_if_reordered, warn_of_any_reordered
 from otexact.problems.libraries import Array, Library, eager, is_absent, is_tensor, library_for
 from otexact.problems.road import solve_all
 from otexact.problems.settings import DEFAULTS, at_least
@@ -125,7 +128,8 @@ def wasserstein_1d(
     u_values, v_values : (m, ...) and (n, ...) arrays or tensors
         Any further axes are a batch.
     u_weights, v_weights : arrays or tensors, optional
-        Shaped like the values, or (m,) and (n,) if the batch shares them.
+        Shaped like the values, or (m,) and (n,) if the batch shares them. An axis of length 1 is
+        shared too.
     p : float, at least 1
     require_sort : bool
         POT's; the values are always sorted.
@@ -135,10 +139,13 @@ def wasserstein_1d(
     Examples
     --------
     >>> wasserstein_1d([0, 1], [2, 3], p=2)
-    4.0
+    np.float64(4.0)
     """
     names, power = ("u_values", "v_values"), at_least("p", p, 1)
     library = library_for(u_weights, v_weights, u_values, v_values)
+    warn_if_reordered(("u_weights", u_weights, ROWS), (names[0], u_values, ROWS))
+    warn_if_reordered(("v_weights", v_weights, ROWS), (names[1], v_values, ROWS))
+    warn_of_any_reordered(names, u_values, v_values)
     u, v = _array(names[0], u_values), _array(names[1], v_values)
     if not (u.ndim and v.ndim and len(u) and len(v)) or u.shape[1:] != v.shape[1:]:
         raise InvalidInputError(
@@ -150,7 +157,7 @@ def wasserstein_1d(
     batch = (batch_of_one if u.ndim == 1 else packed_batch)(costs, a, b, DEFAULTS)
     solutions = solve_all(batch, library.wanted(batch, plans=bool(return_plans)))
     if u.ndim == 1:
-        value = library.value(solutions)
+        value = library.scalar(solutions)
     else:
         value = library.values(solutions).reshape(tuple(u.shape[1:]))
     if not return_plans:
@@ -170,14 +177,22 @@ def _by_item(array: Array) -> Array:
 
 
 def _lines(name: str, values: Array) -> Points:
-    given = _by_item(values)
-    return stacked_points(name, given, checks.numbers(name, given)[..., None])
+    return stacked_points(name, _by_item(values)[..., None])
+
+
+def _broadcast(weights: Array, shape: tuple[int, ...]) -> Array:
+    """`weights` repeated along their axes of length 1, if that gives them `shape`."""
+    if any(own not in (1, wanted) for own, wanted in zip(weights.shape, shape, strict=True)):
+        return weights
+    return weights.expand(shape) if is_tensor(weights) else np.broadcast_to(weights, shape)
 
 
 def _line_weights(name: str, given: Any, values: Array) -> Array:
     if is_absent(given):
         return None
     weights = _array(name, given)
+    if weights.ndim == values.ndim and len(weights) == len(values):
+        weights = _broadcast(weights, values.shape)
     if weights.shape not in (values.shape, values.shape[:1]):
         raise InvalidInputError(
             f"{name} must have shape {tuple(values.shape)}, not {tuple(weights.shape)}"

@@ -1,7 +1,6 @@
 """All the distances between two collections, in blocks that joblib runs."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,40 +10,35 @@ from otexact.compiled.arrays import (
     Integers,
 )
 from otexact.limits import require_memory
-from otexact.problems.distributions import Ground, Samples, require_comparable, samples_from
+from otexact.problems.distributions import Samples, require_comparable
+from otexact.problems.ground import Ground
+from otexact.problems.labels import warn_of_any_reordered
 from otexact.problems.progress import progress_bar
-from otexact.problems.settings import Settings, positive, settings_from, thread_count
+from otexact.problems.reading import samples_from
+from otexact.problems.settings import Settings, positive, settings_from
+from otexact.problems.workers import workers_for
 
-_LONGEST_SIDE = 32
-_BLOCKS_PER_WORKER = 16
+# In pairs. Many blocks keep the workers evenly busy, and short ones let Ctrl-C be heard.
+_LARGEST_BLOCK, _BLOCKS_PER_WORKER = 1024, 16
 
 
-class _Block(NamedTuple):
-    """A tuple: joblib would scatter another object to one Dask worker, and lose it with that."""
+class _Comparison(NamedTuple):
+    """What every block shares."""
 
     X: Samples
     Y: Samples
     p: float
     settings: Settings
-    is_above_diagonal: bool
+    is_symmetric: bool
 
 
-def _solve_block(block: _Block) -> tuple[Integers, Integers, Floats]:
-    X, Y = block.X, block.Y
-    wanted = (
-        X.names[:, None] < Y.names if block.is_above_diagonal else np.ones((len(X), len(Y)), bool)
-    )
-    rows, columns = np.nonzero(wanted)
-    return X.names[rows], Y.names[columns], X.distances(rows, Y, columns, block.p, block.settings)
-
-
-def in_parallel(function: Any, jobs: Any, n_jobs: int | None) -> Iterator[Any]:
-    """`function` of each job in order: on threads, or as `joblib.parallel_config` says."""
-    import joblib
-
-    thread_count("n_jobs", n_jobs)
-    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator")
-    return parallel(joblib.delayed(function)(job) for job in jobs)
+def _solve_block(
+    shared: _Comparison, block: tuple[range, range]
+) -> tuple[Integers, Integers, Floats]:
+    rows, columns = (places.ravel() for places in np.meshgrid(*block, indexing="ij"))
+    if shared.is_symmetric:
+        rows, columns = rows[rows < columns], columns[rows < columns]
+    return rows, columns, shared.X.distances(rows, shared.Y, columns, shared.p, shared.settings)
 
 
 def distance_matrix(
@@ -56,33 +50,23 @@ def distance_matrix(
     *,
     is_symmetric: bool = False,
 ) -> Floats:
-    import joblib
-
     require_comparable(X, Y, p)
-    require_memory(
-        "the distance matrix",
-        (len(X), len(Y)),
-        8,
-        "WassersteinKNeighborsTransformer keeps only the nearest",
-    )
-    thread_count("n_jobs", n_jobs)
+    instead = "WassersteinKNeighborsTransformer keeps only the nearest"
+    require_memory("the distance matrix", (len(X), len(Y)), 8, instead)
+    workers = workers_for(n_jobs)
     pairs = len(X) * (len(X) - 1) // 2 if is_symmetric else len(X) * len(Y)
-    side = min(
-        1 + math.isqrt(pairs // (_BLOCKS_PER_WORKER * joblib.effective_n_jobs(n_jobs))),
-        _LONGEST_SIDE,
-    )
-    X_parts, Y_parts = (
-        [S.take(np.arange(at, min(at + side, len(S)))) for at in range(0, len(S), side)]
-        for S in (X, Y)
-    )
+    area = min(1 + pairs // (_BLOCKS_PER_WORKER * workers.size), _LARGEST_BLOCK)
+    height = min(max(math.isqrt(area), area // len(Y)), len(X))
+    width = max(area // height, 1)
     blocks = (
-        _Block(rows, columns, p, settings._replace(progress=False), is_symmetric)
-        for at, rows in enumerate(X_parts)
-        for columns in Y_parts[at if is_symmetric else 0 :]
+        (range(top, min(top + height, len(X))), range(left, min(left + width, len(Y))))
+        for top in range(0, len(X), height)
+        for left in range(top if is_symmetric else 0, len(Y), width)
     )
+    shared = _Comparison(X, Y, p, settings._replace(progress=False), is_symmetric)
     distances = np.zeros((len(X), len(Y)))
     with progress_bar(settings.progress, "pairs", pairs) as advance:
-        for rows, columns, found in in_parallel(_solve_block, blocks, n_jobs):
+        for rows, columns, found in workers.map(_solve_block, shared, blocks):
             distances[rows, columns] = found
             if is_symmetric:
                 distances[columns, rows] = found
@@ -130,6 +114,7 @@ def pairwise_wasserstein(
            [2., 0.]])
     """
     settings, bins = settings_from(options | {"progress": progress}), Ground(ground)
+    warn_of_any_reordered(("X", "Y"), X, Y)
     rows = samples_from("X", X, bins, normalize)
     columns = samples_from(
         "X" if Y is None else "Y", X if Y is None else Y, bins, normalize, side=1

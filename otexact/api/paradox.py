@@ -64,7 +64,7 @@ def more_for_less(a: Array, b: Array, M: Array) -> MoreForLess:
     given = one_cost(M)
     batch, (m, n) = batch_of_one(given, a, b, DEFAULTS), given.shape(0)
     require_memory("the relaxed cost", (m, n), _BYTES_PER_ARC, LAZY_ROUTE)
-    costs, library = given.cost().rows(0, m).astype(np.float64), batch.library()
+    costs, library = given.cost().rows(0, m).astype(np.float64) + given.offset, batch.library()
     if costs.min() < 0:
         raise InvalidInputError("M holds a negative cost, so shipping more has no least cost")
     balanced = solve_all(batch, Wanted(plans=True))

@@ -1,5 +1,6 @@
 """The functions that return a `Result`."""
 
+import math
 from typing import Any
 
 from otexact.errors import InvalidInputError
@@ -10,7 +11,8 @@ from otexact.problems.batch import batch_of_one
 from otexact.problems.batch_result import BatchResult
 from otexact.problems.clouds import two_clouds
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import Array, eager, is_tensor
+from otexact.problems.labels import COLUMNS, ROWS, warn_if_reordered
+from otexact.problems.libraries import Array, eager, is_tensor, library_for
 from otexact.problems.matrices import one_cost
 from otexact.problems.results import Result
 from otexact.problems.settings import settings_from, thread_count
@@ -153,6 +155,8 @@ def solve_grid(
     >>> solve_grid([[7, 0, 0]], [[0, 0, 2]], normalize=True).value
     4.0
     """
+    for axis in (ROWS, COLUMNS):
+        warn_if_reordered(("A", A, axis), ("B", B, axis))
     A, B = _image("A", A, normalize), _image("B", B, normalize)
     grid = GridCost(A.shape, metric, spacing, target_shape=B.shape, target_spacing=target_spacing)
     batch = batch_of_one(one_cost(grid), A, B, settings_from(options))
@@ -161,20 +165,21 @@ def solve_grid(
 
 
 def _image(name: str, given: Array, normalize: bool) -> Array:
+    checks.require_side(name, math.prod(getattr(given, "shape", ())), "pixels")
     image = checks.numbers(name, given)
     if not 1 <= image.ndim <= 3 or not image.size:
         raise InvalidInputError(
             f"{name} must have 1 to 3 axes and not be empty, but has shape {image.shape}"
         )
-    checks.require_side(name, image.size, "pixels")
     require_masses(name, image)
     if not normalize:
         return given if is_tensor(given) else image
-    if is_tensor(given):
-        mass = given if given.is_floating_point() else given.double()
-    else:
-        mass = image.astype(float)
-    return mass / mass.sum()
+    if is_tensor(given) and given.is_floating_point():
+        # A total in half precision could overflow.
+        wide = given if given.itemsize >= 4 else given.float()
+        return (wide / wide.sum()).to(given.dtype)
+    mass = image.astype(float) / image.sum(dtype=float)
+    return library_for(given).array(mass) if is_tensor(given) else mass
 
 
 @eager

@@ -4,23 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
-from otexact.costs.negated import negated
-from otexact.engine.partial import partial_bound
 from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
 from otexact.lazy import scipy
 from otexact.problems import checks
 from otexact.problems.batch import batch_of_one
-from otexact.problems.libraries import Array, eager, untensored
+from otexact.problems.libraries import Array, eager, is_sparse, untensored
 from otexact.problems.matrices import one_cost
+from otexact.problems.proof import Claim, Proof
 from otexact.problems.results import Result
 from otexact.problems.settings import positive, settings_from
-from otexact.problems.weights import rounding_of
-
-_EPSILON = float(np.finfo(np.float64).eps)
+from otexact.problems.sparse import stored_entries
+from otexact.problems.weights import DOUBLE_ROUNDING, precision_of, rounding_of
 
 
 class Certificate(NamedTuple):
@@ -29,13 +24,15 @@ class Certificate(NamedTuple):
     Attributes
     ----------
     ok : bool
-        Whether the three errors are negligible, and `value` is what the plan costs.
+        Whether the plan is feasible and proved optimal, `value` is what it costs, and the
+        result's potentials agree.
     marginal_error : float
         The most by which a row or column sum misses its weight, or a mass is negative.
     dual_violation : float
         The most by which u[i] + v[j] exceeds a cost.
     gap : float
-        The plan's cost less the lower bound that the potentials prove, once made feasible.
+        The plan's cost less a lower bound on the optimum: the one that the result's potentials
+        prove once made feasible, unless rounding has spoilt that.
     """
 
     ok: bool
@@ -50,18 +47,36 @@ class Certificate(NamedTuple):
 Certificate.__module__ = "otexact"
 
 
-def _unpack(result: Any) -> tuple[Plan, Floats, Floats]:
+def _claim(result: Any, shape: tuple[int, int]) -> Claim:
     if isinstance(result, Result):
-        return Plan(*result._arcs), *result._duals
-    if not all(hasattr(result, name) for name in ("plan", "potentials", "value")):
+        plan, (u, v), epsilon = Plan(*result._arcs), result._duals, precision_of(None).eps
+    elif all(getattr(result, name, None) is not None for name in ("plan", "potentials", "value")):
+        plan = _arcs_of(untensored(result.plan), shape)
+        u, v = (checks.numbers("result.potentials", x) for x in result.potentials)
+        epsilon = max(precision_of(x).eps for x in result.potentials)
+    else:
         raise InvalidInputError(f"result must be a Result, not {type(result).__name__}")
-    plan = scipy.sparse.coo_array(untensored(result.plan))
-    u, v = (checks.numbers("result.potentials", x).astype(np.float64) for x in result.potentials)
-    return (
-        Plan(plan.row.astype(np.int64), plan.col.astype(np.int64), plan.data.astype(np.float64)),
-        u,
-        v,
-    )
+    if (u.shape, v.shape) != (shape[:1], shape[1:]):
+        raise InvalidInputError(f"result has shape {u.shape + v.shape}, but M has shape {shape}")
+    return Claim(plan, u.astype(np.float64), v.astype(np.float64), epsilon)
+
+
+def _arcs_of(plan: Any, shape: tuple[int, int]) -> Plan:
+    plan = plan if is_sparse(plan) else checks.numbers("result.plan", plan)
+    if plan.shape != shape:
+        raise InvalidInputError(f"result has a plan of shape {plan.shape}, but M has shape {shape}")
+    if not is_sparse(plan):
+        plan = scipy.sparse.coo_array(plan.astype(np.float64))
+    rows, columns, mass = stored_entries(plan)
+    return Plan(rows, columns, mass.astype(np.float64)).take(mass != 0)
+
+
+def _rounding_between(result: Any, M: Any) -> float:
+    """How far the arrays that are compared can differ from those that were solved."""
+    if not isinstance(result, Result):
+        return rounding_of(result.plan)
+    # The matrix of a solve between points or pixels is only a rendering of its cost.
+    return rounding_of(M) if result._geometry else DOUBLE_ROUNDING
 
 
 @eager
@@ -70,8 +85,13 @@ def verify(
 ) -> Certificate:
     """Check that `result` is optimal for the cost `M` and the weights `a` and `b`.
 
-    It takes one pass over the cost, which a `GridCost` makes linear in the pixels. `result`
-    may also be POT's. Each error is judged against its own scale, by `rtol`.
+    A plan passes if it misplaces at most `rtol` of the mass, and is proved to cost at most
+    `rtol * sum(plan * abs(M))` more than the optimum. Nothing about the potentials loosens that.
+    Weights, or a plan, in a type narrower than float64 are held only to its precision; so is
+    such a matrix of the points that were solved.
+
+    It takes a pass or two over the cost, which a `GridCost` makes linear in the pixels. `result`
+    may also be POT's, or any object with a `plan`, `potentials` and a `value`.
 
     Examples
     --------
@@ -80,44 +100,22 @@ def verify(
     >>> verify(otexact.solve(M), M)
     Certificate(ok=True, marginal_error=0.0, dual_violation=0.0, gap=0.0)
     """
-    rtol, (plan, u, v) = positive("rtol", rtol), _unpack(result)
-    maximize, mass = getattr(result, "_maximize", False), getattr(result, "_mass", None)
-    given, sign = one_cost(M), -1 if maximize else 1
-    a, b, tolerance, _ = batch_of_one(given, a, b, settings_from({"mass": mass})).masses(0)
-    cost = negated(given.cost()) if maximize else given.cost()
-    if (len(u), len(v)) != cost.shape:
-        raise InvalidInputError(f"result has shape {len(u), len(v)}, but M has shape {cost.shape}")
-    if not all(np.isfinite(x).all() for x in (u, v, plan.mass)):
+    rtol, costs = positive("rtol", rtol), one_cost(M)
+    claim = _claim(result, costs.shape(0))
+    options = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
+    batch = batch_of_one(costs, a, b, settings_from(options))
+    rounding = _rounding_between(result, M)
+    proof = Proof(batch, claim, max(rtol, rounding) if rounding > DOUBLE_ROUNDING else rtol)
+    if not proof.is_finite:
         return Certificate(False, np.inf, np.inf, np.inf)
-    b = b * (a.sum() / b.sum()) if mass is None else b
-    u, v, costs = u * sign, v * sign, cost.values(plan.rows, plan.columns)
-    value, size = float(plan.mass @ costs), float(plan.mass @ np.abs(costs))
-
-    marginal_error, feasible_u = (
-        _marginal_error(plan, a, b, mass),
-        np.minimum(u, cost.row_minima(v)),
-    )
-    bound = a @ feasible_u + b @ v if mass is None else partial_bound(a, b, feasible_u, v, mass)
-    violations, gap = u - feasible_u, float(value - bound)
-
-    # Weights balance, and potentials in one float prove, no more than their own last digits.
-    mass_rtol = max(rtol, tolerance)
-    rounding = 64 * _EPSILON * (a @ np.abs(u) + b @ np.abs(v))
-    row_limits = rtol * (np.abs(u) + size / a.sum()) + 64 * _EPSILON * np.abs(v).max()
-    stated = float(checks.numbers("result.value", result.value)) * sign
-    verdicts = (
-        size < np.inf,
-        marginal_error <= mass_rtol * max(a.sum(), b.sum()),
-        (violations <= row_limits).all(),
-        abs(gap) <= (mass_rtol if marginal_error > rtol * a.sum() else rtol) * size + rounding,
-        abs(stated - value) <= max(rtol, rounding_of(result.value)) * size,
-    )
-    return Certificate(all(verdicts), marginal_error, float(violations.max()), gap)
+    violation, gap, do_agree = proof.compare_potentials()
+    is_ok = proof.is_feasible and do_agree and _states_its_cost(result.value, proof)
+    if is_ok:
+        is_ok, gap = proof.bound_the_gap()
+    return Certificate(bool(is_ok), proof.marginal_error, violation, gap)
 
 
-def _marginal_error(plan: Plan, a: Floats, b: Floats, mass: float | None) -> float:
-    """In a partial transport the weights are upper bounds, and the total must be `mass`."""
-    sums = np.bincount(plan.rows, plan.mass, len(a)), np.bincount(plan.columns, plan.mass, len(b))
-    excess = np.concatenate(sums) - np.concatenate((a, b))
-    lack = -excess.min() if mass is None else abs(plan.mass.sum() - mass)
-    return float(max(0.0, excess.max(), lack, -plan.mass.min(initial=0.0)))
+def _states_its_cost(value: Any, proof: Proof) -> bool:
+    stated, precision = checks.numbers("result.value", value), precision_of(value)
+    allowed = max(proof.rtol, precision.eps) * proof.size + precision.tiny * precision.eps
+    return stated.size == 1 and abs(stated.item() - proof.value) <= allowed

@@ -78,6 +78,12 @@ class Wanted(NamedTuple):
 _NO_INTEGERS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
 
 
+def ranges(first: Integers, size: Integers) -> Integers:
+    """The ranges of `size[k]` numbers from `first[k]` on, one after another."""
+    ends = size.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (first - ends + size).repeat(size)
+
+
 def lay_out(
     count: int, sources: ArrayLike, sinks: ArrayLike, first_a: ArrayLike, first_b: ArrayLike
 ) -> Items:

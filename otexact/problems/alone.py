@@ -51,7 +51,7 @@ def solve_alone(
 
     def solver(cost: Cost, unit: Unit) -> Solution:
         start, options = _start(batch, item, unit), dict(settings.options)
-        if isinstance(options.get("delta"), float | int) and unit != Unit():
+        if isinstance(options.get("delta"), float | int) and unit.factor != 1:
             options["delta"] /= unit.factor
         with np.errstate(over="ignore"):
             return run_method(settings.method, options, pose(cost), budget, start, masses.moved)
@@ -70,6 +70,9 @@ def solve_alone(
     if len(out.gradients):
         by_a, by_b = duals_of(batch.stack, item, out.gradients)
         by_a[:], by_b[:] = duals.weight_gradients(pose(cost), solution, settings.mass)
+        if settings.mass == "min":
+            by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
+            by_lighter += -unit.offset if settings.maximize else unit.offset
     return Alone(
         solution.plan, solution.method, solution.finished, bound, solution.log, masses.moved, unit
     )

@@ -11,7 +11,8 @@ from otexact.problems.batch import Batch
 from otexact.problems.clouds import Clouds, Points, listed_points, shared_points, stacked_points
 from otexact.problems.costs import Costs
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import is_absent, is_sparse, is_tensor, untensored
+from otexact.problems.labels import COLUMNS, warn_if_reordered
+from otexact.problems.libraries import axes_in, is_absent, is_sparse
 from otexact.problems.matrices import CostList, MatrixStack, OneCost, one_cost
 from otexact.problems.settings import Settings
 from otexact.problems.weights import DOUBLE_ROUNDING, Weights, flat, rounding_of, shared_weights
@@ -23,6 +24,8 @@ class Argument(NamedTuple):
     name: str
     given: Any
     items: Any = None
+    #: What all share, if it has been converted to numpy already.
+    array: Any = None
 
 
 def _weights_argument(name: str, given: Any, image_shape: tuple[int, ...] = ()) -> Argument:
@@ -38,7 +41,7 @@ def _weights_argument(name: str, given: Any, image_shape: tuple[int, ...] = ()) 
             raise
         return Argument(name, given, given)  # lists of different lengths
     is_shared = array.ndim <= 1 or array.shape == image_shape
-    return Argument(name, given, None if is_shared else array)
+    return Argument(name, given, None, array) if is_shared else Argument(name, given, array)
 
 
 def _count_of(settings: Settings, *arguments: Argument) -> int:
@@ -50,16 +53,26 @@ def _count_of(settings: Settings, *arguments: Argument) -> int:
     return next(iter(counts.values()), 1)
 
 
+def _warn_of_labels(argument: Argument, costs: Costs, side: int, count: int) -> None:
+    name, given, items, _ = argument
+    is_listed = isinstance(items, list | tuple)
+    if hasattr(given, "iloc") or is_listed:
+        for item in range(min(count, 1) if costs.is_shared and not is_listed else count):
+            weights = items[item] if is_listed else given
+            warn_if_reordered((name, weights, COLUMNS), costs.labelled(item, side))
+
+
 def _weights(argument: Argument, costs: Costs, side: int, count: int) -> Weights:
     """The weights of the sources if `side` is 0, and else of the sinks."""
-    name, given, items = argument
+    name, given, items, array = argument
+    _warn_of_labels(argument, costs, side, count)
     if not count:
         return Weights(flat(np.empty(0)), 0, DOUBLE_ROUNDING, given)
     sizes = np.broadcast_to((costs.sources, costs.sinks)[side], count)
     size, image_shape, first = int(sizes[0]), costs.image_shapes(0)[side], sizes.cumsum() - sizes
     if (sizes == size).all():
         if items is None:
-            return shared_weights(name, given, size, image_shape)
+            return shared_weights(name, given, size, image_shape, array)
         if isinstance(items, np.ndarray) and items.shape[1:] in ((size,), image_shape or None):
             return Weights(flat(items), first, rounding_of(given), given)
     if is_absent(given):
@@ -81,10 +94,8 @@ def _costs_argument(M: Any) -> Argument:
     if isinstance(M, GridCost) or is_sparse(M):
         return Argument("M", M)
     if isinstance(M, list | tuple):
-        is_row = len(M) > 0 and np.iterable(M[0]) and not is_sparse(untensored(M[0]))
-        is_one_matrix = is_row and len(M[0]) > 0 and np.ndim(untensored(M[0][0])) == 0
-        return Argument("M", M, None if is_one_matrix else M)
-    if is_tensor(M) and M.ndim == 2:
+        return Argument("M", M, None if M and axes_in(M[0]) == 1 else M)
+    if getattr(M, "ndim", None) == 2:
         return Argument("M", M)
     array = checks.numbers("M", M)
     if array.ndim not in (2, 3):
@@ -115,18 +126,16 @@ def matrix_batch(M: Any, a: Any, b: Any, settings: Settings) -> Batch:
 
 def _points_argument(name: str, given: Any) -> Argument:
     if isinstance(given, list | tuple):
-        is_listed = not given or np.ndim(untensored(given[0])) == 2
+        is_listed = not given or axes_in(given[0]) == 2
         return Argument(name, given, given if is_listed else None)
-    return Argument(name, given, checks.numbers(name, given) if np.ndim(given) == 3 else None)
+    return Argument(name, given, given if axes_in(given) == 3 else None)
 
 
 def _points(argument: Argument, count: int) -> Points:
-    name, given, items = argument
+    name, given, items, _ = argument
     if items is None:
         return shared_points(name, given, count)
-    if isinstance(items, np.ndarray):
-        return stacked_points(name, given, items)
-    return listed_points(name, given)
+    return (listed_points if isinstance(given, list | tuple) else stacked_points)(name, given)
 
 
 def cloud_batch(

@@ -12,6 +12,7 @@ from otexact.engine.problem import Start
 from otexact.engine.stack import Stack, lay_out, lay_out_one
 from otexact.errors import InvalidInputError, in_item
 from otexact.problems.costs import Costs
+from otexact.problems.labels import ROWS, warn_if_reordered
 from otexact.problems.libraries import Library, library_for
 from otexact.problems.settings import Settings
 from otexact.problems.weights import Weights, balanced, require_masses, shared_weights
@@ -91,5 +92,8 @@ class Batch:
 
 def batch_of_one(costs: Costs, a: Any, b: Any, settings: Settings) -> Batch:
     (m, n), (a_shape, b_shape) = costs.shape(0), costs.image_shapes(0)
+    if hasattr(a, "iloc") or hasattr(b, "iloc"):
+        warn_if_reordered(("a", a, ROWS), costs.labelled(0, 0))
+        warn_if_reordered(("b", b, ROWS), costs.labelled(0, 1))
     weights = shared_weights("a", a, m, a_shape), shared_weights("b", b, n, b_shape)
     return Batch(costs, *weights, settings)

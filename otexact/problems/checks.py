@@ -4,6 +4,7 @@ Shapes are checked when a batch is made. Values are checked by the kernel that s
 again here only if it declines. Nothing changes its input.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from otexact.compiled.arrays import (
 from otexact.errors import InvalidInputError
 from otexact.limits import MOST_NODES
 from otexact.problems.libraries import is_sparse, untensored
+from otexact.problems.offsets import rounded, warn_of_lost_digits
 
 LAZY_ROUTE = "Use a sparse cost, a GridCost, or solve_sample(..., lazy=True)"
 
@@ -30,17 +32,41 @@ def numbers(name: str, x: Any) -> np.ndarray:
     return array
 
 
-def _converted(name: str, x: Any) -> np.ndarray:
-    # Only a subclass can be masked, and merely naming `np.ma` imports it.
-    if isinstance(x, np.ndarray) and type(x) is not np.ndarray and np.ma.is_masked(x):
+def _holds_masked(x: Any) -> bool:
+    if isinstance(x, (list, tuple)):
+        is_nested = any(issubclass(kind, (list, tuple, np.ndarray)) for kind in set(map(type, x)))
+        return is_nested and any(map(_holds_masked, x))
+    if isinstance(x, np.ndarray) and x.dtype.kind == "O":
+        return bool(np.ma.is_masked(x)) or _holds_masked(x.ravel().tolist())
+    return isinstance(x, np.ndarray) and bool(np.ma.is_masked(x))
+
+
+def require_unmasked(name: str, x: Any) -> None:
+    """Converting a list would bring the hidden values of the masked arrays in it to light."""
+    # Merely naming `np.ma` imports it, and without it nothing can be masked.
+    if "numpy.ma" in sys.modules and _holds_masked(x):
         raise InvalidInputError(f"{name} has masked entries; fill them first")
+
+
+def _converted(name: str, x: Any) -> np.ndarray:
+    require_unmasked(name, x)
     try:
         array = np.asarray(x.toarray() if is_sparse(x) else x)
         if array.dtype.kind in "OV" and not any(isinstance(v, str | bytes) for v in array.flat):
-            return array.astype(np.float64)
+            return _from_objects(name, array)
     except (TypeError, ValueError, OverflowError) as error:
         raise InvalidInputError(f"{name} must be an array of real numbers: {error}") from None
     return array
+
+
+def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
+    """Integers stay integers, if they fit."""
+    whole = [int(x) for x in objects.flat if isinstance(x, (int, np.integer))]
+    if len(whole) == objects.size and max(map(abs, whole), default=0) < 2**63:
+        return objects.astype(np.int64)
+    if any(x != float(x) for x in whole):
+        warn_of_lost_digits(name)
+    return objects.astype(np.float64)
 
 
 def first_of(flags: np.ndarray) -> list[int]:
@@ -49,7 +75,7 @@ def first_of(flags: np.ndarray) -> list[int]:
 
 
 def finite(name: str, x: Any) -> Floats:
-    array = np.asarray(numbers(name, x), np.float64, order="C")
+    array = np.asarray(rounded(name, numbers(name, x)), order="C")
     if not np.isfinite(array).all():
         raise InvalidInputError(f"{name} holds NaN or infinity at {first_of(~np.isfinite(array))}")
     return array
@@ -67,16 +93,16 @@ def require_side(name: str, count: int, things: str) -> None:
         raise InvalidInputError(f"{name} has {count} {things}, beyond the limit of {MOST_NODES}")
 
 
-def points(name: str, given: Any) -> np.ndarray:
+def points(name: str, given: Any, *, may_be_empty: bool = False) -> np.ndarray:
     """An (n, d) cloud. A vector is n points on a line."""
     if shape := getattr(given, "shape", ()):
         require_side(name, shape[0], "points")
     cloud = numbers(name, given)
-    if cloud.ndim not in (1, 2) or cloud.size == 0:
+    if cloud.ndim not in (1, 2) or not (cloud.size or may_be_empty):
         raise InvalidInputError(
             f"{name} must have shape (n, d) and not be empty, but has shape {cloud.shape}"
         )
-    return cloud.reshape(len(cloud), -1)
+    return cloud if cloud.ndim == 2 else cloud[:, None]
 
 
 def require_same_axes(names: tuple[str, str], first: int, second: int) -> None:

@@ -14,16 +14,19 @@ from otexact.compiled.arrays import (
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import FEWEST_PRODUCT_AXES
+from otexact.engine.stack import ranges
 from otexact.errors import InvalidInputError, naming_item
 from otexact.methods.small.stack import MOST_NODES
 from otexact.methods.sorting import Line
-from otexact.problems import checks
+from otexact.problems import checks, labels, offsets
 from otexact.problems.cloud_pair import CloudPair
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver
+from otexact.problems.libraries import on_host
 from otexact.problems.metrics import (
     NATIVE_METRICS,
     in_one_type,
     is_native,
+    is_shift_invariant,
     native_metric,
     unit_vectors,
 )
@@ -44,6 +47,8 @@ class Points(NamedTuple):
     size: Integers
     #: The user's own object, which holds `values` in the same order.
     given: Any = None
+    #: The same with any tensors moved to the CPU, and still tracked.
+    host: Any = None
 
     def of(self, item: int) -> np.ndarray:
         return self.values[self.first[item] :][: self.size[item]]
@@ -58,29 +63,49 @@ class Points(NamedTuple):
 
 def shared_points(name: str, given: Any, count: int = 1) -> Points:
     """One cloud for `count` items."""
-    values = checks.points(name, given)
-    return Points(values, np.zeros(count, np.int64), np.array([len(values)] * count), given)
+    host = on_host(given)
+    values = checks.points(name, host)
+    return Points(values, np.zeros(count, np.int64), np.array([len(values)] * count), given, host)
 
 
-def stacked_points(name: str, given: Any, stack: np.ndarray) -> Points:
+def stacked_points(name: str, given: Any) -> Points:
     """A (B, n, d) array."""
+    host = on_host(given)
+    stack = checks.numbers(name, host)
     count, size, axes = stack.shape
     if not size * axes:
         raise InvalidInputError(f"{name} must hold clouds that are not empty, not {stack.shape}")
     checks.require_side(name, size, "points")
-    return Points(stack.reshape(-1, axes), np.arange(count) * size, np.full(count, size), given)
+    return Points(
+        stack.reshape(-1, axes), np.arange(count) * size, np.full(count, size), given, host
+    )
 
 
 def listed_points(name: str, given: Sequence[Any]) -> Points:
     """A list of clouds of any sizes."""
-    clouds = []
-    for item, cloud in enumerate(given):
+    clouds, host = [], [on_host(cloud) for cloud in given]
+    for item, cloud in enumerate(host):
         with naming_item(item):
             clouds.append(checks.points(name, cloud))
     if len(axes := {cloud.shape[1] for cloud in clouds}) > 1:
         raise InvalidInputError(f"{name} must hold clouds of one dimension, not {sorted(axes)}")
     size = np.array([len(cloud) for cloud in clouds], np.int64)
-    return Points(np.concatenate(clouds or [np.empty((0, 1))]), size.cumsum() - size, size, given)
+    values = offsets.joined(name, clouds or [np.empty((0, 1))])
+    return Points(values, size.cumsum() - size, size, given, host)
+
+
+def _near_origin(names: tuple[str, str], x: Points, y: Points) -> tuple[Points, Points]:
+    """Where float64 would round the points, take each item's first point from all of its own."""
+    if not (offsets.is_wide(x.values) or offsets.is_wide(y.values)):
+        return x, y
+    origins = x.values[x.first]
+
+    def moved(name: str, side: Points) -> Points:
+        points = side.values[ranges(side.first, side.size)]
+        values = offsets.less(name, points, origins.repeat(side.size, axis=0))
+        return Points(values, side.size.cumsum() - side.size, side.size)
+
+    return moved(names[0], x), moved(names[1], y)
 
 
 class Clouds(Costs):
@@ -98,11 +123,16 @@ class Clouds(Costs):
         lazy: bool | None = None,
         names: tuple[str, str] = ("X_a", "X_b"),
     ) -> None:
+        if metric == "minkowski" and p == np.inf:
+            metric, p = "chebyshev", None
         self.x, self.y, self.metric, self.names, self._lazy = x, y, metric, names, lazy
         self.p = None if p is None else positive("p", p)
         self.given, self.sources, self.sinks = (x.given, y.given), x.size, y.size
         self._axes = x.values.shape[1]
         checks.require_same_axes(names, self._axes, y.values.shape[1])
+        labels.warn_of_any_reordered(names, x.given, y.given)
+        #: The points as they are solved.
+        self._x, self._y = _near_origin(names, x, y) if is_shift_invariant(metric) else (x, y)
         self._native = native_metric(metric, self.p) if is_native(metric) else None
         if lazy and self._native is None:
             raise InvalidInputError(
@@ -113,13 +143,18 @@ class Clouds(Costs):
     def shape(self, item: int) -> tuple[int, int]:
         return self.x.size.item(item), self.y.size.item(item)
 
+    def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
+        given = self.given[side]
+        is_listed = isinstance(given, (list, tuple)) and len(given) == len(self.x.size)
+        return self.names[side], given[item] if is_listed else given, labels.ROWS
+
     def lines(self) -> tuple[Metric, Line, Line] | None:
         metric = self._native
         if metric is None or self._axes > 1 or self.metric == "cosine":
             return None
         if self._lazy is False or not 1 <= degree_of(metric) <= SAFE_DEGREE:
             return None
-        x, y = (Line(flat(side.values), side.first, side.size) for side in (self.x, self.y))
+        x, y = (Line(flat(side.values), side.first, side.size) for side in (self._x, self._y))
         return metric, x, y
 
     def stackable(self, count: int) -> bool | Flags:
@@ -134,7 +169,7 @@ class Clouds(Costs):
 
     def _packed(self, first: int, stop: int) -> tuple[Packed, Packed]:
         """Both sides of some items in one float type, as the metric reads them."""
-        x, y = self.x, self.y
+        x, y = self._x, self._y
         if self._coordinates is None:
             is_cosine = self.metric == "cosine"
             sides = (unit_vectors(side.values) if is_cosine else side.values for side in (x, y))
@@ -152,7 +187,7 @@ class Clouds(Costs):
         return costs
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
-        pair = CloudPair(self.x.of(item), self.y.of(item), self.names, settings, self._lazy)
+        pair = CloudPair(self._x.of(item), self._y.of(item), self.names, settings, self._lazy)
         return pair.solve(self.metric, self.p, solver)
 
     def geometry(self, item: int) -> dict[str, Any]:

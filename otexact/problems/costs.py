@@ -22,10 +22,12 @@ LARGEST_STACKED = 2**22
 
 
 class Unit(NamedTuple):
-    """The user's costs are `length ** degree` times the solver's, which may overflow."""
+    """The user's costs are `length ** degree` times the solver's, which may overflow, plus
+    `offset`."""
 
     length: float = 1.0
     degree: float = 1.0
+    offset: float = 0.0
 
     @property
     def factor(self) -> float:
@@ -74,6 +76,10 @@ class Costs(ABC):
     @abstractmethod
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         """Check the values of one item, and solve it."""
+
+    def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
+        """The name, the user's object and the axis that one side's weights are matched to."""
+        return "M", self.given[item if len(self.given) > 1 else 0], side
 
     def lines(self) -> tuple[Metric, Line, Line] | None:
         """The metric and the points, if sorting solves every item."""

@@ -54,6 +54,18 @@ def is_absent(weights: Any) -> bool:
     return weights is None or getattr(weights, "shape", None) == (0,)
 
 
+def axes_in(x: Any) -> int:
+    """The number of axes of an array or of nested lists, found without converting them."""
+    if isinstance(x, (list, tuple)):
+        return 1 + (axes_in(x[0]) if x else 0)
+    return x.ndim if hasattr(x, "ndim") else np.ndim(x)
+
+
+def on_host(x: Any) -> Any:
+    """A tensor on the CPU, with its history; anything else as it is."""
+    return x.cpu() if is_tensor(x) else x
+
+
 def untensored(x: Any) -> Any:
     """A tensor's data as a numpy or scipy array; anything else as it is."""
     return _torch_adapter().data_of(x) if is_tensor(x) else x
@@ -120,9 +132,16 @@ class Library:
         """The value of a batch of one."""
         return solutions.value(0)
 
-    def distances(self, costs: Floats, x: Array, y: Array, metric: Any, p: float, w: Any) -> Array:
-        """The matrix `costs` between `x` and `y`, which a subclass may tie to them."""
-        return self.array(costs)
+    def scalar(self, solutions: Solutions) -> Array:
+        """`value` as a scalar of this library."""
+        return self.like.dtype.type(solutions.value(0))
+
+    def distances(
+        self, measure: Callable[..., Floats], given: tuple[Any, Any, Any], metric: Any, p: float
+    ) -> Array:
+        """The matrix that `measure` makes from two clouds and the weights of their axes, which a
+        subclass may tie to them."""
+        return self.array(measure(*given))
 
 
 class _StandardLibrary(Library):
@@ -136,6 +155,8 @@ class _StandardLibrary(Library):
 
     def value(self, solutions: Solutions) -> Array:
         return self.array(np.array(solutions.value(0)))
+
+    scalar = value
 
 
 _DOUBLE, _SINGLE = Library(np.empty(0)), Library(np.empty(0, np.float32))
@@ -158,7 +179,7 @@ def library_for(*inputs: Any) -> Library:
     first = None
     for x in inputs:
         if type(x) is np.ndarray:
-            first = x if first is None and x.size else first
+            first = x if first is None and x.shape != (0,) else first
         elif x is not None:
             return _library_among(_arrays_in(inputs))
     return _SINGLE if first is not None and first.dtype.char == "f" else _DOUBLE

@@ -24,11 +24,12 @@ from otexact.costs.sparse import SparseCost
 from otexact.errors import InvalidInputError, naming_item
 from otexact.lazy import scipy
 from otexact.limits import require_memory
-from otexact.problems import checks
+from otexact.problems import checks, offsets
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver, Unit
 from otexact.problems.grid_cost import GridCost, axes_of, pixel_counts
 from otexact.problems.libraries import is_sparse, untensored
 from otexact.problems.settings import Settings
+from otexact.problems.sparse import stored_entries
 from otexact.problems.weights import flat
 
 # The envelope adds the axes in one float, so a very fine axis would drown in a coarse one.
@@ -44,6 +45,8 @@ class OneCost(Costs):
     sinks: int
     is_shared = True
     _cost: Cost | None = None
+    #: What was taken from every entry to make `cost`, once that is made.
+    offset = 0.0
 
     @abstractmethod
     def _checked(self, threads: int) -> Cost: ...
@@ -54,6 +57,15 @@ class OneCost(Costs):
             self._cost = self._checked(threads)
         return self._cost
 
+    def _less_offset(self, name: str, entries: np.ndarray) -> np.ndarray:
+        if not offsets.is_wide(entries) or not np.isfinite(least := entries.min()):
+            return entries
+        # An offset that is far larger than the median entry would round most of them.
+        is_common = abs(float(least)) <= 2 * abs(float(np.median(entries)))
+        least = least if is_common else np.zeros_like(least)
+        self.offset = float(least)
+        return offsets.less(name, entries, np.array([least]))
+
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
@@ -63,7 +75,8 @@ class OneCost(Costs):
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         cost = self.cost(settings.n_threads)
-        return Priced(solver(cost, Unit()), cost)
+        unit = Unit(offset=self.offset)
+        return Priced(solver(cost, unit), cost, unit)
 
 
 class Matrix(OneCost):
@@ -74,7 +87,7 @@ class Matrix(OneCost):
         self.sources, self.sinks = _shape_of(name, matrix)
 
     def stackable(self, count: int) -> bool:
-        return self._matrix.size <= LARGEST_STACKED
+        return self._matrix.size <= LARGEST_STACKED and not offsets.is_wide(self._matrix)
 
     def stack(self, first: int, stop: int) -> Floats:
         if self._entries is None:
@@ -91,7 +104,8 @@ class Matrix(OneCost):
         if matrix.dtype != dtype or not matrix.flags.c_contiguous:
             copy = f"a C-ordered copy of {self._name}"
             require_memory(copy, matrix.shape, dtype.itemsize, checks.LAZY_ROUTE)
-        cost = DenseCost(np.ascontiguousarray(matrix, dtype), threads)
+        entries = self._less_offset(self._name, matrix)
+        cost = DenseCost(np.ascontiguousarray(entries, dtype), threads)
         if cost.extremes[0] == -np.inf:
             row = next(row for row, costs in enumerate(matrix) if not costs.min() > -np.inf)
             (column,) = checks.first_of(~(matrix[row] > -np.inf))
@@ -112,15 +126,19 @@ class SparseMatrix(OneCost):
         raise TypeError("written out, a sparse cost would lose its forbidden arcs")
 
     def _checked(self, threads: int) -> SparseCost:
-        arcs = scipy.sparse.csr_array(self._matrix.tocoo(copy=True).astype(np.float64))
+        rows, columns, entries = stored_entries(self._matrix)
+        # Duplicates add up, which a narrow type could not hold.
+        entries = entries if offsets.is_wide(entries) else entries.astype(np.float64)
+        arcs = scipy.sparse.csr_array((entries, (rows, columns)), self._matrix.shape)
         arcs.sum_duplicates()
         rows = np.repeat(np.arange(self.sources), np.diff(arcs.indptr))
         columns = arcs.indices.astype(np.int64)
-        if not (arcs.data > -np.inf).all():
-            (at,) = checks.first_of(~(arcs.data > -np.inf))
-            raise _bad_cost(self._name, arcs.data[at], rows[at], columns[at])
-        kept = arcs.data < np.inf
-        return SparseCost(arcs.shape, rows[kept], columns[kept], arcs.data[kept])
+        costs = self._less_offset(self._name, arcs.data).astype(np.float64, copy=False)
+        if not (costs > -np.inf).all():
+            (at,) = checks.first_of(~(costs > -np.inf))
+            raise _bad_cost(self._name, costs[at], rows[at], columns[at])
+        kept = costs < np.inf
+        return SparseCost(arcs.shape, rows[kept], columns[kept], costs[kept])
 
 
 class Grid(OneCost):
@@ -129,7 +147,7 @@ class Grid(OneCost):
     def __init__(self, grid: GridCost) -> None:
         self._grid, self.given = grid, (grid,)
         self.sources, self.sinks = pixel_counts(grid)
-        checks.require_size("the grid's pixels", self.sources, self.sinks)
+        checks.require_side("the grid", self.sources + self.sinks, "pixels on its two sides")
 
     def stackable(self, count: int) -> bool:
         is_sorted = count == 1 and max(self._grid.shape) == self.sources
@@ -203,7 +221,7 @@ class MatrixStack(Costs):
         return self.sources, self.sinks
 
     def stackable(self, count: int) -> bool:
-        return self.sources * self.sinks <= LARGEST_STACKED
+        return self.sources * self.sinks <= LARGEST_STACKED and not offsets.is_wide(self._matrices)
 
     def stack(self, first: int, stop: int) -> Floats:
         return flat(self._matrices[first:stop])

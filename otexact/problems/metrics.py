@@ -11,9 +11,10 @@ from otexact.costs.points.metric import Metric
 from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, fill_costs
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
-from otexact.problems import checks
+from otexact.problems import checks, offsets
 
 NATIVE_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
+_SHIFT_INVARIANT = ("sqeuclidean", "euclidean", "cityblock", "minkowski", "chebyshev")
 #: What POT's "kl" adds to each coordinate before taking its logarithm.
 KL_SMOOTHING = 1e-10
 # A matrix is made and checked a strip at a time. A product wants its strips tall.
@@ -22,6 +23,10 @@ _ENTRIES_PER_STRIP, _FEWEST_STRIP_ROWS = 2**20, 1024
 
 def is_native(name: Any) -> bool:
     return isinstance(name, str) and name in NATIVE_METRICS
+
+
+def is_shift_invariant(name: Any) -> bool:
+    return isinstance(name, str) and name in _SHIFT_INVARIANT
 
 
 def native_metric(name: str, p: float | None) -> Metric:
@@ -60,7 +65,7 @@ def in_one_type(x: np.ndarray, y: np.ndarray) -> tuple[Floats, Floats]:
     return np.ascontiguousarray(x, dtype), np.ascontiguousarray(y, dtype)
 
 
-def native_distances(
+def _native_distances(
     names: tuple[str, str], x: np.ndarray, y: np.ndarray, name: str, is_single: bool
 ) -> Floats:
     """The matrix of a native metric: in float32 if `is_single`, and else in float64."""
@@ -89,6 +94,23 @@ def native_distances(
         if is_single:
             rows[:] = strip
     return costs
+
+
+def distance_matrix(x1: Any, x2: Any, w: Any, *, metric: Any, p: float, is_single: bool) -> Floats:
+    """What `dist` returns. It may be float32 if `is_single`."""
+    names = "x1", "x2"
+    x = checks.points(names[0], x1, may_be_empty=True)
+    y = x if x2 is x1 else checks.points(names[1], x2, may_be_empty=True)
+    checks.require_same_axes(names, x.shape[1], y.shape[1])
+    if not (x.size and y.size):
+        return np.zeros((len(x), len(y)))
+    if is_shift_invariant(metric) and (offsets.is_wide(x) or offsets.is_wide(y)):
+        x, y = offsets.less(names[0], x, x[0]), offsets.less(names[1], y, x[0])
+    # As in POT, a point that is zero has the cosine distance NaN.
+    is_undefined = metric == "cosine" and not (x.any(axis=1).all() and y.any(axis=1).all())
+    if is_native(metric) and w is None and not is_undefined:
+        return _native_distances(names, x, y, metric, is_single)
+    return other_distances(checks.finite(names[0], x), checks.finite(names[1], y), metric, p, w)
 
 
 def other_distances(x: Floats, y: Floats, metric: Any, p: float, w: Any) -> Floats:

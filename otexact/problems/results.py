@@ -12,7 +12,8 @@ from otexact.compiled.arrays import (
     Integers,
 )
 from otexact.errors import InvalidInputError
-from otexact.problems.libraries import Array, Library, library_like, untensored
+from otexact.problems import checks
+from otexact.problems.libraries import Array, Library, library_like
 
 CONVERGED = "Converged"
 STOPPED = "numItermax reached before optimality. Try to increase numItermax."
@@ -172,7 +173,7 @@ class Result(Stored):
         where it is, or gets NaN if `targets` is given.
         """
         (rows, columns, mass), (m, n) = self._arcs, self.shape
-        y = self._points("y") if targets is None else np.asarray(untensored(targets), np.float64)
+        y = self._points("y") if targets is None else checks.numbers("targets", targets)
         if y.ndim != 2 or len(y) != n:
             raise InvalidInputError(f"targets must have shape ({n}, d), not {y.shape}")
         mapped = self._points("x").copy() if targets is None else np.full((m, y.shape[1]), np.nan)

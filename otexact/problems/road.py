@@ -22,6 +22,7 @@ from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch
 from otexact.problems.progress import Advance, progress_bar
 from otexact.problems.results import STOPPED
+from otexact.problems.settings import Settings
 from otexact.problems.solutions import Solutions
 
 # Work is counted in arcs. A part takes a few milliseconds at most, so that Ctrl-C is heard and
@@ -128,6 +129,13 @@ def _solve_together(
     return sum(map_on_threads(solve, _parts(batch.stack.items, kernel, threads), threads))
 
 
+def _why_stopped(settings: Settings) -> str:
+    """POT's warning, which callers filter by its words, and the limit that POT lacks."""
+    if settings.time_limit is None:
+        return STOPPED
+    return f"{STOPPED} Or raise time_limit: the time limit was {settings.time_limit:g} s."
+
+
 def _solve_the_rest(
     solutions: Solutions, kernel: _Kernel | None, threads: int, advance: Advance | None
 ) -> None:
@@ -148,4 +156,4 @@ def _solve_the_rest(
 
     solutions.add(dict(zip(items, map_on_threads(solve, items, threads), strict=True)))
     if not all(alone.finished for alone in solutions.alone.values()):
-        warn_at_caller(STOPPED)
+        warn_at_caller(_why_stopped(batch.settings))

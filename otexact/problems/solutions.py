@@ -9,15 +9,9 @@ from otexact.compiled.arrays import (
     Integers,
 )
 from otexact.engine.problem import Plan
-from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs
+from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.problems.alone import Alone
 from otexact.problems.batch import Batch
-
-
-def ranges(first: Integers, size: Integers) -> Integers:
-    """The ranges of `size[k]` numbers from `first[k]` on, one after another."""
-    ends = size.cumsum()
-    return np.arange(ends[-1] if len(ends) else 0) + (first - ends + size).repeat(size)
 
 
 def _scaled(x: Any, factor: float) -> Any:
@@ -56,12 +50,17 @@ class Solutions:
     def _factor(self, item: int) -> float:
         return self._sign * self.alone[item].unit.factor if item in self.alone else self._sign
 
+    def _added(self, item: int) -> float:
+        """What the costs' offset adds to an item's value."""
+        alone = self.alone.get(item)
+        return alone.unit.offset * float(alone.plan.mass.sum()) if alone else 0.0
+
     def _in_user_units(self, x: Any, item: int) -> Any:
         return _scaled(x, self._factor(item))
 
     def value(self, item: int) -> float:
         value = self.out.outcomes.item(item)[0]
-        return value and value * self._factor(item)
+        return (value and value * self._factor(item)) + self._added(item)
 
     def values(self) -> Floats:
         values = _scaled(self.out.outcomes["value"].copy(), self._sign)
@@ -71,16 +70,23 @@ class Solutions:
 
     def roots(self, p: float) -> Floats:
         """The values' p-th roots, which are finite even where a value overflows."""
-        roots = _scaled(self.out.outcomes["value"], self._sign) ** (1 / p)
+        values, lengths = self._values_in_own_units(), np.ones(self.batch.count)
         for item, alone in self.alone.items():
-            roots[item] *= alone.unit.length ** (alone.unit.degree / p)
-        return roots
+            lengths[item] = alone.unit.length ** (alone.unit.degree / p)
+        return values ** (1 / p) * lengths
+
+    def _values_in_own_units(self) -> Floats:
+        """Only a cost in the user's own unit has an offset."""
+        values = _scaled(self.out.outcomes["value"].copy(), self._sign)
+        for item in self.alone:
+            values[item] += self._added(item)
+        return values
 
     def bound(self, item: int) -> float:
         """What the potentials prove that no plan can beat."""
         if item not in self.alone:
             return self.value(item)
-        return float(self._in_user_units(self.alone[item].lower_bound, item))
+        return float(self._in_user_units(self.alone[item].lower_bound, item)) + self._added(item)
 
     def is_finished(self, item: int) -> bool:
         return item not in self.alone or self.alone[item].finished
@@ -111,6 +117,10 @@ class Solutions:
     def potentials(self, item: int) -> tuple[Floats, Floats]:
         m, n, _, _, first = self.batch.stack.items.item(item)
         both = self._in_user_units(self.out.potentials[first : first + m + n], item)
+        if item in self.alone and (offset := self.alone[item].unit.offset):
+            # Shared out like this, it leaves the potentials centred.
+            a, b = (side.sum() for side in self.batch.masses(item)[:2])
+            both = both + offset * np.repeat([b, a], [m, n]) / (a + b)
         return both[:m], both[m:]
 
     def _by_slot(self, raw: Floats) -> Floats:
@@ -129,7 +139,7 @@ class Solutions:
         items, gradients = self.batch.stack.items, self.out.gradients
         m, n, first = items["sources"], items["sinks"], items["first_slot"]
         if of_logarithm:
-            values = self.out.outcomes["value"]
+            values = self._sign * self._values_in_own_units()
             gradients = gradients / np.where(values == 0, np.inf, values).repeat(m + n)
         else:
             gradients = self._by_slot(gradients)

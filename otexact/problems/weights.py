@@ -36,12 +36,29 @@ class Weights(NamedTuple):
 
 
 @functools.cache
-def _rounding_of(dtype: Any) -> float:
-    return ROUNDING.get(str(dtype).rpartition(".")[2], DOUBLE_ROUNDING)
+def _type_name(dtype: Any) -> str:
+    """The same for numpy's types and torch's, whatever their byte order."""
+    return getattr(dtype, "name", str(dtype)).rpartition(".")[2]
 
 
 def rounding_of(given: Any) -> float:
-    return _rounding_of(getattr(given, "dtype", None))
+    return ROUNDING.get(_type_name(getattr(given, "dtype", None)), DOUBLE_ROUNDING)
+
+
+class Precision(NamedTuple):
+    eps: float
+    tiny: float  # the least normal number
+
+
+_PRECISIONS = {
+    "bfloat16": Precision(2.0**-7, 2.0**-126),
+    "float16": Precision(2.0**-10, 2.0**-14),
+    "float32": Precision(2.0**-23, 2.0**-126),
+}
+
+
+def precision_of(given: Any) -> Precision:
+    return _PRECISIONS.get(_type_name(getattr(given, "dtype", None)), Precision(2.0**-52, 0.0))
 
 
 def _uniform(size: int) -> Weights:
@@ -51,20 +68,24 @@ def _uniform(size: int) -> Weights:
 _cached_uniform = functools.cache(_uniform)
 
 
-def shared_weights(name: str, given: Any, size: int, image_shape: tuple[int, ...] = ()) -> Weights:
-    """One vector for all items; a uniform one if none is given."""
+def shared_weights(
+    name: str, given: Any, size: int, image_shape: tuple[int, ...] = (), array: Any = None
+) -> Weights:
+    """One vector for all items; a uniform one if none is given. `array` is `given` in numpy, for
+    a caller that has converted it already."""
     if type(given) is np.ndarray and given.dtype is _DOUBLE and given.shape == (size,):
         return Weights(flat(given), 0, DOUBLE_ROUNDING, given)
     if is_absent(given):
         return _cached_uniform(size) if size <= _LONGEST_CACHED else _uniform(size)
-    array = checks.numbers(name, given)
+    array = checks.numbers(name, given) if array is None else array
     if array.shape != (size,):
         is_image = bool(image_shape) and array.shape == image_shape
         is_row = isinstance(given, np.matrix) and 1 in array.shape and array.size == size
         if not (is_image or is_row):
             wanted = f"({size},)" + (f" or {image_shape}" if image_shape else "")
+            advice = "; flatten it" if array.size == size else ""
             raise InvalidInputError(
-                f"{name} must have shape {wanted} to match the cost, not {array.shape}"
+                f"{name} must have shape {wanted} to match the cost, not {array.shape}{advice}"
             )
     return Weights(flat(array), 0, rounding_of(given), given)
 

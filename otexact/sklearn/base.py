@@ -8,7 +8,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from otexact.errors import InvalidInputError
-from otexact.problems.distributions import Ground, Samples, holds_clouds, samples_from
+from otexact.problems.checks import require_unmasked
+from otexact.problems.distributions import Samples
+from otexact.problems.ground import Ground
+from otexact.problems.labels import warn_of_any_reordered, warn_of_bins
+from otexact.problems.reading import holds_clouds, samples_from
 
 
 class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -17,9 +21,12 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     ground: Any
     normalize: bool
 
-    def _read(self, X: Any, *, fitting: bool) -> Samples:
+    def _read(self, X: Any, ground: Ground, *, fitting: bool) -> Samples:
         if not fitting:
             check_is_fitted(self)
+        require_unmasked("X", X)
+        warn_of_any_reordered(("X", "X"), X, None)
+        warn_of_bins("X", X, self.ground, int(fitting))
         if not hasattr(X, "ndim") and hasattr(X, "__array__"):
             X = np.asarray(X)
         if not holds_clouds(X):
@@ -28,12 +35,10 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
             for stale in ("n_features_in_", "feature_names_in_"):
                 self.__dict__.pop(stale, None)
         # Fitted samples are the sinks of every later solve.
-        return samples_from("X", X, Ground(self.ground), self.normalize, side=int(fitting))
+        return samples_from("X", X, ground, self.normalize, side=int(fitting))
 
-    def _stored(self, plain: Any, like: Samples) -> Samples:
-        return samples_from(
-            "the fitted data", plain, getattr(like, "ground", Ground(None)), False, side=1
-        )
+    def _stored(self, plain: Any, ground: Ground, side: int = 1) -> Samples:
+        return samples_from("the fitted data", plain, ground, False, side)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

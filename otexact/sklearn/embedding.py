@@ -5,13 +5,14 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
-from otexact.api.pairwise import in_parallel
 from otexact.api.solve import solve_sample_batch
 from otexact.compiled.arrays import (
     Floats,
 )
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Cloud, Samples
+from otexact.problems.ground import Ground
+from otexact.problems.workers import workers_for
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.geometry import geometry_of
 
@@ -22,8 +23,7 @@ _SAMPLES_PER_JOB = 8
 _JITTER = 1e-3
 
 
-def _map_onto(job: tuple[Floats, list[Cloud]]) -> list[Floats]:
-    reference, clouds = job
+def _map_onto(reference: Floats, clouds: list[Cloud]) -> list[Floats]:
     points, weights = zip(*clouds, strict=True)
     results = solve_sample_batch(reference, points, b=weights, n_jobs=1)
     return [result.barycentric_map() for result in results]
@@ -77,12 +77,15 @@ class LinearOTEmbedding(DistributionTransformer):
 
     def _maps(self, reference: Floats, samples: Samples) -> Floats:
         parts = np.array_split(np.arange(len(samples)), -(-len(samples) // _SAMPLES_PER_JOB))
-        jobs = ((reference, [samples.cloud(k, self.bins_) for k in part]) for part in parts)
-        return np.concatenate(list(in_parallel(_map_onto, jobs, self.n_jobs)))
+        jobs = ([samples.cloud(k, self.bins_) for k in part] for part in parts)
+        return np.concatenate(list(workers_for(self.n_jobs).map(_map_onto, reference, jobs)))
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the reference."""
-        size, samples = count("n_points", self.n_points), self._read(X, fitting=True)
+        size, samples = (
+            count("n_points", self.n_points),
+            self._read(X, Ground(self.ground), fitting=True),
+        )
         geometry, random = geometry_of(samples, 2.0), check_random_state(self.random_state)
         if (
             geometry is None
@@ -106,7 +109,7 @@ class LinearOTEmbedding(DistributionTransformer):
 
     def transform(self, X: Any) -> Floats:
         """The (samples, n_points * d) vectors."""
-        samples = self._read(X, fitting=False)
+        samples = self._read(X, Ground(self.ground), fitting=False)
         axes = self.reference_.shape[1]
         has_bins = hasattr(samples, "ground")
         if has_bins != (self.bins_ is not None) or samples.cloud(0, self.bins_)[0].shape[1] != axes:

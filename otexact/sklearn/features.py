@@ -9,6 +9,7 @@ from otexact.api.pairwise import distance_matrix
 from otexact.compiled.arrays import (
     Floats,
 )
+from otexact.problems.ground import Ground
 from otexact.problems.settings import DEFAULTS, positive
 from otexact.sklearn.base import DistributionTransformer, count
 
@@ -57,7 +58,10 @@ class WassersteinFeatures(DistributionTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the prototypes from `X`."""
         positive("p", self.p)
-        wanted, samples = count("n_prototypes", self.n_prototypes), self._read(X, fitting=True)
+        wanted, samples = (
+            count("n_prototypes", self.n_prototypes),
+            self._read(X, Ground(self.ground), fitting=True),
+        )
         self.prototype_indices_ = np.sort(
             check_random_state(self.random_state).permutation(len(samples))[:wanted]
         )
@@ -67,6 +71,7 @@ class WassersteinFeatures(DistributionTransformer):
 
     def transform(self, X: Any) -> Floats:
         """The (samples, prototypes) distances."""
-        samples = self._read(X, fitting=False)
-        prototypes = self._stored(self.prototypes_, samples)
+        ground = Ground(self.ground)
+        samples = self._read(X, ground, fitting=False)
+        prototypes = self._stored(self.prototypes_, ground)
         return distance_matrix(samples, prototypes, positive("p", self.p), DEFAULTS, self.n_jobs)

@@ -44,7 +44,12 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
         sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
         return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)
     bins = ground.cost.shape[0]
-    if ground.cost.is_sparse or ground.cost.shape != (bins, bins) or bins > _MOST_EMBEDDED_BINS:
+    if (
+        ground.cost.is_sparse
+        or ground.cost.shape != (bins, bins)
+        or bins > _MOST_EMBEDDED_BINS
+        or ground.costs.offset
+    ):
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)
     if not 0 <= matrix.min() <= matrix.max() < _LARGEST_COST:

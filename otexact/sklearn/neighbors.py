@@ -1,45 +1,57 @@
 """The exact nearest-neighbour graph under W_p."""
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
+from sklearn.utils.validation import check_is_fitted
 
-from otexact.api.pairwise import in_parallel
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Samples, require_comparable
+from otexact.problems.ground import Ground
+from otexact.problems.libraries import untensored
 from otexact.problems.settings import DEFAULTS, positive
+from otexact.problems.workers import workers_for
 from otexact.sklearn.base import DistributionTransformer, count
-from otexact.sklearn.bounds import lower_bounds
+from otexact.sklearn.bounds import Bounds, bounds_for
 
-_SOLVES_PER_STEP = 4
+# Each step solves this many more pairs, or this share of those so far: few are then wasted, and
+# a long search still takes few steps.
+_FEWEST_SOLVES, _SOLVED_SHARE = 4, 0.25
 
 
-class _Search(NamedTuple):
-    query: Samples
+class _Index(NamedTuple):
+    """All that a search needs. It follows from the estimator's plain state."""
+
+    ground: Ground
     references: Samples
-    bounds: Floats
-    wanted: int
+    bounds: Bounds
     p: float
 
 
-def _nearest(search: _Search) -> tuple[Floats, Integers]:
+def _nearest(index: _Index, job: tuple[Samples, int]) -> tuple[Floats, Integers]:
     """Solve in order of lower bound, until the bounds pass the farthest neighbour so far."""
-    query, references, bounds, wanted, p = search
-    waiting = np.argsort(bounds, kind="stable")
+    query, wanted = job
+    query, bounds = query.on(index.ground), index.bounds(query)
+    order = np.argsort(bounds, kind="stable")
     distances, indices = np.empty(0), np.empty(0, np.int64)
-    while len(waiting):
-        chosen, waiting = np.split(waiting, [_SOLVES_PER_STEP if len(indices) else wanted])
-        found = query.distances(np.zeros(len(chosen), np.int64), references, chosen, p, DEFAULTS)
+    bounds, done, stop = bounds[order], 0, wanted
+    while done < stop:
+        chosen, done = order[done:stop], stop
+        found = query.distances(np.zeros_like(chosen), index.references, chosen, index.p, DEFAULTS)
         distances, indices = np.append(distances, found), np.append(indices, chosen)
         best = np.lexsort((indices, distances))[:wanted]
         distances, indices = distances[best], indices[best]
-        waiting = waiting[bounds[waiting] <= distances[-1]]
+        step = max(_FEWEST_SOLVES, int(_SOLVED_SHARE * done))
+        stop = min(done + step, int(bounds.searchsorted(distances[-1], side="right")))
     return distances, indices
+
+
+def _require_mode(mode: Any) -> None:
+    if mode not in ("distance", "connectivity"):
+        raise InvalidInputError(f"mode must be 'distance' or 'connectivity', not {mode!r}")
 
 
 class WassersteinKNeighborsTransformer(DistributionTransformer):
@@ -86,41 +98,87 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         self.n_jobs = n_jobs
         self.normalize = normalize
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_indexed"}
+
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Store `X` as the candidates."""
-        positive("p", self.p)
+        """Store `X` as the candidates, and work out what bounds the distances to them."""
         count("n_neighbors", self.n_neighbors)
-        if self.mode not in ("distance", "connectivity"):
-            raise InvalidInputError(f"mode must be 'distance' or 'connectivity', not {self.mode!r}")
-        samples = self._read(X, fitting=True)
+        _require_mode(self.mode)
+        samples = self._read(X, Ground(self.ground), fitting=True)
         self.samples_ = samples.plain()
         self.n_samples_fit_ = self._n_features_out = len(samples)
+        self._index()
         return self
 
-    def kneighbors(self, X: Any, n_neighbors: int | None = None) -> tuple[Floats, Integers]:
-        """The distances and training rows of each sample's neighbours, nearest first."""
-        queries, p = self._read(X, fitting=False), positive("p", self.p)
+    def _index(self) -> _Index:
+        """It is made again after unpickling, and after what it follows from has been replaced."""
+        check_is_fitted(self)
+        p, (origins, index) = positive("p", self.p), getattr(self, "_indexed", ((None, None), None))
+        if (
+            index is None
+            or index.p != p
+            or origins[0] is not self.samples_
+            or origins[1] is not self.ground
+        ):
+            # The bounds must stay true of the ground, whatever becomes of the user's array.
+            ground = Ground(copy.deepcopy(untensored(self.ground)))
+            references = self._stored(self.samples_, ground)
+            require_comparable(references, references, p)
+            index = _Index(ground, references, bounds_for(references, p), p)
+            self._indexed = (self.samples_, self.ground), index
+        return index
+
+    def kneighbors(
+        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
+    ) -> Any:
+        """The distances and training rows of each sample's neighbours, nearest first.
+
+        Without `X`, those of the training samples, none of which is then its own neighbour.
+        Without `return_distance`, only the rows.
+        """
+        index = self._index()
         wanted = count("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors)
+        if X is None:
+            queries, wanted = self._stored(self.samples_, index.ground, side=0), wanted + 1
+        else:
+            queries = self._read(X, index.ground, fitting=False)
         if wanted > self.n_samples_fit_:
             raise InvalidInputError(
                 f"{wanted} neighbours are needed, but n_samples_fit = {self.n_samples_fit_}"
             )
-        references = self._stored(self.samples_, queries)
-        require_comparable(queries, references, p)
-        bounds = lower_bounds(queries, references, p)
-        searches = (
-            _Search(queries.take(np.array([k])), references, bounds(k), wanted, p)
-            for k in range(len(queries))
-        )
-        distances, indices = zip(*in_parallel(_nearest, searches, self.n_jobs), strict=True)
-        return np.array(distances), np.array(indices)
+        require_comparable(queries, index.references, index.p)
+        # The ground travels with the index, and not again with each query.
+        alone = queries.on(Ground(None))
+        jobs = ((alone.take(np.array([k])), wanted) for k in range(len(queries)))
+        found = workers_for(self.n_jobs).map(_nearest, index, jobs)
+        distances, indices = map(np.array, zip(*found, strict=True))
+        if X is None:
+            distances, indices = _without_themselves(distances, indices)
+        return (distances, indices) if return_distance else indices
+
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> scipy.sparse.csr_matrix:
+        """`kneighbors` as a (samples, training samples) graph, of ones or of distances."""
+        _require_mode(mode)
+        distances, indices = self.kneighbors(X, n_neighbors)
+        weights = distances.ravel() if mode == "distance" else np.ones(distances.size)
+        starts = np.arange(0, indices.size + 1, indices.shape[1])
+        shape = len(indices), self.n_samples_fit_
+        return scipy.sparse.csr_matrix((weights, indices.ravel(), starts), shape)
 
     def transform(self, X: Any) -> scipy.sparse.csr_matrix:
         """The (samples, training samples) graph."""
-        is_weighted = self.mode == "distance"
-        distances, indices = self.kneighbors(X, self.n_neighbors + is_weighted)
-        weights = distances.ravel() if is_weighted else np.ones(distances.size)
-        starts = np.arange(0, indices.size + 1, indices.shape[1])
-        return scipy.sparse.csr_matrix(
-            (weights, indices.ravel(), starts), (len(indices), self.n_samples_fit_)
-        )
+        if X is None:
+            raise InvalidInputError("X must hold samples, not None")
+        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+
+
+def _without_themselves(distances: Floats, indices: Integers) -> tuple[Floats, Integers]:
+    """Drop each sample from its own neighbours; or the farthest, if it is not among them."""
+    is_dropped = indices == np.arange(len(indices))[:, None]
+    is_dropped[~is_dropped.any(axis=1), -1] = True
+    return distances[~is_dropped].reshape(len(indices), -1), indices[~is_dropped].reshape(
+        len(indices), -1
+    )

@@ -9,6 +9,7 @@ from torch import Tensor
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.libraries import is_absent, is_sparse
+from otexact.problems.sparse import stored_entries
 from otexact.problems.weights import DOUBLE_ROUNDING, ROUNDING
 from otexact.torch.surrogates import joined, on_cpu
 
@@ -132,11 +133,10 @@ def _widened(clouds: list[Tensor]) -> Tensor:
 def ground_matrix(ground: Any) -> Tensor:
     """A ground cost that is not a grid, as a tensor."""
     if is_sparse(ground) and ground.ndim == 2:
-        arcs = ground.tocoo()
-        places = torch.from_numpy(np.stack((arcs.row, arcs.col)).astype(np.int64))
-        costs = on_cpu("ground", arcs.data)
+        rows, columns, entries = stored_entries(ground)
+        places, costs = torch.from_numpy(np.stack((rows, columns))), on_cpu("ground", entries)
         return torch.sparse_coo_tensor(
-            places, costs, arcs.shape, device="cpu", check_invariants=False
+            places, costs, ground.shape, device="cpu", check_invariants=False
         )
     if isinstance(ground, np.ndarray) and type(ground) is np.ndarray and _is_viewable(ground):
         ground = torch.from_numpy(ground)

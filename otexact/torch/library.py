@@ -19,7 +19,7 @@ from otexact.problems.batch import Batch
 from otexact.problems.libraries import Library
 from otexact.problems.solutions import Solutions
 from otexact.torch.distances import all_distances
-from otexact.torch.surrogates import is_tracked
+from otexact.torch.surrogates import is_tracked, is_transformed
 from otexact.torch.values import tied_values
 
 
@@ -33,8 +33,9 @@ def _numpy(tensor: Tensor) -> Any:
         return scipy.sparse.coo_array(
             (_numpy(arcs.values()), _numpy(arcs.indices())), tuple(arcs.shape)
         )
+    tensor = tensor if tensor.is_cpu else tensor.detach().cpu()
     is_narrow = tensor.itemsize < 4 and tensor.is_floating_point()
-    return (tensor.cpu().float() if is_narrow else tensor).numpy(force=True)
+    return (tensor.float() if is_narrow else tensor).numpy(force=True)
 
 
 class _Unwrap(torch.autograd.Function):
@@ -49,6 +50,13 @@ class _Unwrap(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.mark_non_differentiable(output)
 
+    @staticmethod
+    def vmap(*_: Any) -> Any:
+        raise InvalidInputError(
+            "only dist and WassersteinLoss work under vmap; solve_batch and solve_sample_batch "
+            "take a whole batch"
+        )
+
 
 def data_of(tensor: Tensor) -> Any:
     try:
@@ -57,6 +65,26 @@ def data_of(tensor: Tensor) -> Any:
         received: list[Any] = []
         _Unwrap.apply(tensor.detach(), received.append)
         return received[0]
+
+
+class _Measure(torch.autograd.Function):
+    """A constant matrix from a numpy function, which `vmap` calls once for each of its items."""
+
+    @staticmethod
+    def forward(measure: Callable[..., Floats], *given: Any) -> Tensor:
+        return torch.from_numpy(measure(*given))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, measure: Callable[..., Floats], *given: Any) -> Any:
+        def item(k: int) -> list[Any]:
+            pairs = zip(given, axes[1:], strict=True)
+            return [x.select(axis, k) if isinstance(axis, int) else x for x, axis in pairs]
+
+        return torch.stack([_Measure.apply(measure, *item(k)) for k in range(info.batch_size)]), 0
 
 
 class TorchLibrary(Library):
@@ -101,8 +129,18 @@ class TorchLibrary(Library):
     def value(self, solutions: Solutions) -> Tensor:
         return self._handed_back(tied_values(solutions, self._dtype, is_scalar=True))
 
-    def distances(self, costs: Floats, x: Any, y: Any, metric: Any, p: float, w: Any) -> Tensor:
-        return self._handed_back(all_distances(costs, x, y, metric, p, w))
+    scalar = value
+
+    def distances(
+        self, measure: Callable[..., Floats], given: tuple[Any, Any, Any], metric: Any, p: float
+    ) -> Tensor:
+        if is_transformed():
+            exact = _Measure.apply(
+                measure, *(x.detach() if isinstance(x, Tensor) else x for x in given)
+            )
+        else:
+            exact = torch.from_numpy(measure(*given))
+        return self._handed_back(all_distances(exact, *given, metric, p))
 
 
 def handed_back(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -112,9 +150,17 @@ def handed_back(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Ten
 
 
 def result_type(tensors: list[Tensor]) -> tuple[torch.dtype, torch.device]:
-    """The first floating dtype, and the device of the first tensor."""
-    dtypes = [x.dtype for x in tensors if x.is_floating_point()]
-    return dtypes[0] if dtypes else torch.float64, tensors[0].device
+    """The first floating dtype, and the device of the first tensor.
+
+    Under autocast it is at least float32, as that of torch's own losses is.
+    """
+    device, dtypes = tensors[0].device, [x.dtype for x in tensors if x.is_floating_point()]
+    if not dtypes:
+        return torch.float32 if device.type == "mps" else torch.float64, device
+    is_narrow = dtypes[0].itemsize < 4 and torch.amp.is_autocast_available(device.type)
+    return torch.float32 if is_narrow and torch.is_autocast_enabled(device.type) else dtypes[
+        0
+    ], device
 
 
 @functools.cache

@@ -14,11 +14,11 @@ from otexact.torch import inputs
 from otexact.torch.distances import arc_costs
 from otexact.torch.library import handed_back, result_type
 from otexact.torch.operators import Memory, Options, Solved, solve_clouds, solve_histograms
-from otexact.torch.surrogates import Arcs, entries, is_tracked, power, tied, weighted_sums
+from otexact.torch.surrogates import Arcs, combined, entries, is_tracked, power, tied, weighted_sums
 
-#: The items' values, the surrogates that add up to them, and the shape of the batch. With a root,
-#: the surrogates are those of each cost as a multiple of itself.
-_Terms = tuple[Tensor, list[Tensor], tuple[int, ...]]
+#: The items' values, their surrogate, and the shape of the batch. With a root, the surrogate is
+#: that of each cost as a multiple of itself.
+_Terms = tuple[Tensor, Tensor | None, tuple[int, ...]]
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
     "sum": torch.sum,
@@ -94,9 +94,9 @@ class WassersteinLoss(torch.nn.Module):
 
     def forward(self, x: Any, y: Any, a: Any = None, b: Any = None) -> Tensor:
         if self.ground is None:
-            values, surrogates, shape = self._between_clouds(x, y, a, b)
+            values, surrogate, shape = self._between_clouds(x, y, a, b)
         elif a is None and b is None:
-            values, surrogates, shape = self._between_histograms(x, y)
+            values, surrogate, shape = self._between_histograms(x, y)
         else:
             raise InvalidInputError(
                 "a and b weigh clouds; with a ground cost, the inputs are the weights"
@@ -106,18 +106,18 @@ class WassersteinLoss(torch.nn.Module):
             # Averaging before the cast keeps a half-precision sum from overflowing.
             count = len(values) if self.reduction == "mean" else 1
             if count > 1:
-                values, surrogates = values / count, [total / count for total in surrogates]
-            loss = tied(values.sum(), surrogates, dtype)
+                values, surrogate = values / count, None if surrogate is None else surrogate / count
+            loss = tied(values.sum(), surrogate, dtype)
         elif self._takes_root:
-            ratios = tied(torch.ones_like(values), surrogates, values.dtype)
+            ratios = tied(torch.ones_like(values), surrogate, values.dtype)
             loss = _REDUCTIONS[self.reduction]((values * ratios ** (1 / self.p)).reshape(shape))
         else:
-            loss = tied(values, surrogates, dtype).reshape(shape)
+            loss = tied(values, surrogate, dtype).reshape(shape)
         return handed_back(loss, dtype, device)
 
     @property
     def _is_pooled(self) -> bool:
-        """Whether the surrogates may total the batch, since the loss is linear in its values."""
+        """Whether the surrogate may total the batch, since the loss is linear in its values."""
         return self.reduction != "none" and not self._takes_root
 
     @property
@@ -147,7 +147,8 @@ class WassersteinLoss(torch.nn.Module):
         solved = Solved(
             *solve_clouds(*constants, sources.sizes, sinks.sizes, "euclidean", "x y", *options)
         )
-        arcs, surrogates = Arcs(solved.items, solved.sources, solved.sinks, solved.mass), []
+        arcs = Arcs(solved.items, solved.sources, solved.sinks, solved.mass)
+        by_costs, by_weights = None, []
         if is_tracked(sources.points) or is_tracked(sinks.points):
             if self._takes_root:
                 # In units of W_p no power overflows.
@@ -156,12 +157,12 @@ class WassersteinLoss(torch.nn.Module):
             else:
                 costs = arc_costs(sources.points, sinks.points, arcs, "euclidean", self.p)
             items = None if self._is_pooled else arcs.items
-            surrogates.append(weighted_sums(arcs.mass, costs, items, count))
+            by_costs = weighted_sums(arcs.mass, costs, items, count)
         for side, by in (sources, solved.by_a), (sinks, solved.by_b):
             if side.weights is not None and options.by_weights:
                 items = None if self._is_pooled else _items_of(side.sizes, len(by))
-                surrogates.append(weighted_sums(by, side.weights, items, count))
-        return solved.values, surrogates, shape
+                by_weights.append(weighted_sums(by, side.weights, items, count))
+        return solved.values, combined(by_costs, by_weights), shape
 
     def _between_histograms(self, pred: Any, target: Any) -> _Terms:
         ground, options = self.ground, self._options(pred, target)
@@ -176,17 +177,17 @@ class WassersteinLoss(torch.nn.Module):
             (m, n), described = M.shape, (M.detach().cpu(), [], [], "")
         a, b, shape = inputs.histogram_rows(pred, target, (m, n), grids)
         solved = Solved(*solve_histograms(a.detach(), b.detach(), *described, *options))
-        surrogates = []
+        by_costs, by_weights = None, []
         if M is not None and is_tracked(M):
             prices = entries(M, solved.sources % m * n + solved.sinks % n)
-            totals = weighted_sums(solved.mass, prices, solved.items, len(a))
+            by_costs = weighted_sums(solved.mass, prices, solved.items, len(a))
             if self._takes_root:
-                totals = totals / _nonzero(solved.values**self.p)
-            surrogates.append(totals)
+                by_costs = by_costs / _nonzero(solved.values**self.p)
         if options.by_weights:
             pairs = (a, solved.by_a), (b, solved.by_b)
-            surrogates += [(x * by.view_as(x)).sum(1) for x, by in pairs]
-        return solved.values, [x.sum() if self._is_pooled else x for x in surrogates], shape
+            by_weights = [(x * by.view_as(x)).sum(1) for x, by in pairs]
+        total = combined(by_costs, by_weights)
+        return solved.values, total.sum() if total is not None and self._is_pooled else total, shape
 
 
 def _nonzero(values: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from otexact.problems import checks
+from otexact.problems.offsets import rounded
+from otexact.torch.refusals import without_mixed_derivatives
 
 
 class Arcs(NamedTuple):
@@ -25,7 +27,7 @@ class Arcs(NamedTuple):
     mass: Tensor
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
@@ -38,7 +40,7 @@ def is_tracked(x: Any) -> bool:
     if x.requires_grad and torch.is_grad_enabled():
         return True
     # Under `vmap`, a tensor does not say whether it requires a gradient.
-    if _is_transformed():
+    if is_transformed():
         return x.is_floating_point()
     if forward_ad._current_level < 0 or x.layout != torch.strided:
         return False
@@ -46,34 +48,51 @@ def is_tracked(x: Any) -> bool:
 
 
 def on_cpu(name: str, x: Any) -> Tensor:
-    """A tensor on the CPU, in float32 or float64. Moving and casting are separate steps, since
-    some devices have no float64."""
+    """A tensor on the CPU, in float32, float64 or int64, whose digits those would not all hold.
+
+    Moving and casting are separate steps, since some devices have no float64.
+    """
     if not isinstance(x, Tensor):
-        return torch.from_numpy(checks.numbers(name, x).astype(np.float64))
+        array = checks.numbers(name, x)
+        return torch.from_numpy(
+            array.copy() if array.dtype == np.int64 else rounded(name, array).copy()
+        )
     x = x if x.is_cpu else x.cpu()
-    if x.dtype in (torch.float32, torch.float64):
+    if x.dtype in (torch.float32, torch.float64, torch.int64):
         return x
     return x.float() if x.is_floating_point() else x.double()
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+    if len(parts) == 1:
+        return parts[0]
+    # torch would round integers to the float32 that they are joined with.
+    is_mixed = any(part.dtype != parts[0].dtype for part in parts)
+    return torch.cat([part.double() if is_mixed else part for part in parts])
 
 
 def weighted_sums(weights: Tensor, x: Tensor, items: Tensor | None, count: int) -> Tensor:
     """The sum of `weights * x` for each of `count` items; without `items`, the total alone."""
     if items is None:
+        x = x if x.is_floating_point() else x.double()
         return weights.to(x.dtype).dot(x)
     terms = weights * x
     return terms.new_zeros(count).index_add(0, items, terms)
 
 
-def tied(values: Tensor | float, surrogates: list[Tensor], dtype: torch.dtype) -> Tensor:
-    """`values` in `dtype`, differentiated as the total of some fresh `weighted_sums`."""
-    if not surrogates:
+def combined(by_costs: Tensor | None, by_weights: list[Tensor]) -> Tensor | None:
+    """One surrogate from that of the costs and those of the weights, if any is tracked."""
+    if not by_weights:
+        return by_costs
+    total = sum(by_weights[1:], by_weights[0])
+    return total if by_costs is None else without_mixed_derivatives(by_costs, total)
+
+
+def tied(values: Tensor | float, total: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """`values` in `dtype`, differentiated as `total`: a surrogate that nothing else uses."""
+    if total is None:
         return torch.as_tensor(values, dtype=dtype, device="cpu")
-    total = sum(surrogates[1:], surrogates[0])
-    if _is_transformed():
+    if is_transformed():
         return (values + (total - total.detach()).double()).to(dtype)
     total = total if total.dtype == dtype else total.to(dtype)
     # The derivatives of a sum do not depend on its result, so that can be replaced.
@@ -93,7 +112,7 @@ def power(base: Tensor, exponent: float) -> Tensor:
 
 def entries(M: Tensor, places: Tensor) -> Tensor:
     """The entries at `places`, counted in C order, of a dense or sparse tensor; on the CPU."""
-    if M.layout == torch.strided and M.is_cpu and not _is_transformed():
+    if M.layout == torch.strided and M.is_cpu and not is_transformed():
         return M.take(places)
     if M.layout == torch.strided:
         return M.reshape(-1).index_select(0, places.to(M.device)).cpu()

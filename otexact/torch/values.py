@@ -5,16 +5,17 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import (
-    Floats,
     Integers,
 )
+from otexact.engine.stack import ranges
 from otexact.problems.clouds import Clouds, Points
 from otexact.problems.matrices import CostList
-from otexact.problems.solutions import Solutions, ranges
+from otexact.problems.solutions import Solutions
 from otexact.problems.weights import Weights
 from otexact.torch.distances import arc_costs
 from otexact.torch.surrogates import (
     Arcs,
+    combined,
     entries,
     is_tracked,
     joined,
@@ -26,19 +27,12 @@ from otexact.torch.surrogates import (
 
 def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Tensor:
     """The (B,) values on the CPU; or, if `is_scalar`, that of a batch of one with no axis."""
-    batch, surrogates = solutions.batch, []
+    batch = solutions.batch
     values = solutions.value(0) if is_scalar else torch.from_numpy(solutions.values())
-    if batch.count and is_tracked(batch.costs.given):
-        surrogates.append(_cost_terms(solutions, is_scalar))
-    if len(solutions.out.gradients):
-        items, (by_a, by_b) = batch.stack.items, solutions.weight_gradients()
-        for weights, sizes, by in (
-            (batch.a, items["sources"], by_a),
-            (batch.b, items["sinks"], by_b),
-        ):
-            if is_tracked(weights.given):
-                surrogates.append(_weight_terms(weights, sizes, by, is_scalar))
-    return tied(values, surrogates, dtype)
+    is_priced = batch.count and is_tracked(batch.costs.given)
+    by_costs = _cost_terms(solutions, is_scalar) if is_priced else None
+    by_weights = _weight_terms(solutions, is_scalar) if len(solutions.out.gradients) else []
+    return tied(values, combined(by_costs, by_weights), dtype)
 
 
 def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
@@ -66,9 +60,9 @@ def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
 
 def _points(side: Points) -> Tensor:
     """`side.values` as a tensor, which is tracked if the user's was."""
-    if not is_tracked(side.given):
+    if not is_tracked(side.host):
         return on_cpu("points", side.values)
-    parts = side.given if isinstance(side.given, list | tuple) else [side.given]
+    parts = side.host if isinstance(side.host, list) else [side.host]
     return joined([on_cpu("points", part).reshape(-1, side.values.shape[1]) for part in parts])
 
 
@@ -80,17 +74,34 @@ def _listed_entries(costs: CostList, items: Integers, places: Integers) -> Tenso
     )
 
 
-def _weight_terms(weights: Weights, sizes: Integers, gradients: Floats, is_scalar: bool) -> Tensor:
-    if isinstance(weights.given, Tensor):
-        values = on_cpu("weights", weights.given).reshape(-1)
-    else:
-        constants = torch.from_numpy(weights.values.copy()).split(sizes.tolist())
-        parts = zip(weights.given, constants, strict=True)
-        values = joined(
-            [on_cpu("weights", x).reshape(-1) if is_tracked(x) else c for x, c in parts]
-        )
-    if len(values) != len(gradients):
-        shared = ranges(np.zeros(len(sizes), np.int64), sizes) % len(values)
-        values = values.index_select(0, torch.from_numpy(shared))
-    items = None if is_scalar else torch.from_numpy(np.arange(len(sizes)).repeat(sizes))
-    return weighted_sums(torch.from_numpy(gradients), values, items, len(sizes))
+def _weights(weights: Weights, sizes: Integers) -> Tensor:
+    """Every item's weights in turn, tracked where the user's are."""
+    first = np.broadcast_to(weights.first, len(sizes))
+    constants = torch.from_numpy(weights.values[ranges(first, sizes)])
+    if not is_tracked(weights.given):
+        return constants
+    if not isinstance(weights.given, Tensor):
+        parts = zip(weights.given, constants.split(sizes.tolist()), strict=True)
+        return joined([on_cpu("weights", x).reshape(-1) if is_tracked(x) else c for x, c in parts])
+    values = on_cpu("weights", weights.given).reshape(-1)
+    return values if len(values) == len(constants) else values.repeat(len(sizes))
+
+
+def _weight_terms(solutions: Solutions, is_scalar: bool) -> list[Tensor]:
+    batch = solutions.batch
+    m, n = batch.stack.items["sources"], batch.stack.items["sinks"]
+    a, b = _weights(batch.a, m).double(), _weights(batch.b, n).double()
+    by_a, by_b = map(torch.from_numpy, solutions.weight_gradients())
+
+    def sums(x: Tensor, by: Tensor, sizes: Integers) -> Tensor:
+        items = None if is_scalar else torch.from_numpy(np.arange(batch.count).repeat(sizes))
+        return weighted_sums(by, x, items, batch.count)
+
+    a_term, b_term = sums(a, by_a, m), sums(b, by_b, n)
+    if batch.settings.check_marginals or batch.settings.mass is not None:
+        return [a_term, b_term]
+    # b is rescaled to the total of a, so the value is defined for any totals, and grows with a's.
+    supply, demand = sums(a, torch.ones_like(by_a), m), sums(b, torch.ones_like(by_b), n)
+    balanced = a_term + b_term * supply / demand
+    values = torch.from_numpy(solutions.values()).reshape(balanced.shape)
+    return [balanced, supply * ((values - balanced) / supply).detach()]
