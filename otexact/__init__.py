@@ -19,6 +19,7 @@ from otexact.api.verify import Certificate, verify
 from otexact.compiled.backend import backend as _backend
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
+from otexact.pot.names import let_imports_fall_through as _let_imports_fall_through
 from otexact.pot.names import pot_attribute
 from otexact.pot.patch import PotPatch, patch_pot
 from otexact.problems.batch_result import BatchResult
@@ -58,6 +59,7 @@ __all__ = [
 _SUBMODULES = ("bernoulli", "datasets", "lp", "plot", "sklearn", "torch")
 
 _backend()
+_let_imports_fall_through()
 
 
 def __getattr__(name: str) -> Any:

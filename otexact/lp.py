@@ -7,6 +7,8 @@ from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
 from otexact.pot.names import pot_attribute
 
 __all__ = ["emd", "emd2", "emd2_1d", "emd2_lazy", "emd_1d", "wasserstein_1d"]
+# Being a package lets `import otexact.lp.x` fall through to POT's submodules.
+__path__: list[str] = []
 
 
 def __getattr__(name: str) -> Any:

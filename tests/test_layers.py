@@ -17,7 +17,7 @@ LAYERS = [
     {"api"},
     {"pot"},
     {"bernoulli", "datasets", "lp", "plot", "sklearn", "torch"},
-    {"__init__"},
+    {"__init__", "__main__"},
 ]
 OWNERS = {
     "torch": {"torch"},

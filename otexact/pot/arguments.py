@@ -9,8 +9,11 @@ from otexact.api import solve as exact_solve
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import METHODS
 from otexact.pot.names import pot_module
-from otexact.problems.libraries import Function
+from otexact.problems.libraries import Function, is_tensor
 
+# The version whose arguments these are.
+_POT_VERSION = "0.9.7"
+_GRADS = ("detach", "autodiff", "last_step", "envelope", None)
 # POT's keywords that ask for another problem unless they are off ...
 _CHANGES_THE_PROBLEM = ("reg", "unbalanced", "debias", "scaler")
 # ... and those that mean nothing to an exact solve.
@@ -80,17 +83,42 @@ def _like_pot(function: Function, positional: str) -> Function:
                 raise InvalidInputError(
                     f"{ours} apply to exact transport only, not to this call of POT's"
                 )
-            pot = pot_module("ot", f"regularised, unbalanced or approximate {function.__name__}")
-            return getattr(pot, function.__name__)(*arguments, **keywords)
+            return _pots_own(function.__name__)(*arguments, **keywords)
         exact = {
             name: x
             for name, x in given.items()
             if name not in _IGNORED and name not in _CHANGES_THE_PROBLEM
         }
+        if "grad" in given and function.__name__.endswith("_batch") and _detaches(given["grad"]):
+            exact = {name: _detached(x) for name, x in exact.items()}
         return function(**exact)
 
     call.__module__ = "otexact"
     return call  # type: ignore[return-value]
+
+
+def _pots_own(name: str) -> Any:
+    wanted = f"regularised, unbalanced or approximate {name}"
+    pot = pot_module("ot", wanted)
+    if not hasattr(pot, name):
+        raise ImportError(
+            f"this call of {wanted} is POT's, and needs POT {_POT_VERSION} or later, "
+            f"not {pot.__version__}: pip install --upgrade pot"
+        )
+    return getattr(pot, name)
+
+
+def _detaches(grad: Any) -> bool:
+    """POT's batches heed `grad`. Its exact single solves do not."""
+    if grad not in _GRADS:
+        raise InvalidInputError(f"grad must be one of {_GRADS}, not {grad!r}")
+    return grad == "detach"
+
+
+def _detached(x: Any) -> Any:
+    if isinstance(x, list | tuple) and any(map(is_tensor, x)):
+        return [_detached(item) for item in x]
+    return x.detach() if is_tensor(x) else x
 
 
 def _is_on(name: str, value: Any) -> bool:

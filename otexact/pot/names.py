@@ -1,9 +1,13 @@
 """The names that otexact lacks, looked up in POT."""
 
 import importlib.util
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
+# Ours that stand for packages of POT's.
+_MIRRORED = ("otexact", "otexact.lp")
 _INSTALL = "install POT (pip install pot), or otexact's 'pot' extra"
 
 
@@ -20,6 +24,40 @@ def pot_attribute(ours: str, name: str) -> Any:
         module = pot_module("ot" + ours.removeprefix("otexact"), f"{ours}.{name}", AttributeError)
         if hasattr(module, name):
             return getattr(module, name)
-        if hasattr(module, "__path__") and importlib.util.find_spec(f"{module.__name__}.{name}"):
+        if _exists(f"{module.__name__}.{name}"):
             return importlib.import_module(f"{module.__name__}.{name}")
     raise AttributeError(f"module {ours!r} has no attribute {name!r}")
+
+
+class _PotModules:
+    """Finds and loads `otexact.x` as POT's `ot.x`, where otexact has no such module."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith("otexact."):
+            return None
+        parent, _, last = name.rpartition(".")
+        is_ours = sys.modules[parent].__name__ == parent
+        if is_ours and (parent not in _MIRRORED or PathFinder.find_spec(name, path)):
+            return None
+        if parent == "otexact" and last.startswith("_"):
+            return None
+        theirs = "ot" + name.removeprefix("otexact")
+        pot_module(theirs.rpartition(".")[0], name, ModuleNotFoundError)
+        return ModuleSpec(name, self, origin=theirs) if _exists(theirs) else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: Any) -> None:
+        sys.modules[module.__name__] = importlib.import_module(module.__spec__.origin)
+
+
+def _exists(name: str) -> bool:
+    try:
+        return importlib.util.find_spec(name) is not None
+    except ModuleNotFoundError:
+        return False
+
+
+def let_imports_fall_through() -> None:
+    sys.meta_path.insert(0, _PotModules())

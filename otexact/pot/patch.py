@@ -1,57 +1,41 @@
-"""Put our solvers under POT."""
+"""Put our solvers under POT.
 
-import functools
+POT's functions keep their identity and have their code replaced, so that every reference to
+them is patched, whenever it was taken.
+"""
+
 import inspect
-import sys
 from collections.abc import Callable
-from types import ModuleType
+from types import FunctionType
 from typing import Any, Self
 
-import numpy as np
-
-from otexact.api import emd as exact_emd
+from otexact.pot import stand_ins, workers
 from otexact.pot.names import pot_module
-from otexact.problems.libraries import is_sparse, is_tensor
-
-_POT_DEFAULT_CAP = 100_000
-# A negative weight within this share of the total is rounding.
-_ROUNDING = 1e-6
 
 
-def _stand_in(ours: Callable[..., Any], theirs: Callable[..., Any]) -> Callable[..., Any]:
-    order = list(inspect.signature(theirs).parameters)
-
-    @functools.wraps(theirs)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        given = dict(zip(order, arguments, strict=False)) | keywords
-        arrays = (given.get(name) for name in ("a", "b", "M", "X_a", "X_b"))
-        if not all(
-            x is None or isinstance(x, np.ndarray | list) or is_tensor(x) or is_sparse(x)
-            for x in arrays
-        ):
-            return theirs(*arguments, **keywords)  # Only POT differentiates its other backends.
-        if given.get("numItermax") == _POT_DEFAULT_CAP:
-            given["numItermax"] = None
-        for name in given.keys() & {"a", "b"}:
-            given[name] = _without_negative_rounding(given[name])
-        return ours(**given)
-
-    return call
+def _forward(*arguments: Any, _stand_in: Any, **keywords: Any) -> Any:
+    """The code of a patched function. It runs among POT's globals, so it uses none."""
+    return _stand_in(*arguments, **keywords)
 
 
-def _without_negative_rounding(weights: Any) -> Any:
-    """POT's partial solvers weigh their dummies by a difference, which can round below zero."""
-    if not hasattr(weights, "clip") or not len(weights) or weights.min() >= 0:
-        return weights
-    return weights.clip(min=0) if weights.min() > -_ROUNDING * weights.sum() else weights
+def _copy_of(function: Any) -> Any:
+    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
-def _swap_everywhere(swaps: dict[int, Any]) -> None:
-    """Rebind every module's names for the objects whose ids `swaps` lists."""
-    for module in list(sys.modules.values()):
-        if issubclass(type(module), ModuleType):
-            names = ModuleType.__getattribute__(module, "__dict__")
-            names.update({name: swaps[id(x)] for name, x in list(names.items()) if id(x) in swaps})
+def _replace(function: Any, name: str) -> Callable[[], None]:
+    """Patch one of POT's functions, and return what restores it."""
+    original = _copy_of(function)
+    function.__kwdefaults__ = {"_stand_in": stand_ins.stand_in(name, original)}
+    function.__code__ = _forward.__code__
+    function.__wrapped__ = original  # for `inspect.signature`
+
+    def restore() -> None:
+        function.__code__, function.__kwdefaults__ = original.__code__, original.__kwdefaults__
+        del function.__wrapped__
+
+    return restore
 
 
 class PotPatch:
@@ -61,20 +45,23 @@ class PotPatch:
     _is_applied = False
 
     def __init__(self) -> None:
-        lp, self._pairs = pot_module("ot.lp", "the POT that patch_pot patches"), []
-        if not PotPatch._is_applied:
-            names = (name for name in ("emd", "emd2", "emd2_lazy") if hasattr(lp, name))
-            self._pairs = [
-                (getattr(lp, name), _stand_in(getattr(exact_emd, name), getattr(lp, name)))
-                for name in names
-            ]
-            _swap_everywhere({id(theirs): ours for theirs, ours in self._pairs})
-            PotPatch._is_applied = True
+        lp = pot_module("ot.lp", "the POT that patch_pot patches")
+        self._restorers: list[Callable[[], None]] = []
+        if PotPatch._is_applied:
+            return
+        PotPatch._is_applied = True
+        for name in stand_ins.NAMES:
+            if hasattr(lp, name):
+                # A profiler or a mock may have wrapped it.
+                self._restorers.append(_replace(inspect.unwrap(getattr(lp, name)), name))
+        if workers.patch_new_processes():
+            self._restorers.append(workers.leave_new_processes)
 
     def undo(self) -> None:
-        if self._pairs:
-            _swap_everywhere({id(ours): theirs for theirs, ours in self._pairs})
-            PotPatch._is_applied, self._pairs = False, []
+        if self._restorers:
+            PotPatch._is_applied = False
+        while self._restorers:
+            self._restorers.pop()()
 
     def __enter__(self) -> Self:
         return self
@@ -84,11 +71,14 @@ class PotPatch:
 
 
 def patch_pot() -> PotPatch:
-    """Make POT's `emd`, `emd2` and `emd2_lazy` ours, in every module that has imported them.
+    """Make POT's exact solvers ours: `emd`, `emd2`, `emd2_lazy` and the three on a line.
 
-    Whatever is built on them speeds up: Gromov-Wasserstein, domain adaptation, partial transport,
-    barycenters and third-party code. POT's default cap of 100000 iterations then means no cap.
-    While a patch is in place, a further one does nothing, and neither does undoing that.
+    Whatever is built on them speeds up: Gromov-Wasserstein, domain adaptation, partial and sliced
+    transport, barycenters and third-party code. That includes references to them that were taken
+    before, and Python processes that are started meanwhile, such as joblib's workers.
+
+    POT's default cap of 100000 iterations then means no cap. While a patch is in place, a further
+    one does nothing, and neither does undoing that.
 
     Examples
     --------

@@ -1,5 +1,5 @@
+import importlib
 import sys
-import types
 
 import numpy as np
 import ot
@@ -76,42 +76,28 @@ def test_anything_that_converts_to_numpy():
     assert otexact.emd2(A, B, Foreign()) == pytest.approx(ot.emd2(A, B, M))
 
 
-def callers():
-    x, y = np.random.default_rng(0).normal(size=(2, 40, 2))
-    return {
-        "gromov": lambda: ot.gromov.gromov_wasserstein2(ot.dist(x), ot.dist(y)),
-        "adaptation": lambda: ot.da.EMDTransport().fit(Xs=x, Xt=y).transform(Xs=x),
-        "partial": lambda: ot.partial.partial_wasserstein(A, B, M, m=0.6),
-        "all of the mass": lambda: ot.partial.partial_wasserstein(A, B, M),
-        "barycenter": lambda: ot.lp.free_support_barycenter([x, y], [ot.unif(40)] * 2, x[:9]),
-        "solve": lambda: ot.solve(M, A, B).plan,
-    }
+def test_submodules_fall_through(run_python):
+    script = """
+        from otexact.utils import dist
+        from otexact.gromov._gw import gromov_wasserstein
+        import otexact.lp.solver_1d, otexact.bregman, ot
+        print(dist is ot.dist, gromov_wasserstein is ot.gromov_wasserstein, ot.utils.__name__)
+        print(otexact.lp.solver_1d is ot.lp.solver_1d, otexact.lp.emd is otexact.emd)
+    """
+    assert run_python(script).split() == ["True", "True", "ot.utils", "True", "True"]
+    for name in ("otexact.nothing", "otexact.lp.nothing", "otexact.utils.nothing"):
+        with pytest.raises(ModuleNotFoundError, match="nothing"):
+            importlib.import_module(name)
 
 
-@pytest.mark.parametrize("caller", callers().values(), ids=callers())
-def test_pot_runs_on_our_solver(caller, monkeypatch):
-    expected = caller()
-    monkeypatch.setattr(sys.modules["ot.lp._network_simplex"], "emd_c", None)
-    with otexact.patch_pot():
-        np.testing.assert_allclose(caller(), expected, atol=1e-9)
+def test_a_submodule_without_pot_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ot", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install pot"):
+        importlib.import_module("otexact.factored")
 
 
-def test_the_patch_reaches_third_parties_and_can_be_undone(monkeypatch):
-    original, library = ot.emd, types.ModuleType("library")
-    library.solver = original
-    monkeypatch.setitem(sys.modules, "library", library)
-    patch = otexact.patch_pot()
-    library.late = ot.emd
-    otexact.patch_pot().undo()
-    assert library.solver is ot.optim.emd is ot.emd is not original
-    patch.undo()
-    assert library.solver is library.late is ot.optim.emd is original
-
-
-def test_the_patch_lifts_only_the_default_cap(monkeypatch):
-    caps = []
-    monkeypatch.setattr(otexact.api.emd, "emd", lambda **given: caps.append(given["numItermax"]))
-    with otexact.patch_pot():
-        ot.emd(A, B, M, 100000)
-        ot.emd(A, B, M, numItermax=7)
-    assert caps == [None, 7]
+@pytest.mark.parametrize("name", ["solve_batch", "solve_sample_batch"])
+def test_an_old_pot_is_named(name, monkeypatch):
+    monkeypatch.delattr(ot, name)
+    with pytest.raises(ImportError, match="needs POT 0.9.7"):
+        getattr(otexact, name)(*[M[None]] * (1 + ("sample" in name)), reg=1.0)

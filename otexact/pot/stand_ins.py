@@ -1,0 +1,131 @@
+"""What runs in place of each of POT's functions under the patch."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from otexact.api import emd, line
+from otexact.errors import InvalidInputError
+from otexact.problems.libraries import is_sparse, is_tensor
+
+Arguments = dict[str, Any]
+
+_POT_DEFAULT_CAP = 100_000
+# A negative weight within this share of the total is rounding.
+_WEIGHT_ROUNDING = 1e-6
+# So is an entry of a gradient within this share of a typical one, which is taken from a sample.
+_GRADIENT_ROUNDING, _SAMPLED = 2.0**-42, 1021
+_ARRAYS = (
+    "a",
+    "b",
+    "M",
+    "X_a",
+    "X_b",
+    "x_a",
+    "x_b",
+    "u_values",
+    "v_values",
+    "u_weights",
+    "v_weights",
+)
+
+
+def _is_ours(x: Any) -> bool:
+    """Only POT differentiates its other backends."""
+    return x is None or isinstance(x, np.ndarray | list | tuple) or is_tensor(x) or is_sparse(x)
+
+
+def _without_negative_rounding(weights: Any) -> Any:
+    """POT's partial solvers weigh their dummies by a difference, which can round below zero."""
+    if weights is None or is_sparse(weights):
+        return weights
+    try:
+        array = weights if is_tensor(weights) else np.asarray(weights)
+        is_rounding = -_WEIGHT_ROUNDING * array.sum() < array.min() < 0
+    except (TypeError, ValueError, RuntimeError):
+        return weights  # The solver words what is wrong.
+    return array.clip(min=0) if is_rounding else weights
+
+
+def _is_partial_descent() -> bool:
+    """Whether the caller of the patched function is POT's conditional gradient for partial mass."""
+    frame: Any = sys._getframe()
+    while frame and frame.f_code.co_filename.startswith(__file__.removesuffix("stand_ins.py")):
+        frame = frame.f_back
+    return frame is not None and frame.f_code.co_qualname.startswith("partial_cg.")
+
+
+def _without_gradient_rounding(M: Any) -> Any:
+    """Near its optimum the descent's cost cancels to rounding on many arcs. Solved exactly, that
+    picks another plan at every step, and the descent never settles."""
+    if not isinstance(M, np.ndarray) or not M.size:
+        return M
+    # Among distinct values, a huge one that forbids many arcs counts once.
+    sample = np.unique(np.abs(M.flat[:: 1 + M.size // _SAMPLED]))
+    typical = sample[(len(sample) - 1) // 2]
+    return np.where(np.abs(M) < _GRADIENT_ROUNDING * typical, 0.0, M) if typical < np.inf else M
+
+
+def _simplex(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
+    def call(given: Arguments) -> Any:
+        if given.get("numItermax") == _POT_DEFAULT_CAP:
+            given["numItermax"] = None
+        for name in given.keys() & {"a", "b"}:
+            given[name] = _without_negative_rounding(given[name])
+        if "M" in given and _is_partial_descent():
+            given["M"] = _without_gradient_rounding(given["M"])
+        return ours(**given)
+
+    return call
+
+
+def _sorting(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
+    """POT's own code relies on the layout of its 1-D plans, on its uncentred gradients by the
+    weights and on its leniency, so such calls stay with it. So do those on an accelerator."""
+
+    def call(given: Arguments) -> Any:
+        tensors = {name: x for name, x in given.items() if is_tensor(x)}
+        weights = (tensors.get(name) for name in ("a", "b", "u_weights", "v_weights"))
+        if given.get("return_plans") or given.get("log") or not given.get("require_sort", True):
+            return NotImplemented
+        if any(x is not None and x.requires_grad for x in weights):
+            return NotImplemented
+        if not given.get("dense", True) or not all(x.is_cpu for x in tensors.values()):
+            return NotImplemented
+        try:
+            return ours(**given)
+        except InvalidInputError:
+            return NotImplemented
+
+    return call
+
+
+#: By POT's name. Each takes the arguments by name, and returns NotImplemented to leave them to POT.
+_CALLS = {
+    "emd": _simplex(emd.emd),
+    "emd2": _simplex(emd.emd2),
+    "emd2_lazy": _simplex(emd.emd2_lazy),
+    "emd_1d": _sorting(line.emd_1d),
+    "emd2_1d": _sorting(line.emd2_1d),
+    "wasserstein_1d": _sorting(line.wasserstein_1d),
+}
+NAMES = tuple(_CALLS)
+
+
+def stand_in(name: str, theirs: Callable[..., Any]) -> Callable[..., Any]:
+    """A function with the arguments of `theirs`, POT's own function of this name."""
+    signature = inspect.signature(theirs)
+    order = list(signature.parameters)
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        given = dict(zip(order, arguments, strict=False)) | keywords
+        if len(given) < len(arguments) + len(keywords):
+            signature.bind(*arguments, **keywords)  # raises Python's usual error
+        is_ours = all(_is_ours(given.get(name)) for name in _ARRAYS)
+        answer = _CALLS[name](given) if is_ours else NotImplemented
+        return theirs(*arguments, **keywords) if answer is NotImplemented else answer
+
+    return call
