@@ -22,7 +22,7 @@ def two_images() -> tuple[str, np.ndarray, np.ndarray]:
 
 names, A, B = two_images()
 A, B = A / A.sum(), B / B.sum()
-print(f"Solving {names}, {len(A)} x {len(A)}. The first run compiles for about half a minute.")
+print(f"Solving {names}, {len(A)} x {len(A)}.")
 result = otexact.solve_grid(A, B)
 print(f"W2 = {np.sqrt(result.value):.6f} pixels")
 print(f"The plan uses {result.sparse_plan.nnz} of the {A.size * B.size} arcs.")

@@ -26,10 +26,22 @@ def pairwise() -> None:
         lambda: WassersteinKNeighborsTransformer(M).fit(X[:1000]).kneighbors(X[1000:1100])[0],
         lambda: np.sort(otexact.pairwise_wasserstein(X[1000:1100], X[:1000], ground=M))[:, :5],
     )
+    query, *others = np.random.default_rng(0).dirichlet(np.full(64, 0.25), 20001)
+    known = np.array(others)
+    grid = otexact.GridCost((8, 8))
+    fitted = WassersteinKNeighborsTransformer(grid).fit(known)
+    lookup = race(
+        lambda: fitted.kneighbors([query])[0],
+        lambda: np.sort(otexact.pairwise_wasserstein([query], known, ground=grid))[:, :5],
+    )
     rows = (
         ["200 digits on one thread, against a POT loop", speed_up(one, loop)],
         ["Two threads, against one", speed_up(two, one)],
         ["5 neighbours of 100 among 1000, against the full matrix", speed_up(*search)],
+        [
+            "One query among 20000 random 8 × 8 histograms, against all its distances",
+            speed_up(*lookup),
+        ],
     )
     table("Distances among MNIST digits", ["Run", "Speed-up"], rows)
 

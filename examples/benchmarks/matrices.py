@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import lap
 import numpy as np
@@ -18,6 +19,7 @@ from workloads import EQUAL_WEIGHTS, WEIGHTED, make
 
 import otexact
 
+HERE = Path(__file__).parent
 SIZES = (128, 256, 1024, 4096)
 ASSIGNMENT_SIZES = (256, 1024, 2048)  # SciPy and lap each need minutes at 4096
 
@@ -150,20 +152,26 @@ def footprint() -> None:
             )
         return [f"Memory beyond the matrix, {family}, n = 8192", f"{added / 8 / 8192**2:.1%} of it"]
 
+    def seconds(*arguments: str, **environment: str) -> float:
+        start, command = time.perf_counter(), [sys.executable, *arguments]
+        subprocess.run(
+            command, env=os.environ | environment, check=True, capture_output=True, cwd=HERE
+        )
+        return time.perf_counter() - start
+
     def first_answers() -> Iterator[list[str]]:
-        script = "import otexact; otexact.emd2([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]])"
+        solve = "import otexact; otexact.emd2([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]])"
+        turns = [(seconds("-c", solve), seconds("-c", "import numpy")) for _ in range(10)]
+        ours, numpy = np.min(turns, axis=0)
+        yield [
+            "A new process and a small solve",
+            f"{duration(ours)}, {times(ours / numpy)} `import numpy`",
+        ]
+        yield ["The quickstart", duration(seconds("../quickstart.py"))]
         with tempfile.TemporaryDirectory() as cache:
-            for state in ("empty", "warm"):
-                start = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, "-c", script],
-                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
-                    check=True,
-                )
-                yield [
-                    f"A new process and a small solve, {state} cache",
-                    duration(time.perf_counter() - start),
-                ]
+            for state in ("an empty", "a full"):
+                took = seconds("-c", solve, OTEXACT_KERNELS="jit", NUMBA_CACHE_DIR=cache)
+                yield [f"The same small solve by the JIT, with {state} cache", duration(took)]
 
     table(
         "Footprint",
