@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 from otexact.pot.names import pot_attribute
 from otexact.problems.libraries import untensored

@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.limits import require_memory
 from otexact.problems.distributions import Samples, require_comparable
 from otexact.problems.ground import Ground

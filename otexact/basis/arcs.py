@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.arrays import (
-    Floats,
-    Indices,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Indices, Integers
 from otexact.compiled.roles import builder, kernel, step
 
 NO_ARC = -1

@@ -11,12 +11,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs
 from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT
 from otexact.basis.tree import Tree, refresh, root_of
-from otexact.compiled.arrays import (
-    Floats,
-    Indices,
-    Integers,
-    signed,
-)
+from otexact.compiled.arrays import Floats, Indices, Integers, signed
 from otexact.compiled.roles import builder, kernel, step
 
 # With one more for the arcs that are left out, a bucket's number fits a byte.

@@ -5,9 +5,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import two_sum
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.compiled.lanes import WIDTH, load, spread, sum_of
 from otexact.compiled.roles import kernel, step
 

@@ -9,9 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.compiled.lanes import Lanes, load
 from otexact.compiled.roles import kernel, step
 

@@ -14,14 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.arrays import (
-    Floats,
-    IndexMatrix,
-    Indices,
-    Integers,
-    Layout,
-    signed,
-)
+from otexact.compiled.arrays import Floats, IndexMatrix, Indices, Integers, Layout, signed
 from otexact.compiled.roles import builder, step
 
 MARKS = 3

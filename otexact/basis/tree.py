@@ -5,23 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.potentials import ROUNDING, Potentials, two_sum
-from otexact.basis.tour import (
-    ENTER,
-    LEAVE,
-    MARKS,
-    VISIT,
-    Tour,
-    move_subtree,
-    position,
-    reset_drift,
-)
-from otexact.compiled.arrays import (
-    Floats,
-    IndexMatrix,
-    Indices,
-    as_index,
-    signed,
-)
+from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT, Tour, move_subtree, position, reset_drift
+from otexact.compiled.arrays import Floats, IndexMatrix, Indices, as_index, signed
 from otexact.compiled.roles import builder, kernel, step
 
 SOURCE_SIDE, SINK_SIDE = 0, 1

@@ -10,10 +10,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.lazy import scipy
 
 

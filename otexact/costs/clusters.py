@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenMatrix,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, GivenMatrix, Integers
 from otexact.compiled.roles import kernel, step
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 

@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.sparse import SparseCost

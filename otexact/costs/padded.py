@@ -6,10 +6,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, join, select
 from otexact.basis.potentials import Potentials, slacks_of
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.lazy import scipy
 

@@ -5,11 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, put_arc
-from otexact.compiled.arrays import (
-    Floats,
-    Indices,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, Indices, unsigned
 from otexact.compiled.roles import builder, step
 
 #: Multiplying by these odd numbers, near 2^32 and 2^16 over the golden ratio, mixes an index.

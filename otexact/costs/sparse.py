@@ -8,10 +8,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
 from otexact.basis.potentials import Potentials, in_one_float, slack
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.picking import (

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.staircase import monotone_plan
 

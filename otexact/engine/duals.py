@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.engine.problem import Problem, Solution
 
 

@@ -8,10 +8,7 @@ from otexact.basis.masses import balance, list_basis, settle
 from otexact.basis.potentials import HUGE, in_one_float, measured_from, slacks_of
 from otexact.basis.tour import segmented_tour
 from otexact.basis.tree import empty_tree
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError

@@ -6,9 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.costs.padded import PaddedCost
 from otexact.engine.completion import complete_plan
 from otexact.engine.problem import Problem, Solution, Start

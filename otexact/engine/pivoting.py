@@ -14,14 +14,7 @@ from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tour import Tour, drift_of
 from otexact.basis.tree import Tree, pivot, refresh
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    Indices,
-    Layout,
-    signed,
-    unsigned,
-)
+from otexact.compiled.arrays import Flags, Floats, Indices, Layout, signed, unsigned
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, smallest, spread
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost
 
 

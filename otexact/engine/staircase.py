@@ -9,11 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.masses import balance
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.problem import Plan
 

@@ -4,10 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from otexact.compiled.arrays import (
-    Floats,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, frozen
 from otexact.engine.problem import Start
 from otexact.engine.stack import Stack, lay_out, lay_out_one
 from otexact.errors import InvalidInputError, in_item

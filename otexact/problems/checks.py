@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 from otexact.limits import MOST_NODES
 from otexact.problems.libraries import is_sparse, untensored
-from otexact.problems.offsets import rounded, warn_of_lost_digits
+from otexact.problems.offsets import LARGEST_EXACT, rounded, warn_of_lost_digits
 
 LAZY_ROUTE = "Use a sparse cost, a GridCost, or solve_sample(..., lazy=True)"
 
@@ -54,19 +52,34 @@ def _converted(name: str, x: Any) -> np.ndarray:
         array = np.asarray(x.toarray() if is_sparse(x) else x)
         if array.dtype.kind in "OV" and not any(isinstance(v, str | bytes) for v in array.flat):
             return _from_objects(name, array)
+        if _may_hide_integers(x, array):
+            return _from_objects(
+                name, np.array(x.astype(object) if hasattr(x, "iloc") else x, object)
+            )
     except (TypeError, ValueError, OverflowError) as error:
         raise InvalidInputError(f"{name} must be an array of real numbers: {error}") from None
     return array
 
 
+def _may_hide_integers(x: Any, array: np.ndarray) -> bool:
+    """Whether `array` may have rounded the integers of a list or a frame that also has floats."""
+    if array.dtype != np.float64 or not (isinstance(x, (list, tuple)) or hasattr(x, "columns")):
+        return False
+    if hasattr(x, "iloc") and all(dtype.kind == "f" for dtype in x.dtypes):
+        return False
+    sizes = np.abs(array)
+    return bool(((sizes > LARGEST_EXACT) & (sizes <= 2.0**64)).any())
+
+
 def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
-    """Integers stay integers, if they fit."""
+    """Numbers in the narrowest type that keeps the digits of any integers among them."""
     whole = [int(x) for x in objects.flat if isinstance(x, (int, np.integer))]
     if len(whole) == objects.size and max(map(abs, whole), default=0) < 2**63:
         return objects.astype(np.int64)
-    if any(x != float(x) for x in whole):
+    wide = [x for x in whole if x != float(x)]
+    if any(x != int(np.longdouble(x)) for x in wide):
         warn_of_lost_digits(name)
-    return objects.astype(np.float64)
+    return objects.astype(np.longdouble if wide else np.float64)
 
 
 def first_of(flags: np.ndarray) -> list[int]:

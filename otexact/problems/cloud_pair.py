@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.costs.base import Cost
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range

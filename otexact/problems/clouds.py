@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import FEWEST_PRODUCT_AXES

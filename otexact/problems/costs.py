@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.base import Cost
 from otexact.costs.points.metric import Metric
 from otexact.engine.problem import Solution

@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.stack import Wanted, ranges
 from otexact.errors import InvalidInputError
 from otexact.problems import offsets
@@ -22,11 +19,7 @@ from otexact.problems.ground import Ground
 from otexact.problems.libraries import is_sparse
 from otexact.problems.road import solve_all
 from otexact.problems.settings import Settings
-from otexact.problems.weights import (
-    DOUBLE_ROUNDING,
-    Weights,
-    flat,
-)
+from otexact.problems.weights import DOUBLE_ROUNDING, Weights, flat
 
 Cloud = tuple[Floats, Floats]
 # Sparse histograms are written out about this many bins at a time.

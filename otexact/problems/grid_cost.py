@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 
 _METRICS = ("sqeuclidean", "cityblock", "euclidean")

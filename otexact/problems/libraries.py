@@ -10,10 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.stack import Wanted
 from otexact.lazy import scipy
 from otexact.limits import require_memory

@@ -9,11 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.cost import SeparableCost

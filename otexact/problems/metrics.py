@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, fill_costs
 from otexact.errors import InvalidInputError

@@ -9,8 +9,8 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.errors import warn_at_caller
 
-# float64 holds every integer up to this.
-_LARGEST_EXACT = 2**53
+#: float64 holds every integer up to this.
+LARGEST_EXACT = 2**53
 _LOW_BITS = 32
 
 
@@ -18,7 +18,7 @@ def is_wide(array: np.ndarray) -> bool:
     """Whether `array` may hold numbers that float64 would round."""
     if array.dtype.kind == "f" or array.itemsize < 8:
         return array.itemsize > 8
-    return array.size > 0 and max(int(array.max()), -int(array.min())) > _LARGEST_EXACT
+    return array.size > 0 and max(int(array.max()), -int(array.min())) > LARGEST_EXACT
 
 
 def _split(array: np.ndarray) -> tuple[Floats, Floats]:
@@ -38,7 +38,8 @@ def less(name: str, array: np.ndarray, offset: np.ndarray) -> Floats:
     with np.errstate(invalid="ignore"):
         high, low = high - offset_high, low - offset_low
         difference = high + low
-    if array.dtype.kind != "f" and offset.dtype.kind != "f" and (difference - high != low).any():
+        is_rounded = (np.abs(difference - high - low) >= 1).any()
+    if is_rounded:
         warn_of_lost_digits(name)
     return difference
 

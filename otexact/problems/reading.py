@@ -15,11 +15,7 @@ from otexact.problems.grid_cost import GridCost
 from otexact.problems.ground import Ground
 from otexact.problems.libraries import axes_in, is_sparse, untensored
 from otexact.problems.sparse import stored_entries
-from otexact.problems.weights import (
-    require_masses,
-    rounding_of,
-    shared_weights,
-)
+from otexact.problems.weights import require_masses, rounding_of, shared_weights
 
 
 def holds_clouds(X: Any) -> bool:

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.libraries import Array, Library, library_like

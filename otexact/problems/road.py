@@ -8,9 +8,7 @@ import itertools
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Flags,
-)
+from otexact.compiled.arrays import Flags
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.metric import Metric
 from otexact.engine.stack import UNSOLVED, Items, Outputs, Wanted, empty_outputs

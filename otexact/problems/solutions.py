@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.problem import Plan
 from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.problems.alone import Alone
@@ -50,7 +47,7 @@ class Solutions:
     def _factor(self, item: int) -> float:
         return self._sign * self.alone[item].unit.factor if item in self.alone else self._sign
 
-    def _added(self, item: int) -> float:
+    def _offset_cost(self, item: int) -> float:
         """What the costs' offset adds to an item's value."""
         alone = self.alone.get(item)
         return alone.unit.offset * float(alone.plan.mass.sum()) if alone else 0.0
@@ -60,7 +57,7 @@ class Solutions:
 
     def value(self, item: int) -> float:
         value = self.out.outcomes.item(item)[0]
-        return (value and value * self._factor(item)) + self._added(item)
+        return (value and value * self._factor(item)) + self._offset_cost(item)
 
     def values(self) -> Floats:
         values = _scaled(self.out.outcomes["value"].copy(), self._sign)
@@ -79,14 +76,16 @@ class Solutions:
         """Only a cost in the user's own unit has an offset."""
         values = _scaled(self.out.outcomes["value"].copy(), self._sign)
         for item in self.alone:
-            values[item] += self._added(item)
+            values[item] += self._offset_cost(item)
         return values
 
     def bound(self, item: int) -> float:
         """What the potentials prove that no plan can beat."""
         if item not in self.alone:
             return self.value(item)
-        return float(self._in_user_units(self.alone[item].lower_bound, item)) + self._added(item)
+        return float(self._in_user_units(self.alone[item].lower_bound, item)) + self._offset_cost(
+            item
+        )
 
     def is_finished(self, item: int) -> bool:
         return item not in self.alone or self.alone[item].finished

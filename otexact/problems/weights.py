@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.libraries import is_absent

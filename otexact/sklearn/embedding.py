@@ -6,9 +6,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.solve import solve_sample_batch
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 from otexact.problems.distributions import Cloud, Samples
 from otexact.problems.ground import Ground

@@ -6,9 +6,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.pairwise import distance_matrix
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.problems.ground import Ground
 from otexact.problems.settings import DEFAULTS, positive
 from otexact.sklearn.base import DistributionTransformer, count

@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric

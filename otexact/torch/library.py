@@ -9,10 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
 from otexact.problems.batch import Batch

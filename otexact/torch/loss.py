@@ -104,9 +104,9 @@ class WassersteinLoss(torch.nn.Module):
         dtype, device = result_type(inputs.tensors_in(x, y, self.ground, a, b) or [values])
         if self._is_pooled:
             # Averaging before the cast keeps a half-precision sum from overflowing.
-            count = len(values) if self.reduction == "mean" else 1
-            if count > 1:
-                values, surrogate = values / count, None if surrogate is None else surrogate / count
+            if self.reduction == "mean" and len(values) > 1:
+                surrogate = None if surrogate is None else surrogate / len(values)
+                values = values / len(values)
             loss = tied(values.sum(), surrogate, dtype)
         elif self._takes_root:
             ratios = tied(torch.ones_like(values), surrogate, values.dtype)
@@ -125,19 +125,10 @@ class WassersteinLoss(torch.nn.Module):
         return bool(self.root) and self.p != 1
 
     def _options(self, a: Any, b: Any) -> Options:
-        n_jobs = self.n_jobs
-        return Options(
-            self.p,
-            self._takes_root,
-            inputs.rounding_of(a, b),
-            is_tracked(a) or is_tracked(b),
-            n_jobs
-            if type(n_jobs) is int
-            else 1
-            if n_jobs is None
-            else thread_count("n_jobs", n_jobs),
-            self._memory.key if self.warm_start else 0,
-        )
+        by_weights = is_tracked(a) or is_tracked(b)
+        memory = self._memory.key if self.warm_start else 0
+        rounding, n_jobs = inputs.rounding_of(a, b), _as_integer(self.n_jobs)
+        return Options(self.p, self._takes_root, rounding, by_weights, n_jobs, memory)
 
     def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> _Terms:
         sources, sinks, shape = inputs.cloud_sides(x, y, a, b)
@@ -187,7 +178,14 @@ class WassersteinLoss(torch.nn.Module):
             pairs = (a, solved.by_a), (b, solved.by_b)
             by_weights = [(x * by.view_as(x)).sum(1) for x, by in pairs]
         total = combined(by_costs, by_weights)
-        return solved.values, total.sum() if total is not None and self._is_pooled else total, shape
+        if total is not None and self._is_pooled:
+            total = total.sum()
+        return solved.values, total, shape
+
+
+def _as_integer(n_jobs: Any) -> int:
+    """`torch.compile` cannot trace a count of the cores, so an integer is left to the operator."""
+    return n_jobs if type(n_jobs) is int else thread_count("n_jobs", n_jobs)
 
 
 def _nonzero(values: Tensor) -> Tensor:

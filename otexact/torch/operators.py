@@ -14,11 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.engine.problem import Start
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
@@ -144,13 +140,16 @@ def _side(
 
 
 def _clouds(
-    x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, metric: str, *rest: Any
+    x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, metric: str, names: str, *rest: Any
 ) -> Solved:
-    """Item k has the next `m[k]` rows of `x` and `a`, and the next `n[k]` of `y` and `b`."""
-    names, options = tuple(rest[0].split()), Options(*rest[1:])
+    """Item k has the next `m[k]` rows of `x` and `a`, and the next `n[k]` of `y` and `b`.
+
+    `names` holds the two words by which errors call `x` and `y`.
+    """
+    options, (x_name, y_name) = Options(*rest), names.split()
     sources, supply = _side(x, a, m, options.rounding)
     sinks, demand = _side(y, b, n, options.rounding)
-    costs = Clouds(sources, sinks, metric, options.p or None, names=names)
+    costs = Clouds(sources, sinks, metric, options.p or None, names=(x_name, y_name))
     batch = Batch(costs, supply, demand, DEFAULTS, len(m) if len(m) > 1 else None)
     is_assignment = a is None and b is None and m == n
     return _solve(batch, options, arc_slots(sources.size, sinks.size, is_assignment))

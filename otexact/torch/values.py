@@ -4,9 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otexact.compiled.arrays import (
-    Integers,
-)
+from otexact.compiled.arrays import Integers
 from otexact.engine.stack import ranges
 from otexact.problems.clouds import Clouds, Points
 from otexact.problems.matrices import CostList
@@ -44,7 +42,7 @@ def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
     if is_scalar:
         rows, columns, mass = solutions.plan(0)
         prices = entries(costs.given[0], torch.from_numpy(rows * costs.shape(0)[1] + columns))
-        if prices.dtype == torch.float32:
+        if prices.dtype == torch.float32:  # numpy casts a short vector far sooner than torch
             return prices.dot(torch.from_numpy(mass.astype(np.float32)))
         return weighted_sums(torch.from_numpy(mass), on_cpu("M", prices), None, 1)
     zeros = np.zeros(count, np.int64)

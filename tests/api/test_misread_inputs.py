@@ -95,6 +95,15 @@ def test_timestamps_in_torch_and_scikit_learn():
     assert indices.tolist() == [[1, 2]] and distances[0] == pytest.approx([7, 43])
 
 
+@pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="no type here holds both")
+def test_integers_beside_floats():
+    frame = pd.DataFrame({"time": T, "height": 0.5})
+    assert otexact.solve_sample(frame, frame.assign(time=T + 10)).value == pytest.approx(100)
+    big = 2**60
+    M = [[big + 1, big, np.inf], [big, big + 1, big + 1], [big + 1, big + 1, big]]
+    assert otexact.solve(M).permutation.tolist() == [1, 0, 2]
+
+
 def test_integers_against_floats():
     assert otexact.wasserstein_1d([2**60 + 3], np.array([2.0**60])) == 3
 

@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.clusters import GROUP, pool, spatial_order
 
 #: The side of the sample that `is_of_low_rank` takes.

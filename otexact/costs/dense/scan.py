@@ -6,12 +6,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
-from otexact.compiled.arrays import (
-    Floats,
-    GivenFloats,
-    GivenRealMatrix,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, GivenFloats, GivenRealMatrix, unsigned
 from otexact.compiled.lanes import (
     WIDTH,
     Lanes,

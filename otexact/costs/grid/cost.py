@@ -20,11 +20,7 @@ from otexact.basis.arcs import (
     source_offsets,
 )
 from otexact.basis.potentials import Potentials, measured_from, slacks_of
-from otexact.compiled.arrays import (
-    Floats,
-    IndexMatrix,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, IndexMatrix, Integers
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost

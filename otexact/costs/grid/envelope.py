@@ -4,12 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    IntegerMatrix,
-    Integers,
-    Matrix,
-)
+from otexact.compiled.arrays import Floats, IntegerMatrix, Integers, Matrix
 from otexact.compiled.roles import kernel, step
 
 

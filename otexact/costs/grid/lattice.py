@@ -10,14 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.arrays import (
-    Floats,
-    IndexMatrix,
-    Indices,
-    Integers,
-    Layout,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, IndexMatrix, Indices, Integers, Layout, frozen
 from otexact.compiled.roles import kernel
 
 # Cubic interpolation a quarter of the way between the middle two of four samples.

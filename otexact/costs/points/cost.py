@@ -6,12 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    as_integers,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, Integers, as_integers, frozen
 from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import DenseCost, RowCost
 from otexact.costs.points.metric import Metric, pair_costs

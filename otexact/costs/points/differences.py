@@ -8,13 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenIntegers,
-    GivenRealMatrix,
-    Matrix,
-    WorkingMatrix,
-)
+from otexact.compiled.arrays import Floats, GivenIntegers, GivenRealMatrix, Matrix, WorkingMatrix
 from otexact.compiled.lanes import VECTOR_BYTES, add_into, load_whole, spread_like, store
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, add_terms, base_between, is_in_safe_range, to_costs

@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenIntegers,
-    GivenMatrix,
-)
+from otexact.compiled.arrays import Floats, GivenIntegers, GivenMatrix
 from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_of
 from otexact.compiled.roles import kernel, step
 

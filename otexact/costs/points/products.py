@@ -9,12 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenRealMatrix,
-    Matrix,
-    WorkingMatrix,
-)
+from otexact.compiled.arrays import Floats, GivenRealMatrix, Matrix, WorkingMatrix
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
     VECTOR_BYTES,

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    FlagMatrix,
-    Floats,
-    GivenRealMatrix,
-    Matrix,
-)
+from otexact.compiled.arrays import FlagMatrix, Floats, GivenRealMatrix, Matrix
 from otexact.compiled.roles import kernel
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.points.metric import Metric, base_between, cost_from

@@ -8,10 +8,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, join
 from otexact.basis.potentials import Potentials, in_one_float
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import map_on_threads, stop_if_abandoned
 from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import pool, spatial_order

@@ -21,7 +21,7 @@ def _patch() -> None:
         sys.path.append(beside)
     try:
         importlib.import_module("otexact").patch_pot()
-    except ImportError as error:
+    except Exception as error:  # noqa: BLE001  # another Python may not be able to run otexact
         print(f"otexact could not patch POT in this process: {error}", file=sys.stderr)
     finally:
         if is_lent:
