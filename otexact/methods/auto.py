@@ -78,9 +78,11 @@ def _suits_auction(problem: Problem, start: Start | None) -> bool:
     cost, is_warm = problem.cost, start is not None and len(start.rows) > 0
     if is_warm or not isinstance(cost, DenseCost) or not problem.is_assignment:
         return False
+    if sum(cost.shape) <= MOST_AUCTION_NODES:
+        # Without a start the small kernel has declined it, so its costs are too uneven for bids.
+        return start is not None and cost.shape[0] >= AUCTION_FROM["auto"]
     # Between points in few dimensions, bidding wars grow with n and coarse potentials get better.
-    is_small = sum(cost.shape) <= MOST_AUCTION_NODES
-    return cost.shape[0] >= AUCTION_FROM["auto"] and (is_small or not cost.has_low_rank)
+    return not cost.has_low_rank
 
 
 def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:

@@ -27,10 +27,7 @@ from otexact.basis.tree import (
     root_of,
     trace_cycle,
 )
-from otexact.compiled.arrays import (
-    Floats,
-    Indices,
-)
+from otexact.compiled.arrays import Floats, Indices
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
 from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal

@@ -9,14 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.masses import are_equal, dot
-from otexact.compiled.arrays import (
-    Floats,
-    GivenFloats,
-    GivenIntegers,
-    Indices,
-    Integers,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, GivenFloats, GivenIntegers, Indices, Integers, unsigned
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
 from otexact.engine.problem import Problem, Solution

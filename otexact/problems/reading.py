@@ -55,7 +55,7 @@ def samples_from(name: str, X: Any, ground: Ground, normalize: bool, side: int =
 def _cloud(name: str, item: Any, normalize: bool) -> Cloud:
     is_weighted = isinstance(item, tuple | list) and len(item) == 2 and axes_in(item[0]) == 2
     points = checks.points(name, item[0] if is_weighted else item)
-    if points.dtype.kind == "f":
+    if not np.isfinite(points).all():
         checks.finite(name, points)
     if is_weighted:
         labels.warn_if_reordered(

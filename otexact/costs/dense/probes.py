@@ -1,8 +1,11 @@
 """What a few sampled entries say about a matrix: its rank, and which rows are alike."""
 
+from typing import Any
+
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.roles import step
 from otexact.costs.clusters import GROUP, pool, spatial_order
 
 #: The side of the sample that `is_of_low_rank` takes.
@@ -16,9 +19,14 @@ _CLIPPED_QUANTILE = 0.96
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@step
+def nth_spread_out(turn: Any, size: int) -> Any:
+    """Indices spread by the golden ratio, which no grid, diagonal or period lines up with."""
+    return np.int64((turn + 1) * _GOLDEN % 1 * size)
+
+
 def evenly(size: int, count: int) -> Integers:
-    """Indices spread by the golden ratio, which no grid or diagonal lines up with."""
-    return (np.arange(1, min(size, count) + 1) * _GOLDEN % 1 * size).astype(np.int64)
+    return nth_spread_out(np.arange(min(size, count)), size)
 
 
 def _without_outliers(costs: Floats) -> Floats:

@@ -50,7 +50,7 @@ class Precision(NamedTuple):
     least_share: float
 
 
-DOUBLE = Precision(np.float64, 384, 1 / 16)
+DOUBLE = Precision(np.float64, 768, 1 / 16)
 #: Right to a relative 1e-5.
 SINGLE = Precision(np.float32, AXES_PER_SUM, 0.625)
 #: Quicker, and right to a relative `SCREEN_ERROR`.
@@ -98,13 +98,16 @@ def _fill_by_products(
     axes, length = x.shape[1], min(precision.axes_per_sum, x.shape[1])
     norms = np.zeros(len(x) + len(y))
     centred = np.empty((len(norms), length + -length % NARROW_WIDTH), precision.dtype)
-    product: Floats = np.empty((len(x), len(y)), precision.dtype)
+    is_in_place = precision.dtype is np.float64 and length == axes
+    tile = block[:, first_column : first_column + len(y)]
+    product: Floats = tile if is_in_place else np.empty(tile.shape, precision.dtype)
     for first_axis in range(0, axes, length):
         count = min(length, axes - first_axis)
         _centre(x, y, first_axis, count, centred, norms)
         with np.errstate(all="ignore"):
             np.matmul(centred[: len(x), :count], centred[len(x) :, :count].T, out=product)
-        _accumulate(product, first_axis == 0, block, first_column)
+        if not is_in_place:
+            _accumulate(product, first_axis == 0, block, first_column)
     return _finish(metric, x, y, norms, precision.least_share, block, first_column)
 
 

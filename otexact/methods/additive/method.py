@@ -13,10 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenRealMatrix,
-)
+from otexact.compiled.arrays import Floats, GivenRealMatrix
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, extremes_of

@@ -10,13 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.arrays import (
-    Choice,
-    Flags,
-    Integers,
-    Layout,
-    signed,
-)
+from otexact.compiled.arrays import Choice, Flags, Integers, Layout, signed
 from otexact.compiled.roles import kernel, step
 
 NONE = -1

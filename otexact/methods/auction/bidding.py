@@ -8,23 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-    GivenRealMatrix,
-    Indices,
-    Integers,
-    as_index,
-    signed,
-)
-from otexact.compiled.lanes import (
-    WIDTH,
-    below,
-    choose,
-    gather,
-    greater,
-    lesser,
-    load,
-)
+from otexact.compiled.arrays import Floats, GivenRealMatrix, Indices, Integers, as_index, signed
+from otexact.compiled.lanes import WIDTH, below, choose, gather, greater, lesser, load
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import best_two, cheapest_in_row
 from otexact.costs.picking import Candidates, empty_candidates, keep_best

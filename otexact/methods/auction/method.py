@@ -6,9 +6,7 @@ import numpy as np
 
 from otexact.basis.arcs import group_by_source
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.costs.dense.cost import DenseCost
 from otexact.engine.budget import Budget
 from otexact.engine.problem import Problem, Start

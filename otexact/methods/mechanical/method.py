@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.engine.budget import Budget
 from otexact.engine.generation import generate
 from otexact.engine.pivoting import pivot_until_optimal

@@ -12,13 +12,7 @@ import numpy as np
 
 from otexact.basis.masses import balance
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    GivenMatrix,
-    Integers,
-    Matrix,
-)
+from otexact.compiled.arrays import Flags, Floats, GivenMatrix, Integers, Matrix
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, store
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import less_potentials, survey_row

@@ -13,14 +13,8 @@ from numpy.typing import NDArray
 
 from otexact.basis.arcs import Arcs, empty_arcs, put_arc
 from otexact.basis.greedy import Filling, fill
-from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import (
-    Floats,
-    GivenMatrix,
-    Indices,
-    Integers,
-    signed,
-)
+from otexact.basis.potentials import HUGE, ROUNDING
+from otexact.compiled.arrays import Floats, GivenMatrix, Indices, Integers, signed
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
     WIDTH,
@@ -35,6 +29,7 @@ from otexact.compiled.lanes import (
     two_smallest,
 )
 from otexact.compiled.roles import builder, step
+from otexact.costs.dense.probes import nth_spread_out
 from otexact.costs.dense.scan import least_in_row, less_potentials
 
 Levels = NDArray[np.int32]
@@ -51,6 +46,9 @@ _FIRST_EPSILON, _EPSILON_FACTOR, _LAST_EPSILON = 0.1, 5.0, 0.03
 _DECIDED_SHARE = 0.7
 # Tied rows can outbid each other by epsilon for ever. A phase is cut off here.
 _MOST_BIDS_PER_ROW = 100
+# Clusters or outliers make the spread far larger than the costs that matter. Bidding then goes
+# on in a finer unit, while swaps of two columns gain more often than this.
+_MOST_ROUNDS, _MOST_GAINS_PER_ROW = 3, 0.1
 # The pivots move the potentials by a few epsilons, so only arcs this near to tight can enter.
 _LISTED_EPSILONS, _MOST_LISTED_PER_ROW = 12, 12
 
@@ -69,16 +67,18 @@ class Market(NamedTuple):
 def _guess_potentials(costs: GivenMatrix, v: Floats) -> float:
     """Set `v`, which is zero, to the columns' mean costs. Returns the spread under them."""
     size, total = len(v), 0.0
-    sampled = range(0, size, 1 + size // _ROWS_FOR_PRICES)
-    for row in sampled:
+    count = min(size, _ROWS_FOR_PRICES)
+    for turn in range(count):
+        row = costs[nth_spread_out(turn, size)]
         for column in range(size):
-            v[column] += costs[row, column] * (1 / len(sampled))
-    sampled = range(0, size, 1 + size // _ROWS_FOR_SPREAD)
-    for row in sampled:
-        least = least_in_row(costs[row], v)
+            v[column] += row[column] * (1 / count)
+    # These are other rows, so that they show how well the means fit the rest.
+    for turn in range(count, count + _ROWS_FOR_SPREAD):
+        row = costs[nth_spread_out(turn, size)]
+        least = least_in_row(row, v)
         for column in range(size):
-            total += costs[row, column] - v[column] - least
-    return total / (len(sampled) * size)
+            total += row[column] - v[column] - least
+    return total / (_ROWS_FOR_SPREAD * size)
 
 
 @builder
@@ -86,9 +86,7 @@ def _open_market(size: int) -> Market:
     padded, shift = (size + NARROW_WIDTH - 1) // NARROW_WIDTH * NARROW_WIDTH, 0
     while 1 << shift < padded:
         shift += 1
-    prices = np.empty(padded, np.int32)
-    for column in range(padded):
-        prices[column] = column if column < size else _HALF_RANGE - 1
+    prices = np.full(padded, _HALF_RANGE - 1, np.int32)
     levels = np.empty((size, padded), np.int32)
     return Market(levels, prices, shift, np.empty(size, np.int64), np.empty(size, np.uint32))
 
@@ -195,21 +193,56 @@ def _nearly_tight_arcs(costs: GivenMatrix, market: Market, margin: int) -> Arcs:
 
 
 @builder
+def _is_too_coarse(costs: GivenMatrix, owner: Integers, near: Arcs) -> bool:
+    """Whether many rows would gain by swapping columns, which epsilon was too large to see."""
+    size, gains = len(owner), 0
+    column_of = np.zeros(size, np.int64)
+    for column in range(size):
+        if owner[column] == NOBODY:
+            return False
+        column_of[owner[column]] = column
+    for arc in range(len(near.cost)):
+        row, column = signed(near.source[arc]), signed(near.sink[arc]) - size
+        rival, own = owner[column], column_of[row]
+        kept, swapped = costs[row, own] + costs[rival, column], near.cost[arc] + costs[rival, own]
+        gains += swapped < kept - ROUNDING * abs(kept)
+    return gains > _MOST_GAINS_PER_ROW * size
+
+
+@builder
+def _run_round(costs: GivenMatrix, v: Floats, spread: float, market: Market) -> tuple[Arcs, float]:
+    """Bid at the scale of `spread`, and lower `v` by the prices.
+
+    Returns the nearly tight arcs, and the last epsilon as a cost.
+    """
+    levels_per_spread = (_HALF_RANGE >> market.shift) / _SPREADS_SPANNED
+    unit = max(spread / levels_per_spread, 1 / HUGE)
+    _round_costs(costs, v, unit, market)
+    for column in range(len(v)):
+        market.prices[column] = column
+    epsilon = _run_phases(market, levels_per_spread)
+    for column in range(len(v)):
+        v[column] -= (market.prices[column] >> market.shift) * unit
+    return _nearly_tight_arcs(costs, market, _LISTED_EPSILONS * epsilon), epsilon * unit
+
+
+@builder
 def fill_by_auction(filling: Filling, costs: GivenMatrix, v: Floats, guess: Floats) -> Arcs:
     """Fill the pairs that an auction finds, and write its potentials to `v` and `guess`.
 
     Returns the arcs that are likely to finish the job.
     """
     size, spread = len(v), _guess_potentials(costs, v)
-    market = _open_market(size)
-    levels_per_spread = (_HALF_RANGE >> market.shift) / _SPREADS_SPANNED
-    unit = max(spread / levels_per_spread, 1 / HUGE)
-    _round_costs(costs, v, unit, market)
-    epsilon = _run_phases(market, levels_per_spread)
+    market, rounds = _open_market(size), 0
+    while True:
+        near, epsilon = _run_round(costs, v, spread, market)
+        rounds += 1
+        if rounds == _MOST_ROUNDS or not _is_too_coarse(costs, market.owner, near):
+            break
+        spread = epsilon / _FIRST_EPSILON
     for column in range(size):
-        v[column] -= (market.prices[column] >> market.shift) * unit
         row = market.owner[column]
         if row != NOBODY:
             fill(filling, row, size + column, costs[row, column])
             guess[row] = costs[row, column] - v[column]
-    return _nearly_tight_arcs(costs, market, _LISTED_EPSILONS * epsilon)
+    return near

@@ -8,11 +8,7 @@ from otexact.basis.arcs import empty_arcs
 from otexact.basis.masses import list_basis
 from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import (
-    Floats,
-    GivenMatrix,
-    Integers,
-)
+from otexact.compiled.arrays import Floats, GivenMatrix, Integers
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
 from otexact.engine.stack import Outputs, Stack, centre, duals_of, remove_mean, weights_of

@@ -6,12 +6,7 @@ from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.potentials import row_slacks
 from otexact.basis.tree import Tree, pivot, root_of
-from otexact.compiled.arrays import (
-    Floats,
-    GivenMatrix,
-    signed,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, GivenMatrix, signed, unsigned
 from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
 from otexact.compiled.roles import step
 from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row

@@ -14,14 +14,7 @@ from otexact.basis.masses import are_equal, balance, dot, settle
 from otexact.basis.potentials import HUGE
 from otexact.basis.tour import small_tour
 from otexact.basis.tree import Tree, empty_tree, refresh
-from otexact.compiled.arrays import (
-    Flags,
-    Floats,
-    GivenFloats,
-    GivenMatrix,
-    Integers,
-    unsigned,
-)
+from otexact.compiled.arrays import Flags, Floats, GivenFloats, GivenMatrix, Integers, unsigned
 from otexact.compiled.lanes import WIDTH, greater, largest, lesser, load, prefetch, spread
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.dense.scan import READ_AHEAD

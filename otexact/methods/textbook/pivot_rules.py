@@ -12,11 +12,7 @@ import numpy as np
 from otexact.basis.arcs import NO_ARC, Arcs, join, select
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tree import Tree, pivot, refresh
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    unsigned,
-)
+from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
 from otexact.engine.generation import Optimiser

@@ -8,11 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    signed,
-)
+from otexact.compiled.arrays import Floats, Integers, signed
 from otexact.compiled.roles import kernel, step
 
 StartRule = Callable[[Arcs, Floats, int], Integers]
