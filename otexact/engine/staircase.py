@@ -63,16 +63,29 @@ def climb(mass: Floats, sources: int, steps: Steps) -> None:
         steps.mass[at] *= unit
 
 
+@step
+def _tighten_next(rows: Integers, costs: Floats, known: int, at: int, u: Floats, v: Floats) -> None:
+    rise = costs[at] - costs[known]
+    if rows[at] != rows[known]:
+        u[rows[at]] = u[rows[known]] + rise
+    else:
+        v[at - rows[at]] = v[known - rows[at]] + rise
+
+
 @kernel
-def tighten(rows: Integers, costs: Floats, u: Floats, v: Floats) -> None:
-    """Write the potentials under which every step is tight, given each step's row and cost."""
-    u[0], v[0] = 0.0, costs[0]
-    for at in range(1, len(costs)):
-        row, rise = rows[at], costs[at] - costs[at - 1]
-        if row > rows[at - 1]:
-            u[row] = u[row - 1] + rise
-        else:
-            v[at - row] = v[at - row - 1] + rise
+def tighten(steps: Steps, costs: Floats, u: Floats, v: Floats) -> None:
+    """Write the potentials under which every step is tight, given each step's cost.
+
+    They spread from the heaviest step, so that a far and light end rounds only its own.
+    """
+    rows, first = steps.rows, 0
+    for at in range(len(costs)):
+        first = at if steps.mass[at] > steps.mass[first] else first
+    u[rows[first]], v[first - rows[first]] = 0.0, costs[first]
+    for at in range(first + 1, len(costs)):
+        _tighten_next(rows, costs, at - 1, at, u, v)
+    for at in range(first - 1, -1, -1):
+        _tighten_next(rows, costs, at + 1, at, u, v)
 
 
 def staircase(a: Floats, b: Floats) -> Plan:

@@ -55,7 +55,7 @@ def solve_in_order(problem: Problem) -> Solution:
     steps = staircase(problem.a, problem.b)
     costs = problem.cost.values(steps.rows, steps.columns)
     u, v = np.empty(len(problem.a)), np.empty(len(problem.b))
-    tighten(steps.rows, costs, u, v)
+    tighten(Steps(steps.rows, steps.mass), costs, u, v)
     used = steps.mass > 0
     plan = steps.take(used)
     return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")
@@ -160,11 +160,11 @@ def _scatter(values: Floats, numbers: Indices, target: Floats) -> None:
 
 @builder
 def _write_duals(
-    nodes: Sorted, rows: Integers, costs: Floats, stack: Stack, item: int, out: Outputs
+    nodes: Sorted, steps: Steps, costs: Floats, stack: Stack, item: int, out: Outputs
 ) -> None:
     """There must be no empty bins."""
     (a, b), in_order = weights_of(stack, item), nodes.point
-    tighten(rows, costs, in_order[: len(a)], in_order[len(a) :])
+    tighten(steps, costs, in_order[: len(a)], in_order[len(a) :])
     for by_slot in (out.potentials, out.gradients):
         u, v = duals_of(stack, item, by_slot)
         _scatter(in_order, nodes.number, u)
@@ -209,7 +209,7 @@ def _merge(
     if len(out.mass):
         outcome["arcs"] = _write_plan(nodes.number, sources, steps, outcome["first_arc"], out)
     if len(out.potentials) or len(out.gradients):
-        _write_duals(nodes, steps.rows, costs, stack, item, out)
+        _write_duals(nodes, steps, costs, stack, item, out)
 
 
 @kernel
