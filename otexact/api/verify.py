@@ -97,8 +97,9 @@ def verify(
     --------
     >>> import otexact
     >>> M = [[4, 1], [2, 6]]
-    >>> verify(otexact.solve(M), M)
-    Certificate(ok=True, marginal_error=0.0, dual_violation=0.0, gap=0.0)
+    >>> result = otexact.solve(M)
+    >>> verify(result, M).ok, verify(result, [[1, 4], [6, 2]]).ok
+    (True, False)
     """
     rtol, costs = positive("rtol", rtol), one_cost(M)
     claim = _claim(result, costs.shape(0))

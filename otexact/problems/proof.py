@@ -12,7 +12,6 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.negated import negated
-from otexact.engine.partial import partial_bound
 from otexact.engine.problem import Plan
 from otexact.engine.stack import Wanted
 from otexact.errors import InfeasibleError
@@ -55,6 +54,7 @@ class Proof:
         a, b = self._a, self._b
         sums = np.bincount(rows, mass, len(a)), np.bincount(columns, mass, len(b))
         errors = np.concatenate(sums) - np.concatenate((a, b))
+        self._mass_rounding = np.minimum(np.abs(errors), _BOUND_ROUNDINGS * _EPSILON * self._total)
         if self._moved is not None:
             errors = np.append(np.maximum(errors, 0), mass.sum() - self._moved)
         errors = np.abs(np.append(errors, np.minimum(mass, 0)))
@@ -87,16 +87,30 @@ class Proof:
         Empty bins take no part in a bound.
         """
         a, b = self._a, self._b
-        minima = self._cost.row_minima(np.where(b > 0, v, -np.inf))
-        u = np.where(a > 0, np.minimum(u, minima), 0.0)
+        # The rounding of a light sink's huge potential must cost that sink, not every source.
+        v = np.where(b > 0, v - _BOUND_ROUNDINGS * _EPSILON * np.abs(v), -np.inf)
+        u = np.where(a > 0, np.minimum(u, self._cost.row_minima(v)), -np.inf)
+        rounding = self._weighed(np.where(a > 0, u, 0.0), np.where(b > 0, v, 0.0))
+        u, v, rest = self._as_bounds(u, v)
+        u, v = np.where(a > 0, u, 0.0), np.where(b > 0, v, 0.0)
+        limits = np.minimum(np.concatenate((a, b)), self._total)
+        potentials = np.concatenate((u, v))
+        gap = self._shifted_value - math.fsum(np.append(limits * potentials, rest))
+        if gap < 0:
+            # A plan can undercut the bound by what the rounding of its marginals saves.
+            gap = min(gap + self._mass_rounding @ np.abs(potentials), 0.0)
+        return gap, _BOUND_ROUNDINGS * _EPSILON * (rounding + self._weighed(u, v) + abs(rest))
+
+    def _as_bounds(self, u: Floats, v: Floats) -> tuple[Floats, Floats, float]:
+        """Potentials to weigh by the masses, and a term to add. A side that need not move whole
+        may have none above zero."""
         if self._moved is None:
-            bound = math.fsum(np.concatenate((a * u, b * v)))
-        else:
-            limits = np.minimum(a[a > 0], self._moved), np.minimum(b[b > 0], self._moved)
-            bound = partial_bound(*limits, u[a > 0], v[b > 0], self._moved)
-        tops = 0 if self._moved is None else abs(u[a > 0].max()) + abs(v[b > 0].max())
-        rounding = _BOUND_ROUNDINGS * _EPSILON * (self._weighed(u, v) + self._total * tops)
-        return self._shifted_value - bound, rounding
+            return u, v, 0.0
+        top_u, top_v = u.max(), v.max()
+        excess = math.fsum(np.append(self._a, -self._b))
+        if self._moved < math.fsum(self._a if excess <= 0 else self._b):
+            return u - top_u, v - top_v, self._moved * (top_u + top_v)
+        return (u + top_v, v - top_v, 0.0) if excess <= 0 else (u - top_u, v + top_u, 0.0)
 
     def compare_potentials(self) -> tuple[float, float, bool]:
         """The claimed potentials' worst violation and their gap, and whether both are within the
@@ -105,11 +119,11 @@ class Proof:
         with np.errstate(over="ignore", invalid="ignore"):
             u, v = self._as_solved(claim.u, claim.v)
             violations = np.maximum(u - self._cost.row_minima(v), 0.0)
-            self._claimed_gap = gap, _ = self._gap(u, v)
+            self._claimed_gap = gap, rounding = self._gap(u, v)
             largest = np.abs(claim.u) + np.abs(claim.v).max()
             spread = np.abs(u) + np.abs(v).max() + self.size / self._total
             limits = self.rtol * spread + _SOLVER_ROUNDINGS * claim.epsilon * largest
-            rounding = _SOLVER_ROUNDINGS * claim.epsilon * self._weighed(claim.u, claim.v)
+            rounding += _SOLVER_ROUNDINGS * claim.epsilon * self._weighed(claim.u, claim.v)
             do_agree = (violations <= limits).all() and abs(gap) <= self.rtol * self.size + rounding
         return float(violations.max()), gap, bool(do_agree)
 

@@ -150,8 +150,9 @@ def test_a_sparse_image_against_itself(metric, side, rng):
 
 @pytest.mark.parametrize("n", [20, 500])
 @pytest.mark.parametrize("axes", [1, 2])
-def test_empty_bins_far_away(n, axes, rng):
-    (x, y), a = rng.random((2, n, axes)), np.r_[0, np.ones(n - 1)]
+@pytest.mark.parametrize("weight", [0, 1e-25])
+def test_empty_or_light_bins_far_away(n, axes, weight, rng):
+    (x, y), a = rng.random((2, n, axes)), np.r_[weight, np.ones(n - 1)]
     x[0], y[0] = 1e9, -1e9
     M = cdist(x, y, "sqeuclidean")
     assert verify(otexact.solve(M, a, a), M, a, a)
