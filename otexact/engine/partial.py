@@ -24,10 +24,29 @@ def _spare(weights: Floats, moved: ArrayLike) -> list[float]:
     return [rest] if rest > 0 else []
 
 
+def _moved_whole(a: Floats, b: Floats, mass: float) -> Floats | None:
+    """The weights of a side that has no more than `mass`, if either has."""
+    lighter = a if _excess(a, b) <= 0 else b
+    return None if mass < math.fsum(lighter) else lighter
+
+
+def partial_duals(
+    a: Floats, b: Floats, u: Floats, v: Floats, mass: float
+) -> tuple[Floats, Floats, float]:
+    """Feasible potentials as they bound the cost of moving `mass`, and a term to add to that bound.
+
+    A side that need not move whole may have none above zero.
+    """
+    top_u, top_v, whole = u.max(), v.max(), _moved_whole(a, b, mass)
+    if whole is None:
+        return u - top_u, v - top_v, mass * (top_u + top_v)
+    return (u + top_v, v - top_v, 0.0) if whole is a else (u - top_u, v + top_u, 0.0)
+
+
 def partial_bound(a: Floats, b: Floats, u: Floats, v: Floats, mass: float) -> float:
     """What feasible potentials prove about the cost of moving `mass`."""
-    top_u, top_v = u.max(), v.max()
-    return float(a @ (u - top_u) + b @ (v - top_v) + mass * (top_u + top_v))
+    u, v, rest = partial_duals(a, b, u, v, mass)
+    return float(a @ u + b @ v + rest)
 
 
 def solve_partial(
@@ -41,8 +60,8 @@ def solve_partial(
     # No node can use more, and the spares' masses would round a small `mass` away.
     a, b = np.minimum(problem.a, 2 * mass), np.minimum(problem.b, 2 * mass)
     # A side that moves whole stands for the mass by its terms, which do not round.
-    lighter = a if _excess(a, b) <= 0 else b
-    moved = [mass] if mass < math.fsum(lighter) else lighter
+    whole = _moved_whole(a, b, mass)
+    moved = [mass] if whole is None else whole
     spare_supply, spare_demand = _spare(b, moved), _spare(a, moved)
     cost = PaddedCost(problem.cost, bool(spare_supply), bool(spare_demand))
     supply, demand = np.append(a, spare_supply), np.append(b, spare_demand)

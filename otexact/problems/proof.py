@@ -6,12 +6,14 @@ counted against the claim, so huge ones can only fail to prove it.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.negated import negated
+from otexact.engine.partial import partial_duals
 from otexact.engine.problem import Plan
 from otexact.engine.stack import Wanted
 from otexact.errors import InfeasibleError
@@ -91,7 +93,7 @@ class Proof:
         v = np.where(b > 0, v - _BOUND_ROUNDINGS * _EPSILON * np.abs(v), -np.inf)
         u = np.where(a > 0, np.minimum(u, self._cost.row_minima(v)), -np.inf)
         rounding = self._weighed(np.where(a > 0, u, 0.0), np.where(b > 0, v, 0.0))
-        u, v, rest = self._as_bounds(u, v)
+        u, v, rest = (u, v, 0.0) if self._moved is None else partial_duals(a, b, u, v, self._moved)
         u, v = np.where(a > 0, u, 0.0), np.where(b > 0, v, 0.0)
         limits = np.minimum(np.concatenate((a, b)), self._total)
         potentials = np.concatenate((u, v))
@@ -101,16 +103,10 @@ class Proof:
             gap = min(gap + self._mass_rounding @ np.abs(potentials), 0.0)
         return gap, _BOUND_ROUNDINGS * _EPSILON * (rounding + self._weighed(u, v) + abs(rest))
 
-    def _as_bounds(self, u: Floats, v: Floats) -> tuple[Floats, Floats, float]:
-        """Potentials to weigh by the masses, and a term to add. A side that need not move whole
-        may have none above zero."""
-        if self._moved is None:
-            return u, v, 0.0
-        top_u, top_v = u.max(), v.max()
-        excess = math.fsum(np.append(self._a, -self._b))
-        if self._moved < math.fsum(self._a if excess <= 0 else self._b):
-            return u - top_u, v - top_v, self._moved * (top_u + top_v)
-        return (u + top_v, v - top_v, 0.0) if excess <= 0 else (u - top_u, v + top_u, 0.0)
+    @cached_property
+    def _claimed_gap(self) -> tuple[float, float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._gap(*self._as_solved(self._claim.u, self._claim.v))
 
     def compare_potentials(self) -> tuple[float, float, bool]:
         """The claimed potentials' worst violation and their gap, and whether both are within the
@@ -119,7 +115,7 @@ class Proof:
         with np.errstate(over="ignore", invalid="ignore"):
             u, v = self._as_solved(claim.u, claim.v)
             violations = np.maximum(u - self._cost.row_minima(v), 0.0)
-            self._claimed_gap = gap, rounding = self._gap(u, v)
+            gap, rounding = self._claimed_gap
             largest = np.abs(claim.u) + np.abs(claim.v).max()
             spread = np.abs(u) + np.abs(v).max() + self.size / self._total
             limits = self.rtol * spread + _SOLVER_ROUNDINGS * claim.epsilon * largest
