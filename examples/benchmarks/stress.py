@@ -268,6 +268,8 @@ def check(case: Case) -> None:
     limits = signed + 1e-11 * terms + 1e-13 * (size + allowed) / mass
     assert (u[:, None] + v <= limits).all(), "u + v is infeasible"
     assert allowed or np.count_nonzero(plan) < len(a) + len(b), "the plan is no vertex"
+    given = case.cost if isinstance(case.cost, otexact.GridCost) else matrix
+    assert allowed or otexact.verify(result, given, a, b), "verify refuses it"
 
     if optimum is None:
         top_u, top_v = (0.0, 0.0) if asked is None else (u.max(), v.max())

@@ -68,7 +68,9 @@ def _solution_of(master: Master) -> tuple[Solution, bool]:
     """Also says whether the potentials are small enough to prove the plan's cost precisely."""
     (plan, costs), potentials = master.plan(), master.potentials()
     plan_size = plan.mass @ np.abs(costs) / master.unit
-    is_precise = master.mass @ np.abs(potentials) <= LARGEST_POTENTIAL_RATIO * plan_size
+    # Beside a huge penalty the costs are summed in the low parts, and round as those do.
+    sizes = np.abs(potentials) + np.abs(master.tree.potentials.low[:-1])
+    is_precise = master.mass @ sizes <= LARGEST_POTENTIAL_RATIO * plan_size
     u, v = potentials[: master.sources], -potentials[master.sources :]
     return Solution(plan, float(plan.mass @ costs), u, v), bool(is_precise)
 

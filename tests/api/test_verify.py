@@ -159,6 +159,16 @@ def test_empty_or_light_bins_far_away(n, axes, weight, rng):
     assert verify(otexact.solve_sample(x, y, a, a), M, a, a)
 
 
+@thorough
+@given(seeds, st.sampled_from(["euclidean", "sqeuclidean"]))
+def test_weights_over_thirty_orders_of_magnitude(seed, metric):
+    rng, M = np.random.default_rng(seed), pixel_cost((2, 2, 2), metric)
+    a, b = 10 ** rng.uniform(-30, 0, (2, 8))
+    a[seed % 8] = b[seed % 8] = 1.0
+    a, b = a / a.sum(), b / b.sum()
+    assert verify(otexact.solve(M, a, b), M, a, b)
+
+
 @pytest.mark.parametrize("axes", [2, 300])
 @pytest.mark.parametrize(
     "form",
