@@ -149,9 +149,20 @@ def exchange(
 
 
 @step
+def _is_above(tree: Tree, node: int, other: int) -> bool:
+    at = position(tree.tour, VISIT, other)
+    return position(tree.tour, ENTER, node) < at < position(tree.tour, LEAVE, node)
+
+
+@step
 def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tuple[int, int]:
     """Bring in an arc of negative reduced cost. Returns the side and place of the one it ousts."""
-    cycle = trace_cycle(tree, source, sink)
+    if tree.flow[source] == 0 and not _is_above(tree, source, sink):
+        # The source's own arc is the last to block the cycle, so the rest need not be traced.
+        tree.path[SOURCE_SIDE, 0] = source
+        cycle = Cycle(signed(source), signed(sink), 1, 0)
+    else:
+        cycle = trace_cycle(tree, source, sink)
     side, place, amount = find_leaving(tree, cycle)
     if amount > 0:
         push(tree, cycle, tree.flow, amount)
