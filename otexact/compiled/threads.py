@@ -1,9 +1,15 @@
-"""Run kernels on Python threads. Unlike numba's own pool, these survive a fork."""
+"""Run kernels on Python threads, and stop them between kernels.
+
+Unlike numba's own pool, these threads survive a fork.
+"""
 
 import itertools
+import math
 import os
 import threading
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -14,8 +20,13 @@ class _Abandoned(BaseException):
     """The outcome of this thread's work is no longer wanted."""
 
 
+class OutOfTime(Exception):
+    """The deadline has passed in the middle of a pass over the costs."""
+
+
 class _ThisThread(threading.local):
     is_abandoned: Callable[[], bool] = staticmethod(lambda: False)
+    deadline = math.inf
 
 
 _this_thread = _ThisThread()
@@ -33,6 +44,23 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+def checkpoint() -> None:
+    """Long passes call this between kernels. It stops work that is abandoned or overdue."""
+    stop_if_abandoned()
+    if time.monotonic() > _this_thread.deadline:
+        raise OutOfTime
+
+
+@contextmanager
+def deadline(moment: float) -> Iterator[None]:
+    """Within it, a `checkpoint` raises `OutOfTime` once `time.monotonic` is past `moment`."""
+    before, _this_thread.deadline = _this_thread.deadline, moment
+    try:
+        yield
+    finally:
+        _this_thread.deadline = before
+
+
 class _Work(Generic[Item, Outcome]):
     """Items that threads take in order. A failure abandons the items after it, so the error
     that is raised does not depend on the threads' timing."""
@@ -40,6 +68,7 @@ class _Work(Generic[Item, Outcome]):
     def __init__(self, function: Callable[[Item], Outcome], items: list[Item]) -> None:
         self._function, self._items, self._turns = function, items, itertools.count()
         self._is_caller_abandoned = _this_thread.is_abandoned
+        self._deadline = _this_thread.deadline
         self.outcomes: list[Any] = [None] * len(items)
         self.errors: dict[int, Exception] = {}
         #: The items from this one on are not wanted.
@@ -48,6 +77,7 @@ class _Work(Generic[Item, Outcome]):
     def take_part(self) -> None:
         before, turn = _this_thread.is_abandoned, 0
         _this_thread.is_abandoned = lambda: turn >= self.end or self._is_caller_abandoned()
+        _this_thread.deadline = self._deadline
         try:
             while (turn := next(self._turns)) < self.end:
                 self.outcomes[turn] = self._function(self._items[turn])

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from otexact.compiled.threads import stop_if_abandoned
 
 UNLIMITED = 2**62
+# The passes that turn an unfinished solve into a good bound may run so many seconds late.
+_GRACE = 0.25
 
 
 class Budget:
@@ -21,6 +23,8 @@ class Budget:
         self.spent = 0
         self._cap = max_iter
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        #: When even a pass over the costs is broken off.
+        self.last_moment = self._deadline + _GRACE
         self._on_progress = on_progress
 
     def left(self) -> int:
