@@ -11,6 +11,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import Floats, Integers
+from otexact.costs.duplicates import Leaders
 from otexact.lazy import scipy
 
 
@@ -40,6 +41,8 @@ class Cost(ABC):
     #: Whether the plan that keeps rows and columns in order is optimal for any masses.
     is_monge = False
     is_sparse = False
+    #: Whether sinks with close numbers have close costs.
+    is_spatial = False
     #: How fast the penalty on unplaced mass rises: gently where pricing is cheap.
     penalty_growth = 3.0
 
@@ -71,6 +74,19 @@ class Cost(ABC):
         """The pattern of the admissible arcs, or None if all are."""
         return None
 
+    def span(self) -> tuple[float, float]:
+        """Bounds on the finite costs that take no further pass over them."""
+        return -np.inf, np.inf
+
+    def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """Potentials that are feasible on every arc, and take no further pass either."""
+        least = self.span()[0]
+        return np.full(len(a), least if least < np.inf else 0.0), np.zeros(len(b))
+
+    def leaders(self) -> Leaders | None:
+        """Which sources, and which sinks, have equal costs, if enough do for merging to pay."""
+        return None
+
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         """A smaller problem whose potentials resemble this one's, if that is likely to pay."""
         return None
@@ -79,8 +95,10 @@ class Cost(ABC):
         """`arcs` and the arcs that lie beside them."""
         return arcs
 
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        pairs = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+        return self.values(*pairs).reshape(len(rows), -1)
+
     def rows(self, start: int, stop: int) -> Floats:
         """Some whole rows as a C-ordered matrix, which the caller must not change."""
-        sinks = self.shape[1]
-        rows, columns = np.divmod(np.arange(start * sinks, stop * sinks), sinks)
-        return self.values(rows, columns).reshape(stop - start, -1)
+        return self.submatrix(np.arange(start, stop), np.arange(self.shape[1]))

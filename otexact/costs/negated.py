@@ -3,14 +3,15 @@
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
-from otexact.costs.base import Cost
+from otexact.costs.base import Cost, Restriction
 from otexact.costs.dense.cost import RowCost, stored_if_small
+from otexact.costs.duplicates import Leaders
 from otexact.costs.sparse import SparseCost
 
 
 def negated(cost: Cost) -> Cost:
     """Forbidden arcs stay forbidden."""
-    return cost.negated() if isinstance(cost, SparseCost) else stored_if_small(_Negated(cost))
+    return cost.negated() if isinstance(cost, SparseCost) else _Negated(cost)
 
 
 class _Negated(RowCost):
@@ -22,12 +23,22 @@ class _Negated(RowCost):
         return _flip(self._original.rows(start, stop))
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
-        if isinstance(self._original, RowCost):
-            return _flip(self._original.submatrix(rows, columns))
-        return super().submatrix(rows, columns)
+        return _flip(self._original.submatrix(rows, columns))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return _flip(self._original.values(rows, columns))
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        if (len(rows), len(columns)) == self.shape:
+            return Restriction(rows, columns, stored_if_small(self))
+        return super().restrict(rows, columns)
+
+    def span(self) -> tuple[float, float]:
+        least, most = self._original.span()
+        return -most, -least
+
+    def leaders(self) -> Leaders | None:
+        return self._original.leaders()
 
 
 def _flip(costs: Floats) -> Floats:

@@ -8,6 +8,7 @@ from otexact.basis.arcs import Arcs, arcs_between, join, select
 from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Cost, Restriction
+from otexact.costs.duplicates import Leaders
 from otexact.lazy import scipy
 
 
@@ -18,7 +19,7 @@ class PaddedCost(Cost):
         self._inner, self._spare_source, self._spare_sink = inner, spare_source, spare_sink
         m, n = inner.shape
         self.shape = m + spare_source, n + spare_sink
-        self.is_sparse = inner.is_sparse
+        self.is_sparse, self.is_spatial = inner.is_sparse, inner.is_spatial
         self.penalty_growth = inner.penalty_growth
         self.shields = inner.shields
         # The sources' arcs to the spare sink, then the spare source's arcs to the sinks.
@@ -82,6 +83,12 @@ class PaddedCost(Cost):
         rows = np.concatenate((real.row, spare.source))
         columns = np.concatenate((real.col, spare.sink - self.shape[0]))
         return scipy.sparse.csr_array((np.ones(len(rows), np.bool_), (rows, columns)), self.shape)
+
+    def leaders(self) -> Leaders | None:
+        if (real := self._inner.leaders()) is None:
+            return None
+        m, n = self._inner.shape
+        return np.append(real[0], m)[: self.shape[0]], np.append(real[1], n)[: self.shape[1]]
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         m, n = self._inner.shape

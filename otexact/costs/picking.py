@@ -77,7 +77,7 @@ def keep_best(candidates: Candidates, count: int, wanted: int, salt: int) -> int
         split = _partition(candidates, chosen, end, mean)
         if split == chosen or split == end:
             # The mean of neighbouring floats rounds onto one of them, or has overflowed.
-            split = _partition(candidates, chosen, end, _largest(candidates, chosen, end))
+            split = _partition(candidates, chosen, end, worst_of(candidates, chosen, end))
         if split == chosen:
             for at in range(chosen, wanted):
                 _swap(candidates, at, at + (salt * SCRAMBLER + at * _STRIDE) % (end - at))
@@ -87,7 +87,7 @@ def keep_best(candidates: Candidates, count: int, wanted: int, salt: int) -> int
 
 
 @step
-def _largest(candidates: Candidates, start: int, end: int) -> float:
+def worst_of(candidates: Candidates, start: int, end: int) -> float:
     largest = -np.inf
     for at in range(start, end):
         largest = max(largest, candidates.score[unsigned(at)])

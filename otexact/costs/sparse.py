@@ -81,6 +81,9 @@ class SparseCost(Cost):
         cost = SparseCost(shape, row[kept], column[kept], self._arcs.cost[kept])
         return Restriction(rows, columns, cost)
 
+    def span(self) -> tuple[float, float]:
+        return self._arcs.cost.min(initial=np.inf), self._arcs.cost.max(initial=-np.inf)
+
     def negated(self) -> SparseCost:
         return SparseCost(self.shape, self._row, self._arcs.column, -self._arcs.cost)
 

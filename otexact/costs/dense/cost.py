@@ -21,11 +21,12 @@ from otexact.compiled.arrays import (
     unsigned,
 )
 from otexact.compiled.roles import kernel
-from otexact.compiled.threads import map_on_threads, stop_if_abandoned
+from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import GROUP
 from otexact.costs.dense import scan
 from otexact.costs.dense.probes import LANDMARKS, PROBE, evenly, is_of_low_rank, pool_alike
+from otexact.costs.duplicates import Leaders, first_alike, leaders_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
 from otexact.lazy import scipy
 
@@ -45,7 +46,7 @@ class RowCost(Cost):
         m, n = self.shape
         stop, height = m if stop is None else stop, self._block_height()
         for first in range(start, stop, height):
-            stop_if_abandoned()
+            checkpoint()
             yield scan.Block(self.rows(first, min(first + height, stop)), first, m)
 
     def _block_height(self) -> int:
@@ -88,13 +89,15 @@ class RowCost(Cost):
             return Restriction(rows, columns, self)
         return Restriction(rows, columns, stored_if_small(Submatrix(self, rows, columns)))
 
-    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
-        pairs = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
-        return self.values(*pairs).reshape(len(rows), -1)
-
     @cached_property
     def extremes(self) -> tuple[float, float, float]:
         return extremes_of(block.costs for block in self.blocks())
+
+    @property
+    def known_magnitude(self) -> float:
+        """The largest absolute cost, if that takes no pass to find; else 0."""
+        least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))
+        return max(-least, most)
 
     def admissible(self) -> scipy.sparse.csr_array | None:
         if self.extremes[2] < np.inf:
@@ -103,10 +106,15 @@ class RowCost(Cost):
         return scipy.sparse.vstack(parts, format="csr")
 
     @cached_property
+    def probe(self) -> Floats:
+        """Some entries from all over the matrix."""
+        rows, columns = (evenly(size, PROBE) for size in self.shape)
+        return self.submatrix(rows, columns)
+
+    @cached_property
     def has_low_rank(self) -> bool:
         """Whether the rows vary in few ways, as between points in a space of low dimension."""
-        rows, columns = (evenly(size, PROBE) for size in self.shape)
-        return is_of_low_rank(self.submatrix(rows, columns))
+        return is_of_low_rank(self.probe)
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         """Pool the rows, and the columns, whose costs to a few landmarks are alike."""
@@ -150,6 +158,12 @@ class DenseCost(RowCost):
         _gather(self.matrix, as_integers(rows), as_integers(columns), part)
         return part
 
+    def span(self) -> tuple[float, float]:
+        return self.extremes[:2]
+
+    def leaders(self) -> Leaders | None:
+        return leaders_of_matrix(self.matrix)
+
 
 class Submatrix(RowCost):
     """Some rows and columns of another cost."""
@@ -166,6 +180,11 @@ class Submatrix(RowCost):
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
         return self._whole.submatrix(self._rows[rows], self._columns[columns])
+
+    def leaders(self) -> Leaders | None:
+        if (whole := self._whole.leaders()) is None:
+            return None
+        return first_alike(whole[0][self._rows]), first_alike(whole[1][self._columns])
 
 
 def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:

@@ -25,18 +25,21 @@ from otexact.compiled.lanes import (
     store,
 )
 from otexact.compiled.roles import kernel, step
+from otexact.costs.dense.probes import nth_spread_out
 from otexact.costs.picking import (
     Candidates,
     ColumnBest,
     emit_row,
     empty_candidates,
     keep_best,
-    offer_to_column,
+    worst_of,
 )
 
 #: How many entries ahead of a scan to fetch.
 READ_AHEAD = 1024
 _CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
+# An arc ousts those that a row has picked only if its violation is this many times theirs.
+_CLEAR_GAIN = 1.01
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -81,12 +84,27 @@ def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
 
 
 @step
-def least_in_row(row: Floats, v: Floats) -> float:
-    """The least of `row - v`."""
+def _least_by_lane(row: Floats, v: Floats) -> Lanes:
     least = spread(np.inf)
     for start in range(0, len(row), WIDTH):
         least = lesser(least, less_potentials(row, v, start))
-    return smallest(least)
+    return least
+
+
+@step
+def least_in_row(row: Floats, v: Floats) -> float:
+    """The least of `row - v`."""
+    return smallest(_least_by_lane(row, v))
+
+
+@step
+def least_and_gap(row: Floats, v: Floats) -> tuple[float, float]:
+    """The least of `row - v`, and how far above it the next few dozen reach: 0 if many tie."""
+    lanes = _least_by_lane(row, v)
+    least = smallest(lanes)
+    if 2 * count_lanes(at_most(lanes, least)) > WIDTH:
+        return least, 0.0
+    return least, largest(choose(below(lanes, np.inf), lanes, least)) - least
 
 
 @step
@@ -128,14 +146,20 @@ def cheapest_in_row(
 
 
 @step
+def _offer_lanes(best: ColumnBest, source: int, start: int, scores: Lanes, costs: Lanes) -> None:
+    so_far = load(best.score, start, -np.inf)
+    better = below(scores, so_far)
+    if better:
+        store(best.score, start, lesser(scores, so_far))
+        store(best.row, start, choose(better, float(source), load(best.row, start, 0.0)))
+        store(best.cost, start, choose(better, costs, load(best.cost, start, 0.0)))
+
+
+@step
 def _offer_row(best: ColumnBest, source: int, row: Floats, u: float) -> None:
     for start in range(0, len(row), WIDTH):
-        costs, so_far = load(row, start, np.inf), load(best.score, start, 0.0)
-        better = below(costs - u, so_far)
-        if better:
-            store(best.score, start, lesser(costs - u, so_far))
-            store(best.row, start, choose(better, float(source), load(best.row, start, 0.0)))
-            store(best.cost, start, choose(better, costs, load(best.cost, start, 0.0)))
+        costs = load(row, start, np.inf)
+        _offer_lanes(best, source, start, costs - u, costs)
 
 
 @kernel
@@ -155,38 +179,62 @@ def shortlist_block(block: Block, v: Floats, per_row: int, found: Arcs, best: Co
     return count
 
 
-@kernel
-def price_block(
-    block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
-) -> int:
-    """Write each row's most violated arcs to `found`, update `best`, and return their number."""
-    candidates, count = empty_candidates(block.costs.shape[1]), 0
-    slacks = np.empty(WIDTH)
-    sinks, low_parts = potentials.high[block.sources :], 0.0
-    for low in potentials.low:
-        low_parts = max(low_parts, 2 * abs(low))
-    for at in range(len(block.costs)):
-        source, row, collected = block.first_row + at, block.costs[at], 0
-        # One float is enough to clear most arcs.
-        suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
-        for start in range(0, len(row), WIDTH):
+class _Pricing(NamedTuple):
+    potentials: Potentials
+    low_parts: float  # the most that the potentials' low parts can change a slack
+    per_row: int
+    candidates: Candidates
+    best: ColumnBest
+    scratch: Floats
+
+
+@step
+def _violated_in_row(pricing: _Pricing, block: Block, at: int, first: int) -> int:
+    """Collect a row's most violated arcs, going round from the column `first`, and count them."""
+    potentials, low_parts, per_row, candidates, best, slacks = pricing
+    source, row, sinks = block.first_row + at, block.costs[at], potentials.high[block.sources :]
+    # One float is enough to clear most arcs.
+    suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
+    collected, limit = 0, 0.0
+    for begin, end in ((first, len(row)), (0, first)):
+        for start in range(begin, end, WIDTH):
             prefetch(row, start + READ_AHEAD)
             costs = load(row, start, np.inf)
             if not at_most(costs + load(sinks, start, 0.0), suspicious):
                 continue
             lanes = row_slacks(potentials, source, block.sources + start, costs)
-            violated = below(lanes, 0.0)
-            if violated:
-                store(slacks, 0, lanes)
+            _offer_lanes(best, source, start, choose(below(lanes, 0.0), lanes, np.inf), costs)
+            violated = below(lanes, limit)
+            store(slacks, 0, lanes)
             while violated:
                 lane = first_lane(violated)
                 violated &= violated - 1
                 candidates.score[collected] = slacks[lane]
                 candidates.column[collected] = start + lane
                 collected += 1
-                offer_to_column(best, source, start + lane, slacks[lane], row[start + lane])
-        kept = keep_best(candidates, collected, per_row, source)
-        count = emit_row(found, count, source, block.sources, candidates.column[:kept], row)
+            if collected > 2 * per_row:
+                collected = keep_best(candidates, collected, per_row, source)
+                limit = worst_of(candidates, 0, collected) * _CLEAR_GAIN
+    return keep_best(candidates, collected, per_row, source)
+
+
+@kernel
+def price_block(
+    block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
+) -> int:
+    """Write each row's most violated arcs to `found`, update `best`, and return their number."""
+    candidates, low_parts = empty_candidates(2 * per_row + WIDTH), 0.0
+    for low in potentials.low:
+        low_parts = max(low_parts, 2 * abs(low))
+    pricing = _Pricing(potentials, low_parts, per_row, candidates, best, np.empty(WIDTH))
+    vectors, count, kept = (block.costs.shape[1] + WIDTH - 1) // WIDTH, 0, 0
+    for at in range(len(block.costs)):
+        source = block.first_row + at
+        # Where violations abound they tie, and rows that start alike would pick alike.
+        first = nth_spread_out(source, vectors) * WIDTH if kept == per_row else 0
+        kept = _violated_in_row(pricing, block, at, first)
+        columns = candidates.column[:kept]
+        count = emit_row(found, count, source, block.sources, columns, block.costs[at])
     return count
 
 

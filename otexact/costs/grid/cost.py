@@ -22,6 +22,7 @@ from otexact.basis.arcs import (
 from otexact.basis.potentials import Potentials, measured_from, slacks_of
 from otexact.compiled.arrays import Floats, IndexMatrix, Integers
 from otexact.compiled.roles import kernel
+from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.envelope import c_transform
@@ -56,8 +57,15 @@ class SeparableCost(Cost):
     def rows(self, start: int, stop: int) -> Floats:
         return self._between_points.rows(start, stop)
 
+    def span(self) -> tuple[float, float]:
+        return self._between_points.span()
+
+    def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        return self._between_points.rough_potentials(a, b)
+
     def _best(self, duals: Floats, of: Lattice, at: Lattice) -> tuple[Floats, Integers]:
         """For each node `at` one side, the least cost minus dual `of` the other, and its node."""
+        checkpoint()
         image = of.to_pixels(-duals, np.inf)
         least, origins = c_transform(image, of.axes, at.axes, self._metric.is_cityblock)
         return least[at.pixels], of.node_at[origins[at.pixels]]
@@ -86,11 +94,13 @@ class SeparableCost(Cost):
         return select(best, slacks_of(potentials, best) < 0)
 
     def neighbours(self, arcs: Arcs) -> Arcs:
+        checkpoint()
         m = self.shape[0]
         grouped = group_by_source(arcs, m)
         found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self._sources.shape)))
         count = _move_ends(grouped, self._sources.beside, self._sinks.beside, found)
         found = select(found, slice(count))
+        checkpoint()
         return found._replace(cost=self.values(found.source, found.sink - np.uint32(m)))
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:

@@ -9,11 +9,16 @@ import numpy as np
 from otexact.compiled.arrays import Floats, Integers, as_integers, frozen
 from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import DenseCost, RowCost
-from otexact.costs.points.metric import Metric, pair_costs
+from otexact.costs.duplicates import Leaders, count_of, leaders_of_points
+from otexact.costs.points.metric import CEILING, Metric, degree_of, pair_costs
 from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, fill_costs
 
 # Products want tall blocks, and a block should not take long whatever the dimension.
 _ENTRIES_PER_PRODUCT, _AXES_PER_PRODUCT = 2**22, 1024
+# Merging pays if it leaves no more than this share of the points.
+_MOST_POINTS_LEFT = 0.95
+# Rough bounds give up this share of their terms to rounding.
+_ROUNDING = 1e-12
 
 
 class PointCost(RowCost):
@@ -44,14 +49,68 @@ class PointCost(RowCost):
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         if (len(rows), len(columns)) == self.shape:
             return Restriction(rows, columns, self)
-        return Restriction(
-            rows, columns, PointCost(self.x[rows], self.y[columns], self.metric, self.threads)
-        )
+        return Restriction(rows, columns, self.between(rows, columns))
+
+    def between(self, rows: Integers, columns: Integers) -> PointCost:
+        x, y = self._given
+        return PointCost(x[rows], y[columns], self.metric, self.threads)
+
+    def span(self) -> tuple[float, float]:
+        x, y = self.x, self.y
+        sides = np.maximum(x.max(axis=0) - y.min(axis=0), y.max(axis=0) - x.min(axis=0))
+        return 0.0, self._cost_of(sides) * (1 + _ROUNDING)
+
+    def _cost_of(self, offset: Floats) -> float:
+        first = np.zeros(1, np.int64)
+        return pair_costs(
+            self.metric, offset[None], np.zeros((1, len(offset))), first, first
+        ).item()
+
+    def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """A convex cost lies above its tangent at the offset between the clouds' means."""
+        x_mean, y_mean = a / a.sum() @ self.x, b / b.sum() @ self.y
+        offset, degree = x_mean - y_mean, degree_of(self.metric)
+        cost = self._cost_of(offset)
+        if degree < 1 or not 0 < cost < CEILING:
+            return super().rough_potentials(a, b)
+        direction = np.sign(offset) if self.metric.is_cityblock else offset
+        gradient = direction * (degree * cost / (direction @ offset))
+        # Far from the origin, these products round by more than their own sizes suggest.
+        rounding = _ROUNDING * (np.abs(gradient) @ (np.abs(x_mean) + np.abs(y_mean)))
+        u = self.x @ gradient - x_mean @ gradient + cost
+        v = y_mean @ gradient - self.y @ gradient
+        return u - _ROUNDING * np.abs(u) - rounding, v - _ROUNDING * np.abs(v)
+
+    def leaders(self) -> Leaders | None:
+        rows, columns = (leaders_of_points(np.ascontiguousarray(side)) for side in self._given)
+        pays = count_of(rows) + count_of(columns) <= _MOST_POINTS_LEFT * sum(self.shape)
+        return (rows, columns) if pays else None
 
 
 class StoredCost(DenseCost):
-    """The whole matrix of a point cost. Single arcs still come from the points, to the last bit."""
+    """The whole matrix of a point cost, made when it is first read. Single arcs still come from
+    the points, to the last bit."""
 
     def __init__(self, points: PointCost) -> None:
-        super().__init__(points.rows(0, points.shape[0]), points.threads)
-        self.values = points.values  # type: ignore[method-assign]
+        self._points, self.shape, self.threads = points, points.shape, points.threads
+
+    @cached_property
+    def matrix(self) -> Floats:  # type: ignore[override]
+        return frozen(self._points.rows(0, self.shape[0]))
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        return self._points.values(rows, columns)
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        if (len(rows), len(columns)) == self.shape:
+            return Restriction(rows, columns, self)
+        return Restriction(rows, columns, StoredCost(self._points.between(rows, columns)))
+
+    def span(self) -> tuple[float, float]:
+        return self._points.span()
+
+    def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        return self._points.rough_potentials(a, b)
+
+    def leaders(self) -> Leaders | None:
+        return self._points.leaders()

@@ -5,6 +5,7 @@ the origin. So the points are centred, and any entry that still cancels is compu
 differences: one by one if there are few, and all together if there are many.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from otexact.compiled.lanes import (
     sum_of,
 )
 from otexact.compiled.roles import kernel, step
-from otexact.compiled.threads import stop_if_abandoned
+from otexact.compiled.threads import checkpoint
 from otexact.costs.points.differences import AXES_PER_SUM, fill_by_differences, is_in_single_range
 from otexact.costs.points.metric import Metric, base_between, to_costs
 
@@ -28,6 +29,10 @@ from otexact.costs.points.metric import Metric, base_between, to_costs
 FEWEST_PRODUCT_AXES = 48
 # A tile's scratch stays in the last cache, and its product is long enough for BLAS's threads.
 _TILE_SIDE = 1024
+# With few axes there is no scratch, and long rows are quicker to write.
+_WIDEST_TILE = 2**14
+# Even by differences, a tile of this many terms takes under a second.
+_TERMS_PER_TILE = 3 * 2**30
 # An entry on its own takes about five times its share of a whole tile of differences.
 _MOST_CANCELLED_SHARE = 0.2
 _POINTS_PER_CENTRE = 32
@@ -63,17 +68,20 @@ def fill_costs(
 ) -> None:
     """Fill the float64 matrix `block` with the costs from `x` to `y`."""
     uses_products = _suits_products(metric, x, y, precision)
-    for rows in _cuts(len(x)):
-        for columns in _cuts(len(y)) if x.shape[1] >= FEWEST_PRODUCT_AXES else [slice(0, None)]:
-            stop_if_abandoned()
+    axes = x.shape[1]
+    side = min(_TILE_SIDE, 1 + math.isqrt(_TERMS_PER_TILE // axes))
+    width = side if axes >= FEWEST_PRODUCT_AXES else _WIDEST_TILE
+    for rows in _cuts(len(x), side):
+        for columns in _cuts(len(y), width):
+            checkpoint()
             tile = metric, x[rows], y[columns], block[rows], columns.start
             if not (uses_products and _fill_by_products(*tile, precision)):
                 fill_by_differences(*tile)
 
 
-def _cuts(size: int) -> list[slice]:
+def _cuts(size: int, longest: int) -> list[slice]:
     """Slices of nearly equal length."""
-    count = -(-size // _TILE_SIDE)
+    count = -(-size // longest)
     return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
 
 
@@ -102,6 +110,7 @@ def _fill_by_products(
     tile = block[:, first_column : first_column + len(y)]
     product: Floats = tile if is_in_place else np.empty(tile.shape, precision.dtype)
     for first_axis in range(0, axes, length):
+        checkpoint()
         count = min(length, axes - first_axis)
         _centre(x, y, first_axis, count, centred, norms)
         with np.errstate(all="ignore"):

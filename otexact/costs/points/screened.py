@@ -4,6 +4,7 @@ import numpy as np
 
 from otexact.compiled.arrays import FlagMatrix, Floats, GivenRealMatrix, Matrix
 from otexact.compiled.roles import kernel
+from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.points.metric import Metric, base_between, cost_from
 from otexact.costs.points.products import SCREEN, SCREEN_ERROR, fill_costs
@@ -14,6 +15,7 @@ _FEWEST_AXES, _FEWEST_PRODUCTS, _SHORTEST_SIDE = 256, 2**23, 32
 _REACH = 3.0
 # Beyond this share of the entries, the float64 product is quicker.
 _MOST_SHARPENED = 0.1
+_TERMS_PER_CALL = 2**30
 _LEAST_COST = 1e-50
 
 
@@ -45,7 +47,18 @@ class ScreenedCost(DenseCost):
     def sharpen(self, u: Floats, v: Floats) -> bool:
         """Make exact the entries that are nearly tight, unless there are too many. Says which."""
         reach = _REACH * SCREEN_ERROR * self._metric.exponent
-        return _sharpen(self._metric, self._x, self._y, (u, v), reach, self._bounds, self.is_exact)
+        height = 1 + _TERMS_PER_CALL // (self.shape[1] * self._x.shape[1])
+        allowed = int(_MOST_SHARPENED * self._bounds.size)
+        for start in range(0, self.shape[0], height):
+            checkpoint()
+            rows = slice(start, start + height)
+            entries = self._bounds[rows], self.is_exact[rows]
+            allowed -= _sharpen(
+                self._metric, self._x[rows], self._y, (u[rows], v), reach, entries, allowed
+            )
+            if allowed < 0:
+                return False
+        return True
 
 
 @kernel
@@ -55,10 +68,11 @@ def _sharpen(
     y: GivenRealMatrix,
     duals: tuple[Floats, Floats],
     reach: float,
-    bounds: Matrix,
-    is_exact: FlagMatrix,
-) -> bool:
-    (u, v), allowed = duals, _MOST_SHARPENED * bounds.size
+    entries: tuple[Matrix, FlagMatrix],
+    allowed: int,
+) -> int:
+    """Counts the entries made exact, and stops once they are more than `allowed`."""
+    (u, v), (bounds, is_exact), count = duals, entries, 0
     point = np.empty(x.shape[1])
     for row in range(len(x)):
         for axis in range(len(point)):
@@ -68,7 +82,7 @@ def _sharpen(
             if is_near and not is_exact[row, column]:
                 bounds[row, column] = cost_from(metric, base_between(metric, point, y[column]))
                 is_exact[row, column] = True
-                allowed -= 1
-        if allowed < 0:
-            return False
-    return True
+                count += 1
+        if count > allowed:
+            break
+    return count
