@@ -1,4 +1,4 @@
-"""Explicit SIMD for kernels: a vector of lanes adds, subtracts and multiplies like a scalar.
+"""Explicit SIMD for kernels: a vector of lanes does arithmetic like a scalar.
 
 LLVM does not vectorise a floating-point search without fastmath, which is unsound with
 infinite costs. It does lower portable vector instructions to whatever the CPU has. The bodies
@@ -63,6 +63,11 @@ def gather(array: NDArray[np.float64], indices: NDArray[np.uint32], start: int) 
 def add_square(sums: Lanes, x: Lanes) -> Lanes:
     """`sums + x * x`, in one instruction where the CPU has it."""
     return sums + x * x
+
+
+def root(x: Lanes) -> Lanes:
+    """The square root of each lane."""
+    return np.sqrt(x)
 
 
 def lesser(x: Lanes, y: Lanes | float) -> Lanes:

@@ -254,6 +254,11 @@ def _(builder: Any, sums: Any, x: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, x, sums)
 
 
+@_emits(lanes.root, _lanes_among)
+def _(builder: Any, x: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.{_suffix(x.type)}", x.type, x)
+
+
 @_emits(lanes.two_smallest, lambda best, second: types.UniTuple(best.element, 2))
 def _(builder: Any, best: Any, second: Any) -> Any:
     while best.type.count > 1:
@@ -291,5 +296,6 @@ def _absolute(builder: Any, x: Any) -> Any:
 _overload_operator(operator.add, "add")
 _overload_operator(operator.sub, "sub")
 _overload_operator(operator.mul, "mul")
+_overload_operator(operator.truediv, "div")
 type_callable(abs)(lambda context: lambda x: x if isinstance(x, _LanesType) else None)
 _lower(abs, _absolute, _LanesType)

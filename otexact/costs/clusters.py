@@ -13,6 +13,8 @@ GROUP = 4
 #: No tree over 2^27 points is deeper than this.
 MOST_DEPTH = 64
 _SAMPLED_POINTS = 64
+# A dimension is measured on some patches of this many groups, of which there must be a few.
+_GROUPS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 16, 4, 64
 
 
 class Groups(NamedTuple):
@@ -69,6 +71,22 @@ def spatial_order(points: GivenMatrix, leaf: int) -> Integers:
         ranges[depth + 1, 0], ranges[depth + 1, 1] = middle, stop
         depth += 2
     return everything.column.astype(np.int64)
+
+
+def dimension_of(points: Floats) -> float:
+    """How many dimensions points in `spatial_order` fill near each other; 0 if that is unclear."""
+    count = len(points) // (_GROUPS_PER_PATCH * GROUP)
+    if count < _FEWEST_PATCHES:
+        return 0.0
+    patches = points[: count * _GROUPS_PER_PATCH * GROUP].reshape(
+        count, _GROUPS_PER_PATCH, GROUP, -1
+    )
+    patches = patches[:: 1 + count // _MOST_PATCHES]
+    of_group = np.median(patches.var(axis=2, ddof=1).sum(axis=-1))
+    of_patch = np.median(patches.var(axis=(1, 2)).sum(axis=-1))
+    if not 0 < of_group < of_patch:
+        return 0.0
+    return float(2 * np.log(_GROUPS_PER_PATCH) / (np.log(of_patch) - np.log(of_group)))
 
 
 def pool(points: Floats, mass: Floats, order: Integers) -> Groups:

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from reference import pixel_cost
 from scipy.spatial.distance import cdist
 
@@ -89,3 +91,36 @@ def test_pricing_finds_exactly_the_violated_rows(cost, M, rng):
     rows, columns = ends(cost.price(in_one_float(np.r_[u, -v, 0]), 3), M)
     assert set(rows) == set(np.flatnonzero(is_violated))
     assert (M[rows, columns] < u[rows] + v[columns]).all()
+
+
+SHAPES = {
+    "line": lambda r, t: t * r.normal(size=3),
+    "helix": lambda r, t: np.c_[np.cos(3 * t), np.sin(3 * t), t],
+    "plane": lambda r, t: np.c_[t, r.normal(size=t.shape)] @ r.normal(size=(2, 3)),
+    "one point": lambda r, t: 0 * t + r.normal(size=3),
+    "heavy tails": lambda r, t: r.standard_cauchy((len(t), 3)),
+    "lattice": lambda r, t: r.integers(4, size=(len(t), 3)) * 1.0,
+}
+
+
+@settings(max_examples=300)
+@given(
+    st.integers(0, 10**6),
+    st.lists(st.sampled_from(list(SHAPES)), min_size=2, max_size=2),
+    st.sampled_from([("euclidean", 2), ("euclidean", 1), ("euclidean", 3), ("cityblock", 1)]),
+    st.sampled_from([1e-12, 1.0, 1e12]),
+    st.sampled_from([0.0, 1e6]),
+)
+def test_the_tree_prunes_no_violated_arc(seed, shapes, distance, scale, offset):
+    """The potentials are c-transforms, so that whole boxes of arcs are all but tight."""
+    rng, (name, p) = np.random.default_rng(seed), distance
+    x, y = (scale * (SHAPES[shape](rng, rng.normal(size=(200, 1))) + offset) for shape in shapes)
+    M = cdist(x, y, name) ** p
+    cost = point_cost(x, y, Metric(name == "cityblock", p if name == "cityblock" else p / 2))
+    v = M[:40].min(axis=0)
+    u, is_violated = (M - v).min(axis=1), rng.random(200) < 0.3
+    margin = 1e-11 * (np.abs(u) + v.max())
+    np.testing.assert_array_less(np.abs(cost.row_minima(v) - u), margin / 100 + 1e-300)
+    u = u + np.where(is_violated, margin, -margin)
+    rows, _ = ends(cost.price(in_one_float(np.r_[u, -v, 0]), 3), M)
+    assert set(rows) == set(np.flatnonzero(is_violated & (margin > 0)))

@@ -6,21 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, arcs_between, join
-from otexact.basis.potentials import Potentials, in_one_float
+from otexact.basis.arcs import Arcs, arcs_between, join, select
+from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers
-from otexact.compiled.threads import map_on_threads, stop_if_abandoned
 from otexact.costs.base import Coarsening, Restriction
-from otexact.costs.clusters import pool, spatial_order
-from otexact.costs.points import kdtree
+from otexact.costs.clusters import dimension_of, pool
 from otexact.costs.points.cost import PointCost
+from otexact.costs.points.index import Index, order_of
 from otexact.costs.points.metric import Metric, degree_of
 
 #: Above this many axes a k-d tree prunes too little to beat a plain scan.
 MOST_TREE_AXES = 5
 # Below this size a guess from a coarser problem saves less than it takes.
 _SMALLEST_COARSENED = 300
-_POINTS_PER_TASK = 4096
+# Under cityblock whole boxes of arcs tie. They are pruned only if an arc may undercut its
+# potentials by this share of its cost, which is more than a bound rounds by.
+_CITYBLOCK_LENIENCY = 2.0**-41
+# Pooling blurs a cloud that has this many times the dimension of the other, such as a curve, by
+# many of the other's points. So it stays this many times larger.
+_THICKER, _THICK_RATIO = 1.4, 16
 # A search that visits more than this share of the arcs is slower than a plain scan.
 _MOST_VISITED = 0.15
 
@@ -38,51 +42,55 @@ class TreeCost(PointCost):
         self, x: Floats, y: Floats, metric: Metric, threads: int = 1, *, is_ordered: bool = False
     ) -> None:
         super().__init__(x, y, metric, threads)
-        self._is_ordered = is_ordered
+        self.is_spatial = is_ordered
+        self._leniency = _CITYBLOCK_LENIENCY if metric.is_cityblock else 0.0
         self.is_monge = is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
-        rows, columns = rows[_order_of(self.x[rows])], columns[_order_of(self.y[columns])]
+        rows, columns = rows[order_of(self.x[rows])], columns[order_of(self.y[columns])]
         cost = TreeCost(self.x[rows], self.y[columns], self.metric, self.threads, is_ordered=True)
         return Restriction(rows, columns, cost)
 
     @cached_property
-    def _sinks(self) -> _Index:
-        return _Index(self.y, self.metric, self.threads, self._is_ordered)
+    def _sinks(self) -> Index:
+        return Index(self.y, self.metric, self.threads, self.is_spatial)
 
     @cached_property
-    def _sources(self) -> _Index:
-        return _Index(self.x, self.metric, self.threads, self._is_ordered)
+    def _sources(self) -> Index:
+        return Index(self.x, self.metric, self.threads, self.is_spatial)
 
     def _arcs(self, rows: Integers, columns: Integers) -> Arcs:
         return arcs_between(rows, columns, self.values(rows, columns), len(self.x))
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        rows, columns = self._sinks.cheapest(self.x, v, per_row)
+        rows, columns = self._sinks.cheapest(self._sources, v, per_row, self._leniency)
         by_row, u = self._arcs(rows, columns), np.full(len(self.x), np.inf)
         np.minimum.at(u, rows, by_row.cost - v[columns])
-        columns, rows = self._sources.cheapest(self.y, u, 1)
+        columns, rows = self._sources.cheapest(self._sinks, u, 1, self._leniency)
         return join(by_row, self._arcs(rows, columns))
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        if not self._sinks.prunes_well:
-            return super().price(potentials, per_row)
         (high, low), (m, n) = potentials, self.shape
         sources, sinks = Potentials(high[:m], low[:m]), Potentials(high[m : m + n], low[m : m + n])
-        by_row = self._arcs(*self._sinks.search(self.x, sources, sinks, 0.0, per_row))
-        if len(by_row.cost) == 0 or n < 2 * m:
-            return by_row
-        # With the signs changed, the sinks can ask as sources do.
-        sinks, sources = (Potentials(-side.high, -side.low) for side in (sinks, sources))
-        columns, rows = self._sources.search(self.y, sinks, sources, 0.0, 1)
-        return join(by_row, self._arcs(rows, columns))
+        found = self._arcs(
+            *self._sinks.search(self._sources, (sources, sinks), 0.0, per_row, self._leniency)
+        )
+        if len(found.cost) and n >= 2 * m:
+            # With the signs changed, the sinks can ask as sources do.
+            sinks, sources = (Potentials(-side.high, -side.low) for side in (sinks, sources))
+            columns, rows = self._sources.search(
+                self._sinks, (sinks, sources), 0.0, 1, self._leniency
+            )
+            found = join(found, self._arcs(rows, columns))
+        # The search's costs can differ from these in the last bit.
+        return select(found, slacks_of(potentials, found) < 0)
 
     def row_minima(self, v: Floats) -> Floats:
-        rows, columns = self._sinks.cheapest(self.x, v, 1)
+        rows, columns = self._sinks.cheapest(self._sources, v, 1)
         return self.values(rows, columns) - v[columns]
 
     def column_minima(self, u: Floats) -> Floats:
-        columns, rows = self._sources.cheapest(self.y, u, 1)
+        columns, rows = self._sources.cheapest(self._sinks, u, 1)
         return self.values(rows, columns) - u[rows]
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
@@ -90,60 +98,23 @@ class TreeCost(PointCost):
         if max(m, n) < _SMALLEST_COARSENED:
             return None
         x, y = self.x, self.y
-        if 2 * m > n:
+        ratio = _balanced_ratio(x, y)
+        if 2 * m > n * ratio:
             a, x, _ = pool(x, a, np.arange(m))
-        if 2 * n > m:
+        if 2 * n * ratio > m:
             b, y, _ = pool(y, b, np.arange(n))
+        coarse = TreeCost(x, y, self.metric, self.threads)
 
         def lift(u: Floats, v: Floats) -> Floats:
-            return TreeCost(x, self.y, self.metric, self.threads).column_minima(u)
+            columns, rows = coarse._sources.cheapest(self._sinks, u, 1, self._leniency)
+            return PointCost(x, self.y, self.metric).values(rows, columns) - u[rows]
 
-        return Coarsening(a, b, TreeCost(x, y, self.metric, self.threads), lift)
-
-
-def _order_of(points: Floats) -> Integers:
-    if points.shape[1] == 1:
-        return np.argsort(points[:, 0])
-    return spatial_order(points, kdtree.LEAF)
+        return Coarsening(a, b, coarse, lift)
 
 
-class _Index:
-    """A k-d tree over one side's points."""
-
-    def __init__(self, points: Floats, metric: Metric, threads: int, is_ordered: bool) -> None:
-        self._order = np.arange(len(points)) if is_ordered else _order_of(points)
-        self._boxes = kdtree.build_boxes(points[self._order])
-        self._metric, self._threads = metric, threads
-        #: False once a search has visited so many leaves that a plain scan would be quicker,
-        #: as it does where many arcs tie.
-        self.prunes_well = True
-
-    def cheapest(self, points: Floats, duals: Floats, wanted: int) -> tuple[Integers, Integers]:
-        """For each point, the targets of least cost minus dual."""
-        own = in_one_float(np.zeros(len(points)))
-        return self.search(points, own, in_one_float(-duals), np.inf, wanted)
-
-    def search(
-        self, points: Floats, own: Potentials, targets: Potentials, limit: float, wanted: int
-    ) -> tuple[Integers, Integers]:
-        """The pairs (point, target) of each point's least slacks under `limit`."""
-        targets = Potentials(targets.high[self._order], targets.low[self._order])
-        planes = kdtree.fit_planes(self._boxes, targets.high)
-        low_parts = float(np.abs(own.low).max() + np.abs(targets.low).max())
-        found = np.empty((len(points), wanted), np.int64)
-
-        def answer(part: slice) -> int:
-            mine = Potentials(own.high[part], own.low[part])
-            query = kdtree.Query(self._metric, points[part], mine, targets, limit, found[part])
-            done, pauses = 0, -1
-            while done < len(query.points):
-                stop_if_abandoned()
-                done = kdtree.search(query, self._boxes, planes, low_parts, done)
-                pauses += 1
-            return pauses
-
-        parts = (slice(at, at + _POINTS_PER_TASK) for at in range(0, len(points), _POINTS_PER_TASK))
-        visits = sum(map_on_threads(answer, parts, self._threads)) * kdtree.TARGETS_PER_CALL
-        self.prunes_well &= visits < _MOST_VISITED * len(points) * len(self._order)
-        askers, ranks = np.nonzero(found != kdtree.NOT_FOUND)
-        return np.ascontiguousarray(askers), self._order[found[askers, ranks]]
+def _balanced_ratio(x: Floats, y: Floats) -> float:
+    """How many sources a coarser problem should have for each sink."""
+    of_x, of_y = dimension_of(x), dimension_of(y)
+    if of_x > _THICKER * of_y > 0:
+        return _THICK_RATIO
+    return 1 / _THICK_RATIO if of_y > _THICKER * of_x > 0 else 1.0
