@@ -66,12 +66,12 @@ def finish_filling(filling: Filling, guess: Floats, penalty: float) -> None:
             tree.cost[node] = guess[node] if node < tree.sources else penalty - guess[node]
             _close(filling, node)
     tree.order[0] = root
-    _lay_out_tour(tree)
+    lay_out_tour(tree)
     refresh(tree)
 
 
 @builder
-def _lay_out_tour(tree: Tree) -> None:
+def lay_out_tour(tree: Tree) -> None:
     """Give each subtree an interval of the tour, from the parents and `tree.order`."""
     root = root_of(tree)
     marks = np.empty(root + 1, np.uint32)

@@ -1,8 +1,12 @@
 """Turn an unfinished solve into a feasible plan with a true lower bound."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import OutOfTime
+from otexact.costs.base import Cost
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.staircase import monotone_plan
 
@@ -22,24 +26,31 @@ def complete_plan(problem: Problem, plan: Plan) -> Plan:
     # The larger remainder is scaled down to the smaller.
     rest = monotone_plan(supply * min(demand.sum() / supply.sum(), 1.0), demand)
     admissible = problem.cost.values(rest.rows, rest.columns) < np.inf
+    if not len(plan.mass):
+        return rest.take(admissible)
     rows, columns, mass = map(np.concatenate, zip(plan, rest.take(admissible), strict=True))
     arcs, which = np.unique(rows * len(b) + columns, return_inverse=True)
     return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
 
 
-def bounded(problem: Problem, plan: Plan, v: Floats) -> Solution:
-    """A solution whose potentials are `v` made feasible, and so bound the optimum from below."""
-    u = problem.cost.row_minima(v)
+def _made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
+    u = cost.row_minima(v)
     u[u == np.inf] = 0.0
-    v = problem.cost.column_minima(u)
+    v = cost.column_minima(u)
     v[v == np.inf] = 0.0
-    value = plan.mass @ problem.cost.values(plan.rows, plan.columns)
-    bound = problem.a @ u + problem.b @ v
-    return Solution(plan, float(value), u, v, lower_bound=float(bound))
+    return u, v
 
 
-def stopped_early(problem: Problem, plan: Plan, v: Floats) -> Solution:
+def stopped_early(problem: Problem, plan: Plan, v: Floats | None = None) -> Solution:
+    """Without `v`, or the time to make it feasible, the lower bound is -inf and the potentials
+    mean nothing."""
     problem = problem._replace(b=problem.b * (problem.a.sum() / problem.b.sum()))
-    solution = bounded(problem, complete_plan(problem, plan), v)
-    solution.finished = False
-    return solution
+    plan = complete_plan(problem, plan)
+    value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))
+    if v is not None:
+        with suppress(OutOfTime):
+            u, v = _made_feasible(problem.cost, v)
+            bound = float(problem.a @ u + problem.b @ v)
+            return Solution(plan, value, u, v, finished=False, lower_bound=bound)
+    u, v = np.zeros(len(problem.a)), np.zeros(len(problem.b))
+    return Solution(plan, value, u, v, finished=False, lower_bound=-np.inf)

@@ -5,19 +5,22 @@ import numpy as np
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
 from otexact.basis.greedy import cheapest_first, fill_in_order
 from otexact.basis.masses import balance, list_basis, settle
-from otexact.basis.potentials import HUGE, in_one_float, measured_from, slacks_of
+from otexact.basis.paths import hang_by_shortest_paths
+from otexact.basis.potentials import HUGE, Potentials, in_one_float, measured_from, slacks_of
 from otexact.basis.tour import segmented_tour
 from otexact.basis.tree import empty_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
+from otexact.compiled.threads import checkpoint
+from otexact.engine.listing import Listing
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError
 
 _SHORTLISTED_PER_ROW = 10
 # Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
 _FEWEST_PER_ROW = 2
-# The list is pruned once it is this many times its usual length.
-_PRUNING_GROWTH = 1.5
+# Once fewer than this share of the nodes are unplaced, the gaps in the list hold them up.
+_NEARLY_PLACED = 0.005
 # Potentials are sums of costs and penalties, so they need room above this.
 _LARGEST_PENALTY = 1e304
 # The first penalty is this quantile of a sample of the listed slacks, so that most arcs beat it.
@@ -26,6 +29,8 @@ _PENALTY_QUANTILE, _SAMPLED_SLACKS = 0.7, 512
 _TIED_SLACK = 1e-12
 # If all slacks tie, the first penalty is this share of a typical potential, or else the least.
 _TIED_PENALTY_SHARE, _LEAST_PENALTY = 1 / 16, 2.0**-20
+# Where ties abound, the first penalty is only this share of the typical slack.
+_TIE_BREAKING_SHARE = 2.0**-20
 
 
 class Master:
@@ -47,14 +52,18 @@ class Master:
 
         v = np.where(np.abs(start.v) < _LARGEST_PENALTY, start.v, 0.0)
         shortlist = start.listed or self.cost.shortlist(v, _arcs_per_row(self.sources, sinks))
+        checkpoint()
         guess = _tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _LARGEST_PENALTY:
             raise _too_large()
         slacks = slacks_of(in_one_float(guess), shortlist)
-        self.penalty = _first_penalty(slacks, guess)
+        self.penalty, self._typical_slack = _first_penalties(slacks, guess)
         given = self._admissible(start)
-        self.arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
+        arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
+        self.listing = Listing(self.cost, self.mass, arcs)
+        checkpoint()
         cheapest = select(shortlist, cheapest_first(slacks, self.penalty))
+        checkpoint()
         self.rebuild(join(given, cheapest), guess)
 
     def _admissible(self, start: Start) -> Arcs:
@@ -71,6 +80,14 @@ class Master:
         guess[self.absorbers[self.absorbers >= self.sources]] += self.penalty
         fill_in_order(self.tree, mass, arcs, guess, self.penalty)
 
+    def hang_from_zero(self) -> None:
+        """Make the potentials of an optimal tree only as large as its arcs force them to be."""
+        feasible = Potentials(*(part.copy() for part in self.tree.potentials))
+        self.rebuild(self.basis()[0], np.zeros(len(self.mass)))
+        if self.cost.is_sparse:
+            shifts = self.tree.potentials.high - feasible.high
+            hang_by_shortest_paths(self.tree, self.listing.arcs, feasible, shifts, np.inf)
+
     def _at_root(self) -> Integers:
         """The root's children, but for the absorbers."""
         children = np.flatnonzero(self.tree.parent[:-1] == len(self.mass))
@@ -85,10 +102,16 @@ class Master:
     def raise_penalty(self, factor: float) -> None:
         if self.penalty >= _LARGEST_PENALTY:
             raise _too_large()
-        raised, children = min(self.penalty * factor, _LARGEST_PENALTY), self._at_root()
+        raised = min(max(self.penalty * factor, self._typical_slack), _LARGEST_PENALTY)
+        children = self._at_root()
         # Moving the sinks alone leaves no trace in the potentials once they are served.
         moved = children if len(self.absorbers) else children[children >= self.sources]
         self.tree.cost[moved] += raised - self.penalty
+        if self.cost.is_sparse and not len(self.absorbers):
+            # Few arcs make long paths.
+            shifts = np.zeros(len(self.mass))
+            shifts[moved] = self.penalty - raised
+            hang_by_shortest_paths(self.tree, self.listing.arcs, self.tree.potentials, shifts, 0.0)
         self.penalty = raised
 
     def basis(self, least: float = 0.0) -> tuple[Arcs, Floats]:
@@ -107,17 +130,19 @@ class Master:
         """The potentials in one float, measured from that of the heaviest node."""
         return measured_from(self.tree.potentials, int(self.mass.argmax()))[:-1]
 
-    def admit(self, violated: Arcs) -> None:
-        """Add arcs to the list, and drop stale ones."""
+    def admit(self, violated: Arcs, unplaced: Floats) -> None:
+        """List the violated arcs, and others that may help to place the mass."""
+        listing, potentials = self.listing, self.tree.potentials
         if self.cost.shields:
             whole_basis, _ = self.basis(least=-1.0)
-            self.arcs = self.cost.neighbours(join(whole_basis, violated))
+            listing.arcs = self.cost.neighbours(join(whole_basis, violated))
             return
-        kept = _SHORTLISTED_PER_ROW * len(self.mass) // 2
-        if len(self.arcs.cost) > _PRUNING_GROWTH * kept:
-            slacks = slacks_of(self.tree.potentials, self.arcs)
-            self.arcs = select(self.arcs, slacks <= np.partition(slacks, kept)[kept])
-        self.arcs = group_by_source(join(self.arcs, violated), self.sources)
+        others, share = [], np.count_nonzero(unplaced) / len(unplaced)
+        if share and not self.cost.is_sparse:
+            others.append(listing.bridges(potentials, unplaced))
+        if 0 < share < _NEARLY_PLACED and self.cost.is_spatial:
+            others.append(listing.sidesteps(self.basis()[0]))
+        listing.admit(potentials, violated, *others)
 
 
 def _arcs_per_row(sources: int, sinks: int) -> int:
@@ -132,16 +157,25 @@ def _too_large() -> InvalidInputError:
     )
 
 
-def _first_penalty(slacks: Floats, guess: Floats) -> float:
-    """A power of two near the slack of a typical shortlisted arc."""
+def _first_penalties(slacks: Floats, guess: Floats) -> tuple[float, float]:
+    """The first penalty, and the slack of a typical shortlisted arc that is no tie.
+
+    They are the same unless ties abound. Those then place what mass they can, before any
+    dearer arc blurs them.
+    """
     sample = slacks[:: 1 + len(slacks) // _SAMPLED_SLACKS]
     tie = _TIED_SLACK * np.median(np.abs(guess[:: 1 + len(guess) // _SAMPLED_SLACKS]))
-    sample = np.sort(sample[(tie < sample) & (sample < HUGE)])
-    if len(sample):
-        typical = sample[int(_PENALTY_QUANTILE * len(sample))]
+    untied = np.sort(sample[(tie < sample) & (sample < HUGE)])
+    if len(untied):
+        typical = _power_of_two(untied[int(_PENALTY_QUANTILE * len(untied))])
     else:
-        typical = _TIED_PENALTY_SHARE * np.abs(guess).mean()
-    return float(2.0 ** np.ceil(np.log2(typical))) if typical > 0 else _LEAST_PENALTY
+        typical = _power_of_two(_TIED_PENALTY_SHARE * np.abs(guess).mean())
+    do_ties_abound = len(untied) < (1 - _PENALTY_QUANTILE) * len(sample)
+    return typical * _TIE_BREAKING_SHARE if do_ties_abound else typical, typical
+
+
+def _power_of_two(least: float) -> float:
+    return float(2.0 ** np.ceil(np.log2(least))) if least > 0 else _LEAST_PENALTY
 
 
 @kernel

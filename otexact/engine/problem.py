@@ -11,7 +11,7 @@ from otexact.costs.base import Cost
 
 
 class Plan(NamedTuple):
-    """The arcs that carry mass. A vertex plan lists the leaves of its forest first."""
+    """The arcs that carry mass. One that comes from a tree lists its leaves first."""
 
     rows: Integers
     columns: Integers

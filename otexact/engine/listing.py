@@ -1,0 +1,101 @@
+"""The short list of arcs that the master pivots over: what joins it, and what leaves."""
+
+from functools import cached_property
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, arcs_between, group_by_source, join, select
+from otexact.basis.potentials import Potentials, slacks_of
+from otexact.compiled.arrays import Flags, Floats, Indices, Integers
+from otexact.compiled.roles import kernel
+from otexact.costs.base import Cost
+from otexact.costs.dense.probes import nth_spread_out
+from otexact.costs.picking import Candidates, empty_candidates, keep_best
+
+# Once the list has this many arcs for each node, it is cut to the best few at each.
+_LONGEST_PER_NODE, _KEPT_PER_NODE = 10, 8
+# All rows may want the same few sinks. Each sink admits no more than this many in a round.
+_ADMITTED_PER_SINK = 20
+_BRIDGES_PER_NODE = 2
+# A sidestep passes over up to this many sinks.
+_LONGEST_SIDESTEP = 8
+
+
+class Listing:
+    """`arcs` are grouped by source."""
+
+    def __init__(self, cost: Cost, mass: Floats, arcs: Arcs) -> None:
+        self._cost, self._mass, self.arcs = cost, mass, arcs
+        self._sources, self._turn = cost.shape[0], 0
+
+    @cached_property
+    def _partners(self) -> Floats:
+        """With how many typical nodes of the other side each node must share its mass."""
+        a, b = self._mass[: self._sources], self._mass[self._sources :]
+        return np.clip(np.concatenate((a / b.mean(), b / a.mean())), 1, len(self._mass))
+
+    def _quotas(self, per_partner: int) -> Integers:
+        return (per_partner * self._partners).astype(np.int64)
+
+    def admit(self, potentials: Potentials, violated: Arcs, *others: Arcs) -> None:
+        """Add the arcs that pricing found, and any `others`. Drop stale ones."""
+        if len(violated.cost) > len(self._mass) // 2:
+            slacks, quotas = slacks_of(potentials, violated), self._quotas(_ADMITTED_PER_SINK)
+            violated = select(violated, _best_at(violated.sink, slacks, quotas))
+        if len(self.arcs.cost) > _LONGEST_PER_NODE * len(self._mass):
+            slacks, quotas = slacks_of(potentials, self.arcs), self._quotas(_KEPT_PER_NODE)
+            by_source, by_sink = (_best_at(ends, slacks, quotas) for ends in self.arcs[:2])
+            self.arcs = select(self.arcs, by_source | by_sink)
+        self.arcs = group_by_source(join(self.arcs, violated, *others), self._sources)
+
+    def _spread_out(self, count: int, size: int) -> Integers:
+        """Numbers below `size` that differ from call to call."""
+        self._turn += count
+        return nth_spread_out(np.arange(self._turn - count, self._turn), size)
+
+    def _between(self, rows: Integers, columns: Integers) -> Arcs:
+        arcs = arcs_between(rows, columns, self._cost.values(rows, columns), self._sources)
+        return select(arcs, arcs.cost < np.inf)
+
+    def bridges(self, potentials: Potentials, unplaced: Floats) -> Arcs:
+        """Violated arcs straight from unplaced supply to unplaced demand.
+
+        Where costs tie, all rows pick the same sinks, and these place the rest at once.
+        """
+        rows, columns = map(np.flatnonzero, (unplaced[: self._sources], unplaced[self._sources :]))
+        count = _BRIDGES_PER_NODE * max(len(rows), len(columns)) * bool(len(rows) * len(columns))
+        columns = columns[self._spread_out(count, len(columns))]
+        arcs = self._between(np.resize(rows, count), columns)
+        return select(arcs, slacks_of(potentials, arcs) < 0)
+
+    def sidesteps(self, plan: Arcs) -> Arcs:
+        """The arcs of a plan, each moved to a sink nearby.
+
+        Pricing lists only what the mass needed so far. These let the last of it go further, where
+        pricing would find its path a step at a time.
+        """
+        steps = self._spread_out(len(plan.cost), 2 * _LONGEST_SIDESTEP) - _LONGEST_SIDESTEP
+        columns = plan.sink.astype(np.int64) - self._sources + steps + (steps >= 0)
+        return self._between(plan.source.astype(np.int64), columns.clip(0, self._cost.shape[1] - 1))
+
+
+@kernel
+def _best_at(ends: Indices, slacks: Floats, quotas: Integers) -> Flags:
+    """Flag the `quotas[node]` arcs of least slack among those that end at each node."""
+    stop = np.zeros(len(quotas) + 1, np.int64)
+    for end in ends:
+        stop[end + 1] += 1
+    for node in range(len(quotas)):
+        stop[node + 1] += stop[node]
+    grouped = empty_candidates(len(ends))
+    for arc in range(len(ends)):
+        at = stop[ends[arc]]
+        grouped.score[at], grouped.column[at] = slacks[arc], arc
+        stop[ends[arc]] = at + 1
+    is_kept, start = np.zeros(len(ends), np.bool_), 0
+    for node in range(len(quotas)):
+        own = Candidates(grouped.score[start : stop[node]], grouped.column[start : stop[node]])
+        for at in range(keep_best(own, len(own.score), quotas[node], node)):
+            is_kept[own.column[at]] = True
+        start = stop[node]
+    return is_kept
