@@ -106,7 +106,18 @@ def draw_weights(rng: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, 
 
 def draw_matrix(rng: np.random.Generator, m: int, n: int) -> np.ndarray:
     kind = rng.choice(
-        ["real", "ties", "thirds", "constant", "wide", "outliers", "rank-one", "rows", "offset"]
+        [
+            "real",
+            "ties",
+            "thirds",
+            "constant",
+            "wide",
+            "outliers",
+            "rank-one",
+            "rows",
+            "offset",
+            "line",
+        ]
     )
     matrix = rng.random((m, n))
     match kind:
@@ -126,9 +137,13 @@ def draw_matrix(rng: np.random.Generator, m: int, n: int) -> np.ndarray:
             matrix = -np.outer(rng.normal(size=m), rng.normal(size=n))
         case "rows":
             matrix *= 10 ** rng.uniform(-15, 15, (m, 1))
+        case "line":
+            matrix = np.abs(rng.normal(size=(m, 1)) - rng.normal(size=n)) ** rng.choice([1, 2])
         case "offset":
             matrix += 1e6
     matrix[rng.random((m, n)) < rng.choice([0, 0, 0.2, 0.6 if m * n < 400 else 0.97])] = np.inf
+    if rng.random() < 0.2:
+        matrix = matrix[rng.integers(1 + m // 3, size=m)][:, rng.integers(1 + n // 2, size=n)]
     return matrix * 10.0 ** rng.choice([0, 0, -15, 15])
 
 
@@ -153,6 +168,7 @@ def draw_cost(rng: np.random.Generator, is_large: bool) -> tuple[np.ndarray, Any
     if form == "points":
         cloud = rng.normal(size=(m + n, rng.choice([1, 2, 3, 7, 20])))
         cloud = np.round(cloud) if rng.random() < 0.3 else cloud
+        cloud[m:, 1:] = cloud[m:, :1] ** 2 if rng.random() < 0.2 else cloud[m:, 1:]
         cloud[rng.random(m + n) < 0.5] += rng.choice([0, 0, 1e7])
         cloud *= 10.0 ** rng.choice([0, 0, -15, 15])
         metric, p = (

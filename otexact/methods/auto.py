@@ -1,11 +1,18 @@
 """The exact methods that are built on column generation, and the choice among them."""
 
 import functools
+import math
 from dataclasses import replace
 
+import numpy as np
+
 from otexact.costs.dense.cost import DenseCost
+from otexact.costs.dense.nearest import HARDLY_ANY, rows_seldom_clash
+from otexact.costs.dense.probes import is_irregular
 from otexact.engine.budget import Budget
-from otexact.engine.generation import generate, guess_start
+from otexact.engine.generation import Solver, generate, guess_start
+from otexact.engine.merging import solve_merged
+from otexact.engine.ordering import ordered_start
 from otexact.engine.pivoting import pivot_until_optimal
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InvalidInputError
@@ -23,44 +30,67 @@ from otexact.methods.sorting import solve_in_order
 
 #: The methods that the small kernel runs, each with the least assignment that it auctions.
 AUCTION_FROM = {"auto": 16, "simplex": NEVER, "auction": ALWAYS}
+# Ties, tails and clusters take column generation many rounds, so the small kernel leads longer.
+_MOST_IRREGULAR_NODES = 2100
+# Among this many times the root of n rows, some thirty clash by chance.
+_CLASH_ROWS_PER_ROOT = 8
+# Bids pay where rows clash this many times as often as by chance.
+_CONTESTED = 3.0
 
 
 @functools.lru_cache
 def rules_for(method: str, max_iter: int, is_shared: bool, is_checked: bool) -> Rules:
-    return Rules(AUCTION_FROM[method], max_iter, is_shared, is_checked)
+    return Rules(AUCTION_FROM[method], MOST_NODES, max_iter, is_shared, is_checked)
 
 
 def _try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
-    cost = problem.cost
-    most = MOST_AUCTION_NODES if isinstance(cost, DenseCost) else MOST_NODES
-    if sum(cost.shape) > most or cost.is_sparse or problem.was_declined or not budget.left():
+    cost, most_nodes, nodes = problem.cost, MOST_NODES, sum(problem.cost.shape)
+    if cost.is_sparse or problem.was_declined or not budget.left():
         return None
-    if solution := solve_small(problem, AUCTION_FROM[method], budget.left()):
+    magnitude = 0.0
+    if nodes > MOST_NODES:
+        if not isinstance(cost, DenseCost) or nodes > MOST_AUCTION_NODES:
+            return None
+        if nodes <= _MOST_IRREGULAR_NODES and is_irregular(cost.probe):
+            most_nodes = nodes
+        magnitude = cost.known_magnitude
+    rules = Rules(AUCTION_FROM[method], most_nodes, budget.left(), True, True, magnitude)
+    if solution := solve_small(problem, rules):
         budget.spend(solution.n_iter)
     return solution
 
 
 def _by_pivots(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    start = start or guess_start(problem, budget, simplex)
+    start = start or guess_start(problem, budget, _simplex)
     return generate(problem, budget, start, pivot_until_optimal)
 
 
 def _by_auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if start is None and not isinstance(problem.cost, DenseCost):
-        start = guess_start(problem, budget, auto)
+        start = guess_start(problem, budget, _quickest)
     solution = generate(problem, budget, bid(problem, budget, start), pivot_until_optimal)
     return replace(solution, method="auction")
 
 
-def simplex(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+def _merging(solver: Solver) -> Solver:
+    def solve(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+        return solve_merged(problem, lambda merged, guess: solver(merged, budget, guess), start)
+
+    return solve
+
+
+def _simplex(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if start is None and (solution := _try_small(problem, budget, "simplex")):
         return solution
     return _by_pivots(problem, budget, start)
 
 
-def iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    start = start or guess_start(problem, budget, iio)
+def _iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    start = start or guess_start(problem, budget, _iio)
     return replace(generate(problem, budget, start, iterate_until_optimal), method="iio")
+
+
+simplex, iio = _merging(_simplex), _merging(_iio)
 
 
 def auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
@@ -74,20 +104,40 @@ def auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     return _by_auction(problem, budget, start)
 
 
-def _suits_auction(problem: Problem, start: Start | None) -> bool:
-    cost, is_warm = problem.cost, start is not None and len(start.rows) > 0
-    if is_warm or not isinstance(cost, DenseCost) or not problem.is_assignment:
-        return False
-    if sum(cost.shape) <= MOST_AUCTION_NODES:
-        # Without a start the small kernel has declined it, so its costs are too uneven for bids.
-        return start is not None and cost.shape[0] >= AUCTION_FROM["auto"]
+def _assign(problem: Problem, cost: DenseCost, budget: Budget) -> Solution:
+    """Solve an assignment that is too large for the small kernel, or that it has declined."""
+    size = len(problem.a)
+    rows = min(_CLASH_ROWS_PER_ROOT * math.isqrt(size), size)
+    if rows_seldom_clash(cost.matrix, rows, HARDLY_ANY):
+        return _by_pivots(problem, budget, Start(np.zeros(size)))
     # Between points in few dimensions, bidding wars grow with n and coarse potentials get better.
-    return not cost.has_low_rank
+    if 2 * size <= MOST_AUCTION_NODES or cost.has_low_rank:
+        return _by_pivots(problem, budget, None)
+    is_calm = rows_seldom_clash(cost.matrix, rows, _CONTESTED)
+    return (_by_pivots if is_calm else _by_auction)(problem, budget, None)
+
+
+def _suits_warm_auction(problem: Problem, start: Start) -> bool:
+    """Whether bids are the quickest way on from potentials that come with no plan."""
+    cost, size = problem.cost, len(problem.a)
+    if len(start.rows) or not isinstance(cost, DenseCost) or not problem.is_assignment:
+        return False
+    return size >= AUCTION_FROM["auto"] if 2 * size <= MOST_AUCTION_NODES else not cost.has_low_rank
+
+
+def _quickest(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    if start is not None:
+        method = _by_auction if _suits_warm_auction(problem, start) else _by_pivots
+        return method(problem, budget, start)
+    start = ordered_start(problem) if sum(problem.cost.shape) > MOST_NODES else None
+    if start is None and (solution := _try_small(problem, budget, "auto")):
+        return solution
+    if start is None and isinstance(problem.cost, DenseCost) and problem.is_assignment:
+        return _assign(problem, problem.cost, budget)
+    return _by_pivots(problem, budget, start)
 
 
 def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if problem.cost.is_monge:
         return solve_in_order(problem)
-    if start is None and (solution := _try_small(problem, budget, "auto")):
-        return solution
-    return (_by_auction if _suits_auction(problem, start) else _by_pivots)(problem, budget, start)
+    return _merging(_quickest)(problem, budget, start)

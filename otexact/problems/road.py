@@ -14,7 +14,7 @@ from otexact.costs.points.metric import Metric
 from otexact.engine.stack import UNSOLVED, Items, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
 from otexact.methods.auto import AUCTION_FROM, rules_for
-from otexact.methods.small.stack import MOST_NODES, admitted, solve_stack
+from otexact.methods.small.stack import MOST_NODES, admitted_nodes, solve_stack
 from otexact.methods.sorting import Line, solve_lines
 from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch
@@ -26,6 +26,8 @@ from otexact.problems.solutions import Solutions
 # Work is counted in arcs. A part takes a few milliseconds at most, so that Ctrl-C is heard and
 # its matrices stay in the cache; and it is never so small that a thread would not repay it.
 _LEAST_WORK, _MOST_WORK, _PARTS_PER_THREAD = 2**16, 2**18, 8
+# A single problem with more nodes repays a look for duplicates and for an order.
+_MOST_UNEXAMINED = 1500
 
 
 class _Sorting:
@@ -56,7 +58,10 @@ class _Pivoting:
         )
         self.work_per_arc, self.takes = costs.work_per_arc, costs.stackable(batch.count)
         if batch.most_nodes > MOST_NODES and self.takes is not False:
-            self.takes = self.takes & admitted(batch.stack, self._rules)
+            nodes = admitted_nodes(batch.stack, self._rules)
+            self.takes = (
+                self.takes & (nodes > 0) & ((nodes <= _MOST_UNEXAMINED) | (batch.count > 1))
+            )
 
     def solve(self, first: int, stop: int, out: Outputs) -> int:
         batch = self._batch

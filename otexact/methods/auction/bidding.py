@@ -16,8 +16,9 @@ from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
 NOBODY = -1
 REMEMBERED = 2 * WIDTH
-# Tied rows can outbid each other by epsilon for ever. A phase is cut off here.
-_MOST_BIDS_PER_ROW = 200
+#: A bid is one unit of work, and so is reading this many costs.
+COSTS_PER_WORK = 40
+HEAD, WAITING = range(2)
 # In epsilons. A forbidden or outlying second best must not blow the potentials up.
 _LARGEST_BID = 1e6
 # A rescan finds at least this many columns, and most often nearly fills the memory.
@@ -27,7 +28,8 @@ _FEWEST_RESCANNED = 18
 class Market(NamedTuple):
     v: Floats  # per column; it only falls
     owner: Integers  # per column: its row, or NOBODY
-    queue: Indices  # a ring of the free rows
+    queue: Indices  # a ring of the free rows ...
+    ring: Integers  # ... with its HEAD, and how many are WAITING
 
 
 class Memory(NamedTuple):
@@ -41,7 +43,9 @@ class Memory(NamedTuple):
 
 
 def open_market(v: Floats) -> Market:
-    return Market(v, np.empty(len(v), np.int64), np.empty(len(v), np.uint32))
+    """Every row is free."""
+    size = len(v)
+    return Market(v, np.full(size, NOBODY), np.arange(size, dtype=np.uint32), np.array([0, size]))
 
 
 def empty_memory(size: int) -> Memory:
@@ -78,41 +82,31 @@ def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
         memory.cost[row * REMEMBERED + at] = costs[column] if at < kept else np.inf
 
 
-@step
-def _survey(
-    costs: GivenRealMatrix, memory: Memory, row: int, v: Floats
-) -> tuple[int, float, float]:
-    """A row's best column, what that costs it, and a lower bound on the second best."""
-    while True:
-        column, best, second = _survey_memory(memory, row, v)
-        if best <= second or not len(costs):
-            return column, best, second
-        _remember(memory, row, costs[row], v)
-
-
 @kernel
-def run_phase(costs: GivenRealMatrix, memory: Memory, market: Market, epsilon: float) -> bool:
-    """Free every row, and let them bid until each holds a column. Says whether that happened.
+def take_bids(
+    costs: GivenRealMatrix, memory: Memory, market: Market, epsilon: float, most_work: int
+) -> int:
+    """Let the free rows bid until each holds a column, or for `most_work`. Returns the work done.
 
     Given no `costs`, a row gives up once its remembered columns are too dear.
     """
-    v, owner, queue = market
-    size = len(v)
-    for at in range(size):
-        owner[at], queue[at] = NOBODY, at
-    head, tail, waiting = 0, 0, size
-    for _ in range(_MOST_BIDS_PER_ROW * size):
-        if waiting == 0:
-            return True
-        row = signed(queue[head])
-        head = head + 1 if head + 1 < size else 0
-        waiting -= 1
-        column, best, second = _survey(costs, memory, row, v)
+    v, owner, queue, ring = market
+    size, work = len(v), 0
+    while ring[WAITING] and work < most_work:
+        row = signed(queue[ring[HEAD]])
+        column, best, second = _survey_memory(memory, row, v)
+        work += 1
+        if best > second and len(costs):
+            _remember(memory, row, costs[row], v)
+            work += size // COSTS_PER_WORK
+            continue
+        ring[HEAD] = ring[HEAD] + 1 if ring[HEAD] + 1 < size else 0
+        ring[WAITING] -= 1
         if best <= second and best < np.inf:
             v[column] -= min(second - best, _LARGEST_BID * epsilon) + epsilon
             outbid, owner[column] = owner[column], row
             if outbid != NOBODY:
-                queue[tail] = outbid
-                tail = tail + 1 if tail + 1 < size else 0
-                waiting += 1
-    return False
+                tail = ring[HEAD] + ring[WAITING]
+                queue[tail if tail < size else tail - size] = outbid
+                ring[WAITING] += 1
+    return work

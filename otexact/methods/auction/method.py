@@ -26,6 +26,11 @@ _EPSILONS_PER_GAP = 8
 _SPARE_SLOTS = 4
 # Without rescans, a row gives up this many typical gaps above its best offer.
 _GAPS_TO_GIVE_UP = 8
+# A cost is an outlier if it is this many times as far above its row's least as the first quartile.
+_OUTLYING = 1e3
+# An auction that has made so many bids and passes is losing to the simplex, and hands over.
+_BIDS_PER_ROW, _PASSES = 300, 10
+_WORK_PER_CALL = 2**20
 _NO_COSTS = np.empty((0, 0))
 
 
@@ -36,7 +41,8 @@ class _Opening(NamedTuple):
 
 
 def bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
-    """An assignment that is nearly optimal, with its potentials. It counts as n iterations."""
+    """An assignment that is nearly optimal, or as much of one as is worth the bids, with its
+    potentials. It counts as n iterations."""
     cost, size = problem.cost, len(problem.a)
     memory = bidding.empty_memory(size)
     if isinstance(cost, DenseCost):
@@ -48,11 +54,17 @@ def bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
     if budget.left() < size:
         return Start(v)
     budget.spend(size)
-    market, last_epsilon = bidding.open_market(v), _LAST_EPSILON * spread / size
-    while bidding.run_phase(costs, memory, market, epsilon) and budget.left():
-        if not last_epsilon < epsilon < np.inf:
-            break
-        epsilon /= _EPSILON_FACTOR
+    last_epsilon = _LAST_EPSILON * spread / size
+    work_left = size * (_BIDS_PER_ROW + _PASSES * size // bidding.COSTS_PER_WORK * bool(len(costs)))
+    market = bidding.open_market(v)
+    while work_left > 0 and budget.left():
+        work_left -= bidding.take_bids(
+            costs, memory, market, epsilon, min(work_left, _WORK_PER_CALL)
+        )
+        if not market.ring[bidding.WAITING]:
+            if not last_epsilon < epsilon < np.inf:
+                break
+            market, epsilon = bidding.open_market(v), epsilon / _EPSILON_FACTOR
     sold = np.flatnonzero(market.owner != bidding.NOBODY)
     return Start(v, market.owner[sold], sold)
 
@@ -86,8 +98,12 @@ def _open_on_matrix(costs: Floats, start: Start | None) -> _Opening:
         # One phase from equal potentials pairs nearly all rows, so the spread asks for no more.
         return _Opening(np.zeros(size), gap * size / _LAST_EPSILON, gap / _EPSILONS_PER_GAP)
     with np.errstate(all="ignore"):
-        v = _usable(sample.mean(axis=0) if start is None else start.v)
-        offers = sample[::2] - v
+        excess = sample - sample.min(axis=1, keepdims=True)
+        quartile = np.sort(excess[:, ::stride], axis=1)[:, (size // stride) // 4, None]
+        is_usual = (excess <= _OUTLYING * quartile) | (quartile == 0)
+        means = np.where(is_usual, sample, 0.0).sum(axis=0) / is_usual.sum(axis=0)
+        v = _usable(means if start is None else start.v)
+        offers = np.where(is_usual, sample, np.inf)[::2] - v
         gaps = offers - offers.min(axis=1, keepdims=True)
     spread = _typical(gaps[:, ::stride])
     if start is None:

@@ -11,6 +11,7 @@ from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Floats, GivenMatrix, Integers
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
+from otexact.costs.picking import empty_candidates, keep_best, worst_of
 from otexact.engine.stack import Outputs, Stack, centre, duals_of, remove_mean, weights_of
 
 # What is left of a violation must be this small beside the costs of the plan.
@@ -25,25 +26,44 @@ class Support(NamedTuple):
     mass: Floats
 
 
-@step
-def is_certified(tree: Tree, mass: Floats, flow: Floats, violation: float) -> bool:
-    """Whether all mass is placed, and rounding is negligible beside the plan and most arcs."""
-    high = tree.potentials.high
-    total_flow = plan_size = potential_size = 0.0
-    doubtful_less_sure, least_cost = 0, np.inf
+@builder
+def negligible_for(tree: Tree, flow: Floats) -> float:
+    """The violation that is mere rounding, both beside the plan's cost and beside most arcs'."""
+    used, count = empty_candidates(root_of(tree)), 0
+    total_flow = plan_size = 0.0
     for node in range(root_of(tree)):
-        if flow[node] > 0 and tree.parent[node] == root_of(tree):
-            return False
+        cost = abs(tree.cost[node]) if tree.parent[node] != root_of(tree) else 0.0
+        total_flow += flow[node]
+        plan_size += flow[node] * cost
+        used.score[count] = cost
+        count += (cost != 0) & (flow[node] > 0)
+    if not count:
+        return 0.0
+    median = worst_of(used, 0, keep_best(used, count, (count + 1) // 2, 0))
+    return _NEGLIGIBLE * min(plan_size / total_flow, median)
+
+
+@step
+def is_placed(tree: Tree, flow: Floats) -> bool:
+    unplaced = 0
+    for node in range(root_of(tree)):
+        unplaced += (flow[node] > 0) & (tree.parent[node] == root_of(tree))
+    return unplaced == 0
+
+
+@step
+def has_precise_potentials(tree: Tree, mass: Floats, flow: Floats) -> bool:
+    """Whether they are small enough to prove the plan's cost to its last digits."""
+    high, low = tree.potentials
+    total_flow = plan_size = potential_size = 0.0
+    least_cost = np.inf
+    for node in range(root_of(tree)):
         cost = abs(tree.cost[node])
         total_flow += flow[node]
         plan_size += flow[node] * cost
-        potential_size += mass[node] * abs(high[node] - high[0])
+        potential_size += mass[node] * (abs(high[node] - high[0]) + abs(low[node]))
         if cost != 0:
             least_cost = min(least_cost, cost)
-        if cost != 0 and flow[node] > 0:
-            doubtful_less_sure += 1 if violation > _NEGLIGIBLE * cost else -1
-    if violation * total_flow > _NEGLIGIBLE * plan_size or doubtful_less_sure > 0:
-        return False
     return potential_size <= LARGEST_POTENTIAL_RATIO * (plan_size or total_flow * least_cost)
 
 

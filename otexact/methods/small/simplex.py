@@ -1,15 +1,16 @@
-"""The simplex on a small dense matrix, with potentials in one float."""
+"""The simplex on a small dense matrix, with potentials in one float unless that is too coarse."""
 
 import numpy as np
 
 from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.greedy import Filling, fill
-from otexact.basis.potentials import row_slacks
+from otexact.basis.potentials import row_slacks, slacks_of
 from otexact.basis.tree import Tree, pivot, root_of
 from otexact.compiled.arrays import Floats, GivenMatrix, signed, unsigned
 from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
-from otexact.compiled.roles import step
+from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row
+from otexact.engine.pivoting import DRIFT_NOISE
 from otexact.engine.stack import DECLINED
 
 _COLUMN_BITS = 16
@@ -35,45 +36,43 @@ def fill_rows(filling: Filling, costs: GivenMatrix, v: Floats) -> None:
                 is_filling = True
 
 
-@step
-def _load_potentials(tree: Tree) -> None:
-    """Load the refreshed potentials into the tour's drifts, which every pivot keeps up to date."""
-    for node in range(root_of(tree)):
-        tree.tour.drift[node] = tree.potentials.high[node]
-
-
-@step
+@builder
 def pivot_on_list(tree: Tree, arcs: Arcs, floor: float, budget: int) -> int:
     """Pivot on the best of a few arcs at a time, while its reduced cost is under `floor`.
 
-    Returns the pivots made, which stop at `budget`.
+    The tree must be refreshed. Returns the pivots made, which stop at `budget`.
     """
-    _load_potentials(tree)
-    potential = tree.tour.drift
+    slacks, drift = slacks_of(tree.potentials, arcs), tree.tour.drift
     first = pivots = clean_arcs = 0
     while clean_arcs < len(arcs.cost) and pivots < budget:
         stop = min(first + _LISTED_PER_BLOCK, len(arcs.cost))
         best, least = NO_ARC, floor
         for arc in range(first, stop):
             source, sink = arcs.source[unsigned(arc)], arcs.sink[unsigned(arc)]
-            reduced = arcs.cost[unsigned(arc)] + (potential[sink] - potential[source])
+            reduced = slacks[unsigned(arc)] + (drift[sink] - drift[source])
             if reduced < least:
                 best, least = arc, reduced
         clean_arcs += stop - first
         first = stop if stop < len(arcs.cost) else 0
         if best != NO_ARC:
             pivot(tree, signed(arcs.source[best]), signed(arcs.sink[best]), arcs.cost[best], least)
+            floor += DRIFT_NOISE * least
             pivots, clean_arcs = pivots + 1, 0
     return pivots
 
 
 @step
-def pivot_on_rows(tree: Tree, costs: GivenMatrix, floor: float, budget: int) -> int:
+def pivot_on_rows(
+    tree: Tree, costs: GivenMatrix, floor: float, budget: int, is_precise: bool
+) -> int:
     """Pivot on the best arc of a few rows at a time, while its reduced cost is under `floor`.
 
+    A run that `is_precise` starts from slacks in two floats, as those of `engine.pivoting` do.
     Returns the pivots made, or DECLINED if `budget` is too small.
     """
-    _load_potentials(tree)
+    for node in range(0 if is_precise else root_of(tree)):
+        # The drifts, which every pivot keeps up to date, are then the whole potentials.
+        tree.tour.drift[node] = tree.potentials.high[node]
     (sources, sinks), potential = costs.shape, tree.tour.drift
     rows_per_block = min(int(2 * np.sqrt(sources / sinks)) + 1, sources)
     source = pivots = clean_rows = 0
@@ -83,7 +82,10 @@ def pivot_on_rows(tree: Tree, costs: GivenMatrix, floor: float, budget: int) -> 
             source = source + 1 if source + 1 < sources else 0
             for start in range(0, sinks, WIDTH):
                 rise = load(potential, sources + start, 0.0) - potential[source]
-                reduced = load(costs[source], start, np.inf) + rise
+                reduced = load(costs[source], start, np.inf)
+                if is_precise:
+                    reduced = row_slacks(tree.potentials, source, sources + start, reduced)
+                reduced = reduced + rise
                 base = choose(below(reduced, least), float((source << _COLUMN_BITS) + start), base)
                 least = lesser(reduced, least)
         clean_rows += rows_per_block
@@ -93,6 +95,7 @@ def pivot_on_rows(tree: Tree, costs: GivenMatrix, floor: float, budget: int) -> 
             place = place_of_least(least, base)
             row, column = place >> _COLUMN_BITS, place & ((1 << _COLUMN_BITS) - 1)
             pivot(tree, row, sources + column, costs[row, column], smallest(least))
+            floor += DRIFT_NOISE * smallest(least) if is_precise else 0.0
             pivots, clean_rows = pivots + 1, 0
     return pivots
 

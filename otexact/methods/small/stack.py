@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.arcs import empty_arcs
-from otexact.basis.greedy import finish_filling, start_filling
-from otexact.basis.masses import are_equal, balance, dot, settle
+from otexact.basis.arcs import Arcs, empty_arcs
+from otexact.basis.greedy import fill_in_order, finish_filling, start_filling
+from otexact.basis.masses import are_equal, balance, dot, list_basis, settle
 from otexact.basis.potentials import HUGE
 from otexact.basis.tour import small_tour
 from otexact.basis.tree import Tree, empty_tree, refresh
-from otexact.compiled.arrays import Flags, Floats, GivenFloats, GivenMatrix, Integers, unsigned
+from otexact.compiled.arrays import Floats, GivenFloats, GivenMatrix, Integers, unsigned
 from otexact.compiled.lanes import WIDTH, greater, largest, lesser, load, prefetch, spread
 from otexact.compiled.roles import builder, kernel, step
+from otexact.costs.dense.nearest import HARDLY_ANY, rows_seldom_clash
 from otexact.costs.dense.scan import READ_AHEAD
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.stack import (
@@ -34,26 +35,37 @@ from otexact.engine.stack import (
     weights_of,
 )
 from otexact.methods.small.auction import fill_by_auction
-from otexact.methods.small.report import Support, is_certified, write_duals, write_plan
+from otexact.methods.small.report import (
+    Support,
+    has_precise_potentials,
+    is_placed,
+    negligible_for,
+    write_duals,
+    write_plan,
+)
 from otexact.methods.small.simplex import fill_rows, pivot_on_list, pivot_on_rows, worst_violation
 
-#: The most nodes with mass that the kernel takes, and the most if it starts with an auction.
-MOST_NODES, MOST_AUCTION_NODES = 720, 3072
+#: The most nodes with mass that the kernel usually takes, and the most if it holds an auction.
+MOST_NODES, MOST_AUCTION_NODES = 900, 3072
 #: Values of `Rules.auction_from` that allow only the auction, and never allow it.
 ALWAYS, NEVER = 1, 2**31
 # In one float, a reduced cost above this share of the largest cost may be rounding.
 _ROUNDING = 2.0**-44
 # Rounding could make the pivots cycle, so they are cut off here.
 _MOST_PIVOTS_PER_NODE = 200
+# A run in two floats resolves twelve more digits than the last.
+_MOST_RUNS = 8
 # Unplaced mass pays this many times the largest cost, which no path of real arcs rivals.
 _PENALTY = 4
 
 
 class Rules(NamedTuple):
     auction_from: int  # the least size of an assignment that starts with an auction
+    most_nodes: int  # without an auction
     max_iter: int
     is_shared: bool  # whether all items have the same matrix
     is_checked: bool  # whether the costs are known to be finite
+    magnitude: float = 0.0  # the largest absolute cost, where that is known
 
 
 @step
@@ -95,16 +107,22 @@ def _suits_auction(support: Support, rules: Rules) -> bool:
 def _is_admitted(support: Support, rules: Rules) -> bool:
     if _suits_auction(support, rules):
         return len(support.mass) <= MOST_AUCTION_NODES
-    return support.sources > 0 and len(support.mass) <= MOST_NODES and rules.auction_from != ALWAYS
+    return (
+        support.sources > 0
+        and len(support.mass) <= rules.most_nodes
+        and rules.auction_from != ALWAYS
+    )
 
 
 @kernel
-def admitted(stack: Stack, rules: Rules) -> Flags:
-    """Which items' weights the kernel would take. It spares building matrices in vain."""
-    flags = np.empty(len(stack.items), np.bool_)
-    for item in range(len(flags)):
-        flags[item] = _is_admitted(_support_of(stack, item), rules)
-    return flags
+def admitted_nodes(stack: Stack, rules: Rules) -> Integers:
+    """Each item's nodes with mass; 0 if the kernel would decline its weights. That spares
+    building its matrix in vain."""
+    nodes = np.empty(len(stack.items), np.int64)
+    for item in range(len(nodes)):
+        support = _support_of(stack, item)
+        nodes[item] = len(support.mass) * _is_admitted(support, rules)
+    return nodes
 
 
 @builder
@@ -119,30 +137,65 @@ def _between(costs: GivenMatrix, rows: Integers, columns: Integers) -> Floats:
 
 
 @builder
-def _optimise(
-    tree: Tree, costs: GivenMatrix, mass: Floats, by_auction: bool, budget: int
-) -> tuple[int, float]:
-    """Returns the iterations or DECLINED, and the violation left. Bids count as one per row."""
-    magnitude, iterations = _magnitude_of(costs), len(costs) * by_auction
-    if not magnitude < HUGE or budget < iterations:
-        return DECLINED, 0.0
-    budget = min(budget, _MOST_PIVOTS_PER_NODE * len(mass))
-    guess, v, floor = np.zeros(len(mass)), np.zeros(costs.shape[1]), -magnitude * _ROUNDING
-    filling = start_filling(tree, mass.copy())
-    likely = fill_by_auction(filling, costs, v, guess) if by_auction else empty_arcs(0)
-    fill_rows(filling, costs, v)
-    finish_filling(filling, guess, _PENALTY * magnitude)
-    if by_auction:
-        iterations += pivot_on_list(tree, likely, floor, budget - iterations)
+def _hang_again(tree: Tree, mass: Floats, flow: Floats, penalty: float) -> None:
+    """Hung from the root at zero, the plan's parts move only as far as arcs force them."""
+    arcs = empty_arcs(len(mass))
+    count = list_basis(tree, flow, 0.0, arcs, np.empty(len(mass)))
+    used = Arcs(arcs.source[:count], arcs.sink[:count], arcs.cost[:count])
+    fill_in_order(tree, mass.copy(), used, np.zeros(len(mass)), penalty)
+
+
+@builder
+def _finish(
+    tree: Tree, costs: GivenMatrix, mass: Floats, penalty: float, budget: int
+) -> tuple[int, Floats]:
+    """Pivot precisely until the tree is proved optimal. Returns the pivots or DECLINED, and the
+    flows."""
+    pivots, was_hung_again = 0, False
+    for _ in range(_MOST_RUNS):
         refresh(tree)
-        violation = worst_violation(tree, costs)
-        if violation <= -floor:
-            return iterations, violation
-    pivots = pivot_on_rows(tree, costs, floor, budget - iterations)
-    if pivots == DECLINED:
-        return DECLINED, 0.0
-    refresh(tree)
-    return iterations + pivots, worst_violation(tree, costs)
+        violation, flow = worst_violation(tree, costs), settle(tree, mass)
+        if not is_placed(tree, flow):
+            break
+        if violation > 0 and violation > negligible_for(tree, flow):
+            floor = -negligible_for(tree, flow) / 2
+            made = pivot_on_rows(tree, costs, floor, budget - pivots, True)
+            if made == DECLINED:
+                break
+            pivots += made
+        elif has_precise_potentials(tree, mass, flow):
+            return pivots, flow
+        elif was_hung_again:
+            break
+        else:
+            _hang_again(tree, mass, flow, penalty)
+            was_hung_again = True
+    return DECLINED, mass
+
+
+@builder
+def _optimise(
+    tree: Tree, costs: GivenMatrix, mass: Floats, by_auction: bool, rules: Rules
+) -> tuple[int, Floats]:
+    """Returns the iterations or DECLINED, and the flows. Bids count as one per row."""
+    magnitude, bids = rules.magnitude or _magnitude_of(costs), len(costs) * by_auction
+    if not magnitude < HUGE or rules.max_iter < bids:
+        return DECLINED, mass
+    budget = min(rules.max_iter, _MOST_PIVOTS_PER_NODE * len(mass)) - bids
+    guess, v, penalty = np.zeros(len(mass)), np.zeros(costs.shape[1]), _PENALTY * magnitude
+    filling = start_filling(tree, mass.copy())
+    must_bid = by_auction and not rows_seldom_clash(costs, len(costs), HARDLY_ANY)
+    likely = fill_by_auction(filling, costs, v, guess) if must_bid else empty_arcs(0)
+    fill_rows(filling, costs, v)
+    finish_filling(filling, guess, penalty)
+    if by_auction:
+        rough = pivot_on_list(tree, likely, -negligible_for(tree, tree.flow) / 2, budget)
+    else:
+        rough = pivot_on_rows(tree, costs, -magnitude * _ROUNDING, budget, False)
+    if rough == DECLINED:
+        return DECLINED, mass
+    precise, flow = _finish(tree, costs, mass, penalty, budget - rough)
+    return DECLINED if precise == DECLINED else bids + rough + precise, flow
 
 
 @builder
@@ -157,11 +210,8 @@ def _solve_item(whole: GivenMatrix, stack: Stack, item: int, rules: Rules, out: 
     costs = _between(whole, bins[:sources], bins[sources:])
     by_auction, unit = _suits_auction(support, rules), balance(mass, sources)
     tree = empty_tree(sources, len(bins) - sources, small_tour(len(bins) + 1))
-    iterations, violation = _optimise(tree, costs, mass, by_auction, rules.max_iter)
+    iterations, flow = _optimise(tree, costs, mass, by_auction, rules)
     if iterations == DECLINED:
-        return
-    flow = settle(tree, mass)
-    if not is_certified(tree, mass, flow, violation):
         return
     for node in range(len(bins)):
         flow[node] *= unit
@@ -191,11 +241,11 @@ def solve_stack(
     return solved
 
 
-def solve_small(problem: Problem, auction_from: int, max_iter: int) -> Solution | None:
+def solve_small(problem: Problem, rules: Rules) -> Solution | None:
     """A problem that a reduction has made small, as a stack of one. None if it is declined."""
-    (m, n), rules = problem.cost.shape, Rules(auction_from, max_iter, True, True)
+    m, n = problem.cost.shape
     stack = Stack(lay_out_one(m, n), problem.a, problem.b, np.inf)
-    if m + n > MOST_NODES and not admitted(stack, rules)[0]:
+    if m + n > rules.most_nodes and not admitted_nodes(stack, rules)[0]:
         return None
     costs = problem.cost.rows(0, m).astype(np.float64, copy=False).ravel()
     out = empty_outputs(stack.items, Wanted(plans=True, potentials=True))

@@ -1,0 +1,92 @@
+"""Recognise a cost that is Monge once its rows and columns are sorted, such as that on a line.
+
+The staircase in that order is then optimal. Only a sample is checked here, and the pricing that
+follows is the proof.
+"""
+
+import numpy as np
+
+from otexact.basis.arcs import arcs_between
+from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers
+from otexact.compiled.roles import kernel
+from otexact.costs.dense.probes import evenly
+from otexact.engine.problem import Problem, Start
+from otexact.engine.staircase import Steps, staircase, tighten
+
+# So many rows are checked: first on as many columns, and then on all.
+_PROBED = 12
+# The share of the largest cost by which a Monge inequality may fail.
+_ROUNDING = 1e-12
+# The weight of a tie-breaker, beside the keys that it sorts.
+_NUDGE = 1e-9
+# Beyond this, differences of costs could overflow.
+_LARGEST_COST = 1e280
+
+
+def ordered_start(problem: Problem) -> Start | None:
+    """The staircase and its potentials, if the cost seems Monge in some order."""
+    cost, (m, n) = problem.cost, problem.cost.shape
+    probed = evenly(m, _PROBED)
+    if cost.is_sparse or _count_crossings(cost.submatrix(probed, evenly(n, _PROBED))):
+        return None
+    if (columns := _monge_order(cost.submatrix(probed, np.arange(n)))) is None:
+        return None
+    ends = cost.submatrix(np.arange(m), columns[[0, -1]]).astype(np.float64)
+    if not np.abs(ends).max() < _LARGEST_COST:
+        return None
+    return _climbed(problem, _order_between(*ends.T), columns)
+
+
+@kernel
+def _count_crossings(probe: GivenRealMatrix) -> int:
+    """In a Monge matrix, the difference of two rows ranks the columns as any other does, or in
+    reverse. Count the pairs of rows that agree with the pair before in neither way."""
+    crossings, noise = 0, 0.0
+    for row in range(len(probe)):
+        for cost in probe[row]:
+            noise = max(noise, _ROUNDING * abs(cost))
+    for row in range(2, len(probe)):
+        alike = opposed = 0
+        for column in range(1, probe.shape[1]):
+            before = probe[row - 2, column] - probe[row - 2, column - 1]
+            middle = probe[row - 1, column] - probe[row - 1, column - 1]
+            after = probe[row, column] - probe[row, column - 1]
+            if min(abs(middle - before), abs(after - middle)) > noise:
+                alike += (middle > before) == (after > middle)
+                opposed += (middle > before) != (after > middle)
+        crossings += min(alike, opposed) > 0
+    return crossings
+
+
+def _order_between(first: Floats, last: Floats) -> Integers:
+    """The order of the columns, from their costs in the first row and in the last."""
+    keys = first - last
+    keys -= (keys.min() + keys.max()) / 2
+    # On a line, distances give equal keys to all columns beyond either row. The far ones go last.
+    sizes = np.abs(first + last)
+    return np.argsort(keys * (1 + _NUDGE * sizes / (sizes.max() or 1.0)))
+
+
+def _monge_order(costs: Floats) -> Integers | None:
+    """An order of the columns in which `costs` is Monge, if one is found."""
+    costs, largest = costs.astype(np.float64), float(np.abs(costs).max())
+    if not largest < _LARGEST_COST:
+        return None
+    first = np.ptp(costs - costs[0], axis=1).argmax()
+    last = np.ptp(costs - costs[first], axis=1).argmax()
+    columns = _order_between(costs[first], costs[last])
+    rows = _order_between(costs[:, columns[0]], costs[:, columns[-1]])
+    excess = np.diff(np.diff(costs[rows], axis=0)[:, columns], axis=1)
+    return columns if excess.max(initial=0.0) <= _ROUNDING * largest else None
+
+
+def _climbed(problem: Problem, rows: Integers, columns: Integers) -> Start | None:
+    steps = staircase(problem.a[rows], problem.b[columns])
+    sources, sinks = rows[steps.rows], columns[steps.columns]
+    costs = problem.cost.values(sources, sinks)
+    if not np.abs(costs).max() < _LARGEST_COST:
+        return None
+    u, in_order, v = np.empty(len(rows)), np.empty(len(columns)), np.empty(len(columns))
+    tighten(Steps(steps.rows, steps.mass), costs, u, in_order)
+    v[columns] = in_order
+    return Start(v, sources, sinks, arcs_between(sources, sinks, costs, len(rows)))

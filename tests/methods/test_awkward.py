@@ -1,0 +1,87 @@
+"""Clustered, tied, ordered and heavy-tailed data is solved exactly, and without stalling.
+
+Work is counted in pivots and in passes over the cost, which do not depend on the machine.
+"""
+
+import numpy as np
+import pytest
+from awkward import CLOUDS, MATRICES, chain
+from reference import assert_optimal
+from scipy.spatial.distance import cdist
+
+import otexact
+from otexact.costs.dense.cost import RowCost
+from otexact.costs.points.tree_cost import TreeCost
+from otexact.methods.auction import bidding
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The shape of the cost in each round of pricing."""
+    shapes = []
+    for kind in (RowCost, TreeCost):
+
+        def price(cost, *arguments, original=kind.price):
+            shapes.append(cost.shape)
+            return original(cost, *arguments)
+
+        monkeypatch.setattr(kind, "price", price)
+    return shapes
+
+
+@pytest.mark.parametrize("family", MATRICES)
+@pytest.mark.parametrize("n", [17, 200, 800, 1540])
+def test_matrices(family, n, passes, rng):
+    a, b, M = MATRICES[family](rng, n)
+    result = otexact.solve(M, a, b)
+    assert_optimal(result, M, a, b)
+    assert result.n_iter < 35 * n and passes.count(M.shape) < 25
+
+
+@pytest.mark.parametrize("family", CLOUDS)
+def test_clouds(family, passes, rng):
+    x, y, metric = CLOUDS[family](rng, 2500)
+    result = otexact.solve_sample(x, y, metric=metric, lazy=True)
+    assert_optimal(result, cdist(x, y, metric))
+    assert result.n_iter < 40 * 2500 and passes.count((2500, 2500)) < 30
+
+
+@pytest.mark.parametrize("family", ["products", "weighted-line", "to-a-line", "additive"])
+def test_a_shuffled_order_is_found(family, passes, rng):
+    a, b, M = MATRICES[family](rng, 1100)
+    rows, columns = rng.permutation(1100), rng.permutation(1100)
+    a, b, M = a[rows], b[columns], M[rows][:, columns]
+    assert_optimal(otexact.solve(M, a, b), M, a, b)
+    assert 1 <= len(passes) <= 3
+
+
+def test_a_few_entries_that_break_the_order_are_found(rng):
+    a, b, M = MATRICES["identity-monge"](rng, 1100)
+    M[[5, 900], [900, 5]] = -1.0
+    result = otexact.solve(M)
+    assert result.permutation[5] == 900 and result.value == pytest.approx(-2 / 1100)
+
+
+@pytest.mark.parametrize("n", [300, 1100])
+def test_ties_among_huge_costs_hide_nothing_among_small_ones(n, rng):
+    M = np.full((n, n), np.inf)
+    M[20:, 20:], M[:20, :20] = 1e15 * MATRICES["additive"](rng, n - 20)[2], rng.random((20, 20))
+    assert (otexact.solve(M).permutation[:20] == otexact.solve(M[:20, :20]).permutation).all()
+
+
+@pytest.mark.parametrize("n", [500, 50_000])
+def test_the_sparse_chain_needs_few_pivots(n):
+    M = chain(n)
+    result = otexact.solve(M)
+    assert (result.permutation == np.arange(n)).all() and result.n_iter < 50
+    assert otexact.verify(result, M)
+
+
+def test_a_losing_auction_hands_over(monkeypatch, rng):
+    work, take_bids = [], bidding.take_bids
+    monkeypatch.setattr(
+        bidding, "take_bids", lambda *given: work.append(take_bids(*given)) or work[-1]
+    )
+    _, _, M = MATRICES["cauchy"](rng, 1600)
+    assert_optimal(otexact.solve(M, method="auction"), M)
+    assert 0 < sum(work) < 1000 * 1600
