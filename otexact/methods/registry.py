@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from otexact.compiled.threads import OutOfTime, checkpoint
 from otexact.engine.budget import Budget
+from otexact.engine.completion import stopped_early
 from otexact.engine.partial import solve_partial
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.engine.support import solve_on_support
 from otexact.errors import InvalidInputError
 from otexact.methods import auto
@@ -46,6 +50,15 @@ def check_method(name: Any, options: dict[str, Any], shared_options: Iterable[st
             )
 
 
+def _in_index_order(problem: Problem, mass: float | None) -> Solution:
+    """Any feasible plan, for when there was no time to begin a better one."""
+    nothing = Plan(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+    if mass is None:
+        return stopped_early(problem, nothing)
+    a, b = (side * (mass / side.sum()) for side in (problem.a, problem.b))
+    return stopped_early(problem._replace(a=a, b=b), nothing)
+
+
 def run_method(
     name: str,
     options: dict[str, Any],
@@ -64,6 +77,10 @@ def run_method(
             return solve_whole(support, guess)
         return solve_partial(support, mass, solve_whole, guess)
 
-    solution = solve_on_support(problem, solve_support, start)
+    try:
+        checkpoint()
+        solution = solve_on_support(problem, solve_support, start)
+    except OutOfTime:
+        solution = _in_index_order(problem, mass)
     solution.n_iter = budget.spent
     return solution

@@ -1,11 +1,13 @@
 """Solve one item of a batch on its own, by any method and with any option."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import OutOfTime, deadline
 from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
@@ -54,26 +56,60 @@ def solve_alone(
         with np.errstate(over="ignore"):
             return run_method(settings.method, options, pose(cost), budget, start, masses.moved)
 
-    solution, cost, unit = batch.costs.solve_alone(item, settings, solver)
-    if not math.isfinite(solution.value):
-        raise InvalidInputError("M: the plan's cost overflows; scale the costs or the weights down")
+    with deadline(budget.last_moment):
+        solution, cost, unit = batch.costs.solve_alone(item, settings, solver)
+        if not math.isfinite(solution.value):
+            raise InvalidInputError(
+                "M: the plan's cost overflows; scale the costs or the weights down"
+            )
+        bound = _write_duals_in_time(batch, item, pose(cost), solution, masses.moved, out)
     out.outcomes["value"][item], out.outcomes["iterations"][item] = solution.value, solution.n_iter
-    bound = solution.value if solution.lower_bound is None else solution.lower_bound
-    if len(out.potentials):
-        u, v = duals_of(batch.stack, item, out.potentials)
-        u[:], v[:] = duals.all_potentials(pose(cost), solution, masses.moved is not None)
-        if solution.lower_bound is not None and masses.moved is not None:
-            bound = partial_bound(masses.a, masses.b, u, v, masses.moved)
-        centre(u, v, masses.a, masses.b)
-    if len(out.gradients):
+    if len(out.gradients) and settings.mass == "min":
         by_a, by_b = duals_of(batch.stack, item, out.gradients)
-        by_a[:], by_b[:] = duals.weight_gradients(pose(cost), solution, settings.mass)
-        if settings.mass == "min":
-            by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
-            by_lighter += -unit.offset if settings.maximize else unit.offset
+        by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
+        by_lighter += -unit.offset if settings.maximize else unit.offset
     return Alone(
         solution.plan, solution.method, solution.finished, bound, solution.log, masses.moved, unit
     )
+
+
+def _write_duals_in_time(
+    batch: Batch, item: int, problem: Problem, solution: Solution, moved: float | None, out: Outputs
+) -> float:
+    """Returns the lower bound. Where no pass over the costs fits, the duals are rough ones."""
+    if solution.lower_bound != -math.inf:
+        with suppress(OutOfTime):
+            return _write_duals(batch, item, problem, solution, moved, out)
+    a, b = problem.a, problem.b * (problem.a.sum() / problem.b.sum())
+    u, v = solution.u, solution.v = problem.cost.rough_potentials(a, b)
+    solution.finished = False
+    if u.min() == -math.inf:
+        for written, potentials in zip(
+            duals_of(batch.stack, item, out.potentials), (u, v), strict=True
+        ):
+            written[:] = potentials[: len(written)]
+        return -math.inf
+    solution.lower_bound = (
+        float(a @ u + b @ v) if moved is None else partial_bound(a, problem.b, u, v, moved)
+    )
+    return _write_duals(batch, item, problem, solution, moved, out)
+
+
+def _write_duals(
+    batch: Batch, item: int, problem: Problem, solution: Solution, moved: float | None, out: Outputs
+) -> float:
+    """Write those that are wanted, and return the lower bound."""
+    bound = solution.value if solution.lower_bound is None else solution.lower_bound
+    if len(out.potentials):
+        u, v = duals_of(batch.stack, item, out.potentials)
+        u[:], v[:] = duals.all_potentials(problem, solution, moved is not None)
+        if solution.lower_bound is not None and moved is not None:
+            bound = partial_bound(problem.a, problem.b, u, v, moved)
+        centre(u, v, problem.a, problem.b)
+    if len(out.gradients):
+        by_a, by_b = duals_of(batch.stack, item, out.gradients)
+        by_a[:], by_b[:] = duals.weight_gradients(problem, solution, batch.settings.mass)
+    return bound
 
 
 def _start(batch: Batch, item: int, unit: Unit) -> Start | None:

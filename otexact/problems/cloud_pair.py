@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
@@ -22,8 +23,8 @@ from otexact.problems.metrics import (
     is_native,
     native_metric,
     native_points,
-    other_distances,
 )
+from otexact.problems.other_metrics import OtherCost
 from otexact.problems.settings import Settings
 
 # With more arcs than this, a k-d tree beats the matrix; without one, only memory says when.
@@ -50,8 +51,7 @@ class CloudPair:
     def solve(self, name: Any, p: float | None, solver: Solver) -> Priced:
         """Solve under the distance `name` to the power `p`."""
         if not is_native(name):
-            matrix = one_cost(self._other_costs(name, p), f"the {name!r} cost")
-            return matrix.solve_alone(0, self._settings, solver)
+            return self._solve_other(name, p, solver)
         metric = native_metric(name, p)
         if name == "cosine":
             self._x, self._y = native_points(self._names, *self._finite(), name)
@@ -69,11 +69,14 @@ class CloudPair:
     def _finite(self) -> tuple[Floats, Floats]:
         return checks.finite(self._names[0], self._x), checks.finite(self._names[1], self._y)
 
-    def _other_costs(self, name: Any, p: float | None) -> Floats:
-        if name == "minkowski":
-            return other_distances(*self._finite(), name, p or 2.0, None)
-        costs = other_distances(*self._finite(), name, 2.0, None)
-        return costs if p is None else costs**p
+    def _solve_other(self, name: Any, p: float | None, solver: Solver) -> Priced:
+        order, exponent = (p or 2.0, 1.0) if name == "minkowski" else (2.0, p or 1.0)
+        cost = OtherCost(*self._finite(), name, order, exponent=exponent)
+        try:
+            matrix = cost.rows(0, len(self._x))
+        except OutOfTime:
+            return Priced(solver(cost, Unit()), cost)
+        return one_cost(matrix, f"the {name!r} cost").solve_alone(0, self._settings, solver)
 
     def _is_lazy(self, metric: Metric) -> bool:
         if self._lazy is not None:

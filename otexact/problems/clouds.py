@@ -31,6 +31,8 @@ from otexact.problems.weights import flat
 
 # From this many multiplications on, a matrix product repays solving an item on its own.
 _FEWEST_FOR_PRODUCT = 2**23
+# A stack is built in one kernel, which must not keep Ctrl-C waiting.
+_MOST_STACKED_TERMS = 2**30
 # Summing this many axes for an arc takes as long as solving for it.
 _AXES_PER_ARC_WORK = 100
 
@@ -159,6 +161,7 @@ class Clouds(Costs):
         largest = MOST_NODES**2 // 4 if self._lazy else LARGEST_STACKED
         if self._axes >= FEWEST_PRODUCT_AXES and not self._native.is_cityblock:
             largest = min(largest, _FEWEST_FOR_PRODUCT // self._axes)
+        largest = min(largest, _MOST_STACKED_TERMS // self._axes)
         if count == 1:
             return self.x.size.item() * self.y.size.item() < largest
         return self.sources * self.sinks < largest

@@ -10,6 +10,7 @@ import numpy as np
 
 from otexact.basis.potentials import HUGE
 from otexact.compiled.arrays import Flags, Floats, Integers
+from otexact.compiled.threads import deadline
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.cost import SeparableCost
@@ -102,7 +103,9 @@ class Matrix(OneCost):
             require_memory(copy, matrix.shape, dtype.itemsize, checks.LAZY_ROUTE)
         entries = self._less_offset(self._name, matrix)
         cost = DenseCost(np.ascontiguousarray(entries, dtype), threads)
-        if cost.extremes[0] == -np.inf:
+        with deadline(np.inf):  # no time limit excuses a bad cost
+            least, _, _ = cost.extremes
+        if least == -np.inf:
             row = next(row for row, costs in enumerate(matrix) if not costs.min() > -np.inf)
             (column,) = checks.first_of(~(matrix[row] > -np.inf))
             raise _bad_cost(self._name, matrix[row, column], row, column)

@@ -10,11 +10,10 @@ from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, f
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.problems import checks, offsets
+from otexact.problems.other_metrics import OtherCost
 
 NATIVE_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
 _SHIFT_INVARIANT = ("sqeuclidean", "euclidean", "cityblock", "minkowski", "chebyshev")
-#: What POT's "kl" adds to each coordinate before taking its logarithm.
-KL_SMOOTHING = 1e-10
 # A matrix is made and checked a strip at a time. A product wants its strips tall.
 _ENTRIES_PER_STRIP, _FEWEST_STRIP_ROWS = 2**20, 1024
 
@@ -108,27 +107,5 @@ def distance_matrix(x1: Any, x2: Any, w: Any, *, metric: Any, p: float, is_singl
     is_undefined = metric == "cosine" and not (x.any(axis=1).all() and y.any(axis=1).all())
     if is_native(metric) and w is None and not is_undefined:
         return _native_distances(names, x, y, metric, is_single)
-    return other_distances(checks.finite(names[0], x), checks.finite(names[1], y), metric, p, w)
-
-
-def other_distances(x: Floats, y: Floats, metric: Any, p: float, w: Any) -> Floats:
-    """The matrix of any metric of SciPy's, of a function, or of POT's "kl"."""
-    from scipy.spatial.distance import cdist
-
-    require_memory("the dense cost", (len(x), len(y)), 8, checks.LAZY_ROUTE)
-    if metric == "kl" and w is None:
-        return _divergences(x, y)
-    extras: dict[str, Any] = {"p": p} if metric == "minkowski" else {}
-    if w is not None:
-        extras["w"] = checks.finite("w", w)
-    try:
-        return cdist(x, y, metric, **extras)
-    except (TypeError, ValueError) as error:
-        raise InvalidInputError(f"metric {metric!r}: {error}") from error
-
-
-def _divergences(x: Floats, y: Floats) -> Floats:
-    """The sum of y log(y / x) over the coordinates."""
-    if min(x.min(), y.min()) < 0:
-        raise InvalidInputError("metric 'kl' needs points with no negative coordinate")
-    return (y * np.log(y + KL_SMOOTHING)).sum(axis=1) - np.log(x + KL_SMOOTHING) @ y.T
+    points = checks.finite(names[0], x), checks.finite(names[1], y)
+    return OtherCost(*points, metric, p, w).rows(0, len(x))

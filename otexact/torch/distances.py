@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from otexact.errors import InvalidInputError
-from otexact.problems.metrics import KL_SMOOTHING
+from otexact.problems.other_metrics import KL_SMOOTHING
 from otexact.torch.refusals import refusing
 from otexact.torch.surrogates import Arcs, is_tracked, is_transformed, on_cpu, power
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats, GivenRealMatrix
 from otexact.compiled.roles import kernel
+from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, extremes_of
 from otexact.engine.budget import Budget
@@ -41,6 +42,7 @@ _MOST_LEVELS = (2**8 - 2, 2**16 - 2, _LARGEST_INTEGER)
 def _blocks(cost: Cost) -> Iterator[tuple[slice, Floats]]:
     m, height = cost.shape[0], 1 + _ENTRIES_PER_BLOCK // cost.shape[1]
     for start in range(0, m, height):
+        checkpoint()
         yield slice(start, start + height), cost.rows(start, min(start + height, m))
 
 

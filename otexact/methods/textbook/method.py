@@ -6,6 +6,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, select
 from otexact.basis.masses import balance
+from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
 from otexact.engine.budget import Budget
 from otexact.engine.generation import generate
@@ -46,6 +47,7 @@ def simplex(
     if rule is not None:
         mass = np.concatenate((problem.a, problem.b))
         balance(mass, m)
+        checkpoint()
         used = rule(arcs, mass, m)
         rows, sinks = arcs.source[used].astype(np.int64), arcs.sink[used].astype(np.int64)
         guess = Start(guess.v, rows, sinks - m)
