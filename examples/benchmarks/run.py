@@ -10,6 +10,7 @@ os.environ.update(
 )
 
 import calls
+import cliffs
 import grids
 import learning
 import matrices
@@ -25,6 +26,13 @@ BENCHMARKS = {
         matrices.assignments,
         matrices.shapes,
         matrices.footprint,
+        cliffs.cliffs,
+        cliffs.large_cliffs,
+        cliffs.choices,
+        cliffs.cloud_cliffs,
+        cliffs.large_cloud_cliffs,
+        cliffs.chain,
+        cliffs.time_limits,
         repeated.batches,
         repeated.warm_starts,
         repeated.large_clouds,
@@ -44,7 +52,7 @@ BENCHMARKS = {
 }
 
 if __name__ == "__main__":
-    listing = "\n".join(f"  {name:14}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:20}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog=f"benchmarks:\n{listing}",
