@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, arcs_between, group_by_source, join, select
+from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
 from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers
 from otexact.compiled.roles import kernel
@@ -63,7 +63,9 @@ class Listing:
         Where costs tie, all rows pick the same sinks, and these place the rest at once.
         """
         rows, columns = map(np.flatnonzero, (unplaced[: self._sources], unplaced[self._sources :]))
-        count = _BRIDGES_PER_NODE * max(len(rows), len(columns)) * bool(len(rows) * len(columns))
+        if not (len(rows) and len(columns)):
+            return empty_arcs(0)
+        count = _BRIDGES_PER_NODE * max(len(rows), len(columns))
         columns = columns[self._spread_out(count, len(columns))]
         arcs = self._between(np.resize(rows, count), columns)
         return select(arcs, slacks_of(potentials, arcs) < 0)

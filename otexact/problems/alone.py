@@ -81,17 +81,16 @@ def _write_duals_in_time(
         with suppress(OutOfTime):
             return _write_duals(batch, item, problem, solution, moved, out)
     a, b = problem.a, problem.b * (problem.a.sum() / problem.b.sum())
-    u, v = solution.u, solution.v = problem.cost.rough_potentials(a, b)
+    solution.u, solution.v = problem.cost.rough_potentials(a, b)
     solution.finished = False
-    if u.min() == -math.inf:
-        for written, potentials in zip(
-            duals_of(batch.stack, item, out.potentials), (u, v), strict=True
-        ):
-            written[:] = potentials[: len(written)]
+    if solution.u.min() == -math.inf:
+        u, v = duals_of(batch.stack, item, out.potentials)
+        u[:], v[:] = -math.inf, 0.0
         return -math.inf
-    solution.lower_bound = (
-        float(a @ u + b @ v) if moved is None else partial_bound(a, problem.b, u, v, moved)
-    )
+    if moved is None:
+        solution.lower_bound = float(a @ solution.u + b @ solution.v)
+    else:
+        solution.lower_bound = partial_bound(a, problem.b, solution.u, solution.v, moved)
     return _write_duals(batch, item, problem, solution, moved, out)
 
 

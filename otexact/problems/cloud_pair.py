@@ -15,6 +15,7 @@ from otexact.costs.points.tree_cost import MOST_TREE_AXES, point_cost
 from otexact.engine.budget import UNLIMITED
 from otexact.engine.screening import solve_screened
 from otexact.limits import require_memory
+from otexact.methods.small.stack import MOST_AUCTION_NODES
 from otexact.problems import checks
 from otexact.problems.costs import Priced, Solver, Unit
 from otexact.problems.matrices import one_cost
@@ -27,8 +28,8 @@ from otexact.problems.metrics import (
 from otexact.problems.other_metrics import OtherCost
 from otexact.problems.settings import Settings
 
-# With more arcs than this, a k-d tree beats the matrix; without one, only memory says when.
-_LARGEST_STORED_WITH_TREE = 2**23
+# Beyond the small auction, a k-d tree beats the matrix; without one, only memory says when.
+_LARGEST_STORED_WITH_TREE = (MOST_AUCTION_NODES // 2) ** 2
 _LARGEST_STORED = 2**27
 # A plan whose dearest arc costs less than this has lost its other arcs to underflow.
 _LEAST_DEAREST_COST = 1e-100

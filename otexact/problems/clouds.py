@@ -109,6 +109,7 @@ def _near_origin(names: tuple[str, str], x: Points, y: Points) -> tuple[Points, 
 class Clouds(Costs):
     """The cost is the distance `metric` to the power `p`."""
 
+    most_unexamined = MOST_NODES
     _coordinates: tuple[Floats, Floats] | None = None
 
     def __init__(

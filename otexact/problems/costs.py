@@ -57,6 +57,8 @@ class Costs(ABC):
     is_shared = is_checked = False
     #: What an arc takes to write out and solve, as a multiple of a ready matrix's.
     work_per_arc = 1.0
+    #: A single problem with more nodes repays a look for duplicates and for an order.
+    most_unexamined = 1500
 
     @abstractmethod
     def shape(self, item: int) -> tuple[int, int]: ...

@@ -26,8 +26,6 @@ from otexact.problems.solutions import Solutions
 # Work is counted in arcs. A part takes a few milliseconds at most, so that Ctrl-C is heard and
 # its matrices stay in the cache; and it is never so small that a thread would not repay it.
 _LEAST_WORK, _MOST_WORK, _PARTS_PER_THREAD = 2**16, 2**18, 8
-# A single problem with more nodes repays a look for duplicates and for an order.
-_MOST_UNEXAMINED = 1500
 
 
 class _Sorting:
@@ -60,7 +58,7 @@ class _Pivoting:
         if batch.most_nodes > MOST_NODES and self.takes is not False:
             nodes = admitted_nodes(batch.stack, self._rules)
             self.takes = (
-                self.takes & (nodes > 0) & ((nodes <= _MOST_UNEXAMINED) | (batch.count > 1))
+                self.takes & (nodes > 0) & ((nodes <= costs.most_unexamined) | (batch.count > 1))
             )
 
     def solve(self, first: int, stop: int, out: Outputs) -> int:

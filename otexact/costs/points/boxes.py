@@ -23,6 +23,7 @@ from otexact.compiled.lanes import (
 )
 from otexact.compiled.roles import kernel, step
 from otexact.costs.clusters import middle_of
+from otexact.costs.points.metric import Metric
 
 LEAF = WIDTH
 #: Bounds are lowered by this share of their terms, so rounding cannot prune a violated arc.
@@ -33,6 +34,7 @@ _TURNED_SHARE = 1 / 16
 _FLAT_SHARE = 1e-12
 # A steeper slope could overflow.
 _STEEPEST_SLOPE = 1e150
+_NEARLY_TIED = 0.01
 
 
 class Boxes(NamedTuple):
@@ -80,11 +82,14 @@ def build_boxes(by_axis: Matrix, may_turn: bool) -> Boxes:
     return boxes
 
 
-def fit_planes(boxes: Boxes, potential: Floats, curvature: float) -> Planes:
+def fit_planes(boxes: Boxes, potential: Floats, metric: Metric) -> Planes:
     """The potentials must be finite."""
-    count = len(boxes.start)
+    count, is_plain = len(boxes.start), metric.exponent == 1
+    # The squared distance exceeds its tangent by a known amount, which the planes take in.
+    curvature = metric.scale if is_plain and not metric.is_cityblock else 0.0
+    tied_slope = metric.scale if is_plain and metric.is_cityblock else np.inf
     planes = Planes(np.empty(count), np.empty(count), np.empty(boxes.reach.shape), curvature)
-    _fit(boxes, potential, planes)
+    _fit(boxes, potential, tied_slope, planes)
     return planes
 
 
@@ -184,8 +189,11 @@ def _bend(boxes: Boxes, box: int, potential: Floats, curvature: float, bent: Flo
 
 
 @kernel
-def _fit(boxes: Boxes, potential: Floats, planes: Planes) -> None:
-    """Fit each slope by least squares, and lower its plane until no point is under it."""
+def _fit(boxes: Boxes, potential: Floats, tied_slope: float, planes: Planes) -> None:
+    """Fit each slope by least squares, and lower its plane until no point is under it.
+
+    A slope that is nearly `tied_slope` becomes that, since ties prune only under an exact one.
+    """
     axes, bent = len(boxes.by_axis), np.empty(len(potential))
     moments, slope = np.empty(axes), np.empty(axes)
     for box in range(len(boxes.start)):
@@ -198,6 +206,9 @@ def _fit(boxes: Boxes, potential: Floats, planes: Planes) -> None:
                 sums = sums + offsets * (load(bent[:stop], first, mean) - mean)
             moments[axis] = sum_of(sums)
         _product(boxes.fitter[box], moments, slope)
+        for axis in range(axes):
+            if abs(abs(slope[axis]) / tied_slope - 1) < _NEARLY_TIED:
+                slope[axis] = np.sign(slope[axis]) * tied_slope
         least = height = spread(np.inf)
         for first in range(start, stop, WIDTH):
             least = lesser(load(potential[:stop], first, np.inf), least)

@@ -66,7 +66,7 @@ class Index:
         """The pairs (asker, point) of each asker's least slacks under `limit`."""
         own, targets = _sides(potentials, askers._order, self._order)
         boxes, count = self._boxes, len(askers._order)
-        planes = fit_planes(boxes, targets.rounded, kdtree.curvature_of(self._metric))
+        planes = fit_planes(boxes, targets.rounded, self._metric)
         found = np.full((count, wanted), kdtree.NOT_FOUND)
         query = kdtree.Query(self._metric, askers._by_axis, own, targets, limit, leniency, found)
 

@@ -72,11 +72,6 @@ class Group(NamedTuple):
     scratch: Floats
 
 
-def curvature_of(metric: Metric) -> float:
-    """The squared distance exceeds its tangent by a known amount, which the planes can take in."""
-    return metric.scale if degree_of(metric) == 2 and not metric.is_cityblock else 0.0
-
-
 @step
 def _costs_from(metric: Metric, bases: Lanes, scratch: Floats) -> Lanes:
     if metric.exponent == 1:

@@ -11,6 +11,7 @@ from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import dimension_of, pool
+from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.index import Index, order_of
 from otexact.costs.points.metric import Metric, degree_of
@@ -25,8 +26,8 @@ _CITYBLOCK_LENIENCY = 2.0**-41
 # Pooling blurs a cloud that has this many times the dimension of the other, such as a curve, by
 # many of the other's points. So it stays this many times larger.
 _THICKER, _THICK_RATIO = 1.4, 16
-# A search that visits more than this share of the arcs is slower than a plain scan.
-_MOST_VISITED = 0.15
+# A search that tries more than this share of the arcs is slower than a plain scan.
+_MOST_TRIED = 0.6
 
 
 def point_cost(x: Floats, y: Floats, metric: Metric, threads: int = 1) -> PointCost:
@@ -42,7 +43,7 @@ class TreeCost(PointCost):
         self, x: Floats, y: Floats, metric: Metric, threads: int = 1, *, is_ordered: bool = False
     ) -> None:
         super().__init__(x, y, metric, threads)
-        self.is_spatial = is_ordered
+        self.is_spatial, self._prunes_badly = is_ordered, False
         self._leniency = _CITYBLOCK_LENIENCY if metric.is_cityblock else 0.0
         self.is_monge = is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1
 
@@ -69,18 +70,21 @@ class TreeCost(PointCost):
         columns, rows = self._sources.cheapest(self._sinks, u, 1, self._leniency)
         return join(by_row, self._arcs(rows, columns))
 
+    @cached_property
+    def _scanned(self) -> RowCost:
+        return stored_if_small(PointCost(self.x, self.y, self.metric, self.threads))
+
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        (high, low), (m, n) = potentials, self.shape
+        if self._prunes_badly:
+            return self._scanned.price(potentials, per_row)
+        (high, low), (m, n), leniency = potentials, self.shape, self._leniency
         sources, sinks = Potentials(high[:m], low[:m]), Potentials(high[m : m + n], low[m : m + n])
-        found = self._arcs(
-            *self._sinks.search(self._sources, (sources, sinks), 0.0, per_row, self._leniency)
-        )
-        if len(found.cost) and n >= 2 * m:
+        rows, columns = self._sinks.search(self._sources, (sources, sinks), 0.0, per_row, leniency)
+        found, self._prunes_badly = self._arcs(rows, columns), self._sinks.share_tried > _MOST_TRIED
+        if len(rows) and n >= 2 * m:
             # With the signs changed, the sinks can ask as sources do.
             sinks, sources = (Potentials(-side.high, -side.low) for side in (sinks, sources))
-            columns, rows = self._sources.search(
-                self._sinks, (sinks, sources), 0.0, 1, self._leniency
-            )
+            columns, rows = self._sources.search(self._sinks, (sinks, sources), 0.0, 1, leniency)
             found = join(found, self._arcs(rows, columns))
         # The search's costs can differ from these in the last bit.
         return select(found, slacks_of(potentials, found) < 0)

@@ -55,7 +55,7 @@ def bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
         return Start(v)
     budget.spend(size)
     last_epsilon = _LAST_EPSILON * spread / size
-    work_left = size * (_BIDS_PER_ROW + _PASSES * size // bidding.COSTS_PER_WORK * bool(len(costs)))
+    work_left = _BIDS_PER_ROW * size + _PASSES * costs.size // bidding.COSTS_PER_WORK
     market = bidding.open_market(v)
     while work_left > 0 and budget.left():
         work_left -= bidding.take_bids(
