@@ -32,6 +32,9 @@ from otexact.methods.sorting import solve_in_order
 AUCTION_FROM = {"auto": 16, "simplex": NEVER, "auction": ALWAYS}
 # Ties, tails and clusters take column generation many rounds, so the small kernel leads longer.
 _MOST_IRREGULAR_NODES = 2100
+# Costs that reach this many times their median take the small auction several rounds, which
+# outlast the simplex above so many nodes.
+_MANY_SCALES, _MOST_MULTISCALE_NODES = 1e5, 2200
 # Among this many times the root of n rows, some thirty clash by chance.
 _CLASH_ROWS_PER_ROOT = 8
 # Bids pay where rows clash this many times as often as by chance.
@@ -125,12 +128,23 @@ def _suits_warm_auction(problem: Problem, start: Start) -> bool:
     return size >= AUCTION_FROM["auto"] if 2 * size <= MOST_AUCTION_NODES else not cost.has_low_rank
 
 
+def _has_many_scales(problem: Problem) -> bool:
+    cost = problem.cost
+    if (
+        not isinstance(cost, DenseCost)
+        or not _MOST_MULTISCALE_NODES < sum(cost.shape) <= MOST_AUCTION_NODES
+    ):
+        return False
+    return cost.known_magnitude > _MANY_SCALES * abs(float(np.median(cost.probe))) > 0
+
+
 def _quickest(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if start is not None:
         method = _by_auction if _suits_warm_auction(problem, start) else _by_pivots
         return method(problem, budget, start)
     start = ordered_start(problem) if sum(problem.cost.shape) > MOST_NODES else None
-    if start is None and (solution := _try_small(problem, budget, "auto")):
+    may_be_small = start is None and not _has_many_scales(problem)
+    if may_be_small and (solution := _try_small(problem, budget, "auto")):
         return solution
     if start is None and isinstance(problem.cost, DenseCost) and problem.is_assignment:
         return _assign(problem, problem.cost, budget)
