@@ -13,6 +13,7 @@ from otexact.compiled.arrays import (
     GivenIntegers,
     Integers,
     Layout,
+    RealMatrix,
     frozen,
     unsigned,
 )
@@ -161,6 +162,14 @@ def centre(u: Floats, v: Floats, a: GivenFloats, b: GivenFloats) -> None:
 @step
 def remove_mean(values: Floats) -> None:
     _shift(values, -total_of(values) / len(values))
+
+
+@kernel
+def write_dense(
+    rows: GivenIntegers, columns: GivenIntegers, mass: GivenFloats, dense: RealMatrix
+) -> None:
+    for arc in range(len(mass)):
+        dense[rows[arc], columns[arc]] = mass[arc]
 
 
 class BatchArcs(NamedTuple):

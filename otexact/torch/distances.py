@@ -10,7 +10,7 @@ from torch.nn.functional import mse_loss
 from otexact.errors import InvalidInputError
 from otexact.problems.other_metrics import KL_SMOOTHING
 from otexact.torch.refusals import refusing
-from otexact.torch.surrogates import Arcs, is_tracked, is_transformed, on_cpu, power
+from otexact.torch.surrogates import is_tracked, is_transformed, on_cpu, power
 
 _NORM_ORDERS = {"cityblock": 1.0, "chebyshev": np.inf}
 
@@ -30,9 +30,8 @@ def _less_mean(points: Tensor, weights: Tensor | None = None) -> Tensor:
     return points - mean[:, None]
 
 
-def arc_costs(x: Tensor, y: Tensor, arcs: Arcs, metric: Any, p: float | None) -> Tensor:
-    """The cost of each arc between the rows of `x` and `y`, as `solve_sample` defines it."""
-    x, y = x.index_select(0, arcs.sources), y.index_select(0, arcs.sinks)
+def paired_costs(x: Tensor, y: Tensor, metric: Any, p: float | None) -> Tensor:
+    """The cost from each row of `x` to the same row of `y`, as `solve_sample` defines it."""
     if metric == "cityblock" and p in (None, 1):
         return (x - y).abs().sum(1)
     if metric in ("sqeuclidean", "euclidean"):

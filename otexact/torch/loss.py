@@ -11,10 +11,17 @@ from otexact.errors import InvalidInputError
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.settings import positive, thread_count
 from otexact.torch import inputs
-from otexact.torch.distances import arc_costs
+from otexact.torch.distances import paired_costs
 from otexact.torch.library import handed_back, result_type
-from otexact.torch.operators import Memory, Options, Solved, solve_clouds, solve_histograms
-from otexact.torch.surrogates import Arcs, combined, entries, is_tracked, power, tied, weighted_sums
+from otexact.torch.operators import (
+    Memory,
+    Options,
+    Solved,
+    are_assignments,
+    solve_clouds,
+    solve_histograms,
+)
+from otexact.torch.surrogates import combined, entries, is_tracked, power, tied, weighted_sums
 
 #: The items' values, their surrogate, and the shape of the batch. With a root, the surrogate is
 #: that of each cost as a multiple of itself.
@@ -138,17 +145,19 @@ class WassersteinLoss(torch.nn.Module):
         solved = Solved(
             *solve_clouds(*constants, sources.sizes, sinks.sizes, "euclidean", "x y", *options)
         )
-        arcs = Arcs(solved.items, solved.sources, solved.sinks, solved.mass)
         by_costs, by_weights = None, []
         if is_tracked(sources.points) or is_tracked(sinks.points):
+            starts, ends = sources.points, sinks.points.index_select(0, solved.sinks)
+            if not are_assignments(sources.weights, sinks.weights, sources.sizes, sinks.sizes):
+                starts = starts.index_select(0, solved.sources)
             if self._takes_root:
                 # In units of W_p no power overflows.
-                lengths = arc_costs(sources.points, sinks.points, arcs, "euclidean", 1.0)
-                costs = power(lengths / _nonzero(solved.values)[arcs.items], self.p)
+                lengths = paired_costs(starts, ends, "euclidean", 1.0)
+                costs = power(lengths / _nonzero(solved.values)[solved.items], self.p)
             else:
-                costs = arc_costs(sources.points, sinks.points, arcs, "euclidean", self.p)
-            items = None if self._is_pooled else arcs.items
-            by_costs = weighted_sums(arcs.mass, costs, items, count)
+                costs = paired_costs(starts, ends, "euclidean", self.p)
+            items = None if self._is_pooled else solved.items
+            by_costs = weighted_sums(solved.mass, costs, items, count)
         for side, by in (sources, solved.by_a), (sinks, solved.by_b):
             if side.weights is not None and options.by_weights:
                 items = None if self._is_pooled else _items_of(side.sizes, len(by))

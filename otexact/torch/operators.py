@@ -1,7 +1,8 @@
 """The solve as torch operators, which `torch.compile` and `vmap` can see through.
 
 An operator takes detached CPU tensors. Its outputs are constants whose sizes follow from the
-inputs' sizes alone: item k gets `arc_slots(m, n)` arcs, and fills spare ones with no mass.
+inputs' sizes alone: item k gets `arc_slots(m, n)` arcs, and fills spare ones with no mass. The
+arcs of assignments come in the order of their sources.
 """
 
 import functools
@@ -70,11 +71,15 @@ class Memory:
         self.by_key[self.key] = self
 
 
+def are_assignments(a: Tensor | None, b: Tensor | None, m: list[int], n: list[int]) -> bool:
+    return a is None and b is None and m == n
+
+
 def arc_slots(m: Any, n: Any, is_assignment: bool) -> Any:
     return m if is_assignment else m + n - 1
 
 
-def _solve(batch: Batch, options: Options, slots: Integers) -> Solved:
+def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
     """The items must share no weights, so that their first weights number their points."""
     memory = Memory.by_key.get(options.memory) if options.memory else None
     if memory is not None:
@@ -95,7 +100,12 @@ def _solve(batch: Batch, options: Options, slots: Integers) -> Solved:
         else (np.zeros(len(batch.a.values)), np.zeros(len(batch.b.values)))
     )
     values = solutions.roots(options.p) if options.root else values
-    arcs = solutions.arcs(cast(Integers, batch.a.first), cast(Integers, batch.b.first), slots)
+    slots = arc_slots(batch.stack.items["sources"], batch.stack.items["sinks"], is_assignment)
+    firsts = cast(Integers, batch.a.first), cast(Integers, batch.b.first)
+    arcs = solutions.arcs(*firsts, np.ascontiguousarray(slots))
+    if is_assignment:
+        arcs.columns[arcs.rows] = arcs.columns.copy()
+        arcs = arcs._replace(rows=np.arange(len(arcs.rows)))
     return Solved._make(map(torch.from_numpy, (values, *arcs, by_a, by_b)))
 
 
@@ -151,12 +161,11 @@ def _clouds(
     sinks, demand = _side(y, b, n, options.rounding)
     costs = Clouds(sources, sinks, metric, options.p or None, names=(x_name, y_name))
     batch = Batch(costs, supply, demand, DEFAULTS, len(m) if len(m) > 1 else None)
-    is_assignment = a is None and b is None and m == n
-    return _solve(batch, options, arc_slots(sources.size, sinks.size, is_assignment))
+    return _solve(batch, options, are_assignments(a, b, m, n))
 
 
 def _fake_clouds(x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, *_: Any) -> Solved:
-    is_assignment = a is None and b is None and m == n
+    is_assignment = are_assignments(a, b, m, n)
     slots = sum(arc_slots(*sizes, is_assignment) for sizes in zip(m, n, strict=True))
     return _empty_outputs(x, len(m), slots, x.shape[0], y.shape[0])
 
@@ -183,8 +192,7 @@ def _histograms(
         Weights(flat(untensored(x)), np.arange(len(x)) * x.shape[1], options.rounding)
         for x in (a, b)
     )
-    slots = np.full(len(a), arc_slots(a.shape[1], b.shape[1], is_assignment=False))
-    return _solve(Batch(cost, supply, demand, DEFAULTS, len(a)), options, slots)
+    return _solve(Batch(cost, supply, demand, DEFAULTS, len(a)), options, is_assignment=False)
 
 
 def _fake_histograms(a: Tensor, b: Tensor, *_: Any) -> Solved:

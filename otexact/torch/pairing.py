@@ -46,8 +46,7 @@ def pair_minibatch(
     order: Any
     if isinstance(metric, str):
         problem = sources, sinks, None, None, [size], [size], metric, "x0 x1"
-        solved = Solved(*solve_clouds(*problem, *Options(p=0.0)))
-        order = solved.sinks.index_copy(0, solved.sources, solved.sinks)
+        order = Solved(*solve_clouds(*problem, *Options(p=0.0))).sinks
     else:
         order = solve_sample(sources, sinks, metric=metric).permutation
     return x0, *[x.index_select(0, order.to(x.device)) for x in (x1, *extras)]

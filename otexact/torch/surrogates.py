@@ -6,7 +6,7 @@ few operations for the whole batch. It lends its gradient to the exact value.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,15 +16,6 @@ from torch.autograd import forward_ad
 from otexact.problems import checks
 from otexact.problems.offsets import rounded
 from otexact.torch.refusals import without_mixed_derivatives
-
-
-class Arcs(NamedTuple):
-    """The arcs of a batch. `sources` and `sinks` count through the points of all its items."""
-
-    items: Tensor
-    sources: Tensor
-    sinks: Tensor
-    mass: Tensor
 
 
 def is_transformed() -> bool:

@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import Integers
-from otexact.engine.stack import ranges
+from otexact.engine.problem import Plan
+from otexact.engine.stack import ranges, write_dense
 from otexact.problems.clouds import Clouds, Points
 from otexact.problems.matrices import CostList
 from otexact.problems.solutions import Solutions
 from otexact.problems.weights import Weights
-from otexact.torch.distances import arc_costs
+from otexact.torch.distances import paired_costs
 from otexact.torch.surrogates import (
-    Arcs,
     combined,
     entries,
     is_tracked,
@@ -21,6 +21,10 @@ from otexact.torch.surrogates import (
     tied,
     weighted_sums,
 )
+
+# A product with a dense plan this small is quicker, both ways, than picking the plan's entries.
+_MOST_DENSE_ENTRIES = 4096
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Tensor:
@@ -36,15 +40,9 @@ def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Te
 def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
     costs, count = solutions.batch.costs, solutions.batch.count
     if isinstance(costs, Clouds):
-        arcs = Arcs(*map(torch.from_numpy, solutions.arcs(costs.x.first, costs.y.first)))
-        prices = arc_costs(_points(costs.x), _points(costs.y), arcs, costs.metric, costs.p)
-        return weighted_sums(arcs.mass, prices, None if is_scalar else arcs.items, count)
+        return _distance_terms(solutions, costs, is_scalar)
     if is_scalar:
-        rows, columns, mass = solutions.plan(0)
-        prices = entries(costs.given[0], torch.from_numpy(rows * costs.shape(0)[1] + columns))
-        if prices.dtype == torch.float32:  # numpy casts a short vector far sooner than torch
-            return prices.dot(torch.from_numpy(mass.astype(np.float32)))
-        return weighted_sums(torch.from_numpy(mass), on_cpu("M", prices), None, 1)
+        return _single_term(costs.given[0], solutions.plan(0))
     zeros = np.zeros(count, np.int64)
     items, rows, columns, mass = solutions.arcs(zeros, zeros)
     if isinstance(costs, CostList):
@@ -54,6 +52,24 @@ def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
         rows = rows if costs.is_shared else items * m + rows
         prices = entries(costs.given[0], torch.from_numpy(rows * n + columns))
     return weighted_sums(torch.from_numpy(mass), prices, torch.from_numpy(items), count)
+
+
+def _distance_terms(solutions: Solutions, clouds: Clouds, is_scalar: bool) -> Tensor:
+    arcs = solutions.arcs(clouds.x.first, clouds.y.first)
+    items, rows, columns, mass = map(torch.from_numpy, arcs)
+    x, y = _points(clouds.x).index_select(0, rows), _points(clouds.y).index_select(0, columns)
+    prices = paired_costs(x, y, clouds.metric, clouds.p)
+    return weighted_sums(mass, prices, None if is_scalar else items, solutions.batch.count)
+
+
+def _single_term(M: Tensor, plan: Plan) -> Tensor:
+    (m, n), dtype = M.shape, _NUMPY_TYPES.get(M.dtype)
+    if dtype and m * n <= _MOST_DENSE_ENTRIES and M.is_cpu and M.layout == torch.strided:
+        dense = np.zeros((m, n), dtype)
+        write_dense(*plan, dense)
+        return M.reshape(-1).dot(torch.from_numpy(dense.ravel()))
+    prices = on_cpu("M", entries(M, torch.from_numpy(plan.rows * n + plan.columns)))
+    return weighted_sums(torch.from_numpy(plan.mass), prices, None, 1)
 
 
 def _points(side: Points) -> Tensor:
