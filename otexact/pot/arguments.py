@@ -62,17 +62,17 @@ _POT_METHODS = frozenset(
 )
 
 
-def _like_pot(function: Function, positional: str) -> Function:
-    """Let `function` take POT's arguments, in POT's `positional` order."""
-    order = positional.split()
+def _like_pot(function: Function, common: str, further: str) -> Function:
+    """Let `function` take POT's arguments: those in `common`, then POT's `further` ones."""
+    order, shared = f"{common} {further}".split(), len(common.split())
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        if len(arguments) <= shared and _POT_KEYWORDS.isdisjoint(keywords):
+            return function(*arguments, **keywords)
         if len(arguments) > len(order) or not keywords.keys().isdisjoint(order[: len(arguments)]):
             raise TypeError(f"{function.__name__}() got too many arguments, or one of them twice")
         given = dict(zip(order, arguments, strict=False)) | keywords
-        if given.keys().isdisjoint(_POT_KEYWORDS):
-            return function(**given)
         method = given.get("method")
         is_inexact = isinstance(method, str) and method.lower() in _POT_METHODS
         if is_inexact or any(_is_on(name, given.get(name)) for name in _CHANGES_THE_PROBLEM):
@@ -129,19 +129,22 @@ def _is_on(name: str, value: Any) -> bool:
 
 solve = _like_pot(
     exact_solve.solve,
-    "M a b reg c reg_type unbalanced unbalanced_type method n_threads max_iter plan_init "
+    "M a b",
+    "reg c reg_type unbalanced unbalanced_type method n_threads max_iter plan_init "
     "potentials_init tol verbose grad",
 )
 solve_sample = _like_pot(
     exact_solve.solve_sample,
-    "X_a X_b a b metric reg c reg_type unbalanced unbalanced_type lazy batch_size method n_threads "
+    "X_a X_b a b metric",
+    "reg c reg_type unbalanced unbalanced_type lazy batch_size method n_threads "
     "max_iter plan_init rank scaling potentials_init X_init tol verbose grad random_state debias "
     "n_projections projections scaler",
 )
 solve_batch = _like_pot(
-    exact_solve.solve_batch, "M reg a b max_iter tol method inner_iter inner_reg reg_type grad"
+    exact_solve.solve_batch, "M", "reg a b max_iter tol method inner_iter inner_reg reg_type grad"
 )
 solve_sample_batch = _like_pot(
     exact_solve.solve_sample_batch,
-    "X_a X_b reg a b metric p max_iter tol method inner_iter inner_reg reg_type grad",
+    "X_a X_b",
+    "reg a b metric p max_iter tol method inner_iter inner_reg reg_type grad",
 )

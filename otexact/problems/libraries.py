@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, Integers
-from otexact.engine.stack import Wanted
+from otexact.compiled.arrays import Floats, Integers, as_integers
+from otexact.engine.stack import Wanted, write_dense
 from otexact.lazy import scipy
 from otexact.limits import require_memory
 
@@ -40,7 +40,7 @@ def is_tensor(x: object) -> bool:
 
 def is_sparse(x: object) -> bool:
     """Asks without importing `scipy.sparse`, which would slow every start."""
-    sparse = sys.modules.get("scipy.sparse")
+    sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)
 
 
@@ -110,7 +110,7 @@ class Library:
             instead = "Use the sparse plan: `Result.sparse_plan`, or `emd2` for the value alone"
             require_memory("a dense plan", shape, itemsize, instead)
         plan = np.zeros(shape, np.float64 if itemsize == 8 else np.float32)
-        plan[rows, columns] = mass
+        write_dense(as_integers(rows), as_integers(columns), np.ascontiguousarray(mass), plan)
         return self.array(plan)
 
     def wanted(self, batch: Batch, plans: bool = False, potentials: bool = False) -> Wanted:
@@ -196,4 +196,6 @@ def _library_among(arrays: list[Any]) -> Library:
 
 def library_like(like: Array) -> Library:
     """The library that `like`, the `like` of another, came from."""
+    if type(like) is np.ndarray:
+        return _SINGLE if like.dtype.char == "f" else _DOUBLE
     return library_for(like[None])

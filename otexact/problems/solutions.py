@@ -52,11 +52,10 @@ class Solutions:
         alone = self.alone.get(item)
         return alone.unit.offset * float(alone.plan.mass.sum()) if alone else 0.0
 
-    def _in_user_units(self, x: Any, item: int) -> Any:
-        return _scaled(x, self._factor(item))
-
     def value(self, item: int) -> float:
         value = self.out.outcomes.item(item)[0]
+        if item not in self.alone:
+            return value and self._sign * value
         return (value and value * self._factor(item)) + self._offset_cost(item)
 
     def values(self) -> Floats:
@@ -83,9 +82,8 @@ class Solutions:
         """What the potentials prove that no plan can beat."""
         if item not in self.alone:
             return self.value(item)
-        return float(self._in_user_units(self.alone[item].lower_bound, item)) + self._offset_cost(
-            item
-        )
+        bound = _scaled(self.alone[item].lower_bound, self._factor(item))
+        return float(bound) + self._offset_cost(item)
 
     def is_finished(self, item: int) -> bool:
         return item not in self.alone or self.alone[item].finished
@@ -115,7 +113,7 @@ class Solutions:
 
     def potentials(self, item: int) -> tuple[Floats, Floats]:
         m, n, _, _, first = self.batch.stack.items.item(item)
-        both = self._in_user_units(self.out.potentials[first : first + m + n], item)
+        both = _scaled(self.out.potentials[first : first + m + n], self._factor(item))
         if item in self.alone and (offset := self.alone[item].unit.offset):
             # Shared out like this, it leaves the potentials centred.
             a, b = (side.sum() for side in self.batch.masses(item)[:2])
@@ -127,7 +125,7 @@ class Solutions:
         for item in self.alone:
             m, n, _, _, first = self.batch.stack.items.item(item)
             slots = slice(first, first + m + n)
-            scaled[slots] = self._in_user_units(raw[slots], item)
+            scaled[slots] = _scaled(raw[slots], self._factor(item))
         return scaled
 
     def weight_gradients(self, *, of_logarithm: bool = False) -> tuple[Floats, Floats]:

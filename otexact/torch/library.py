@@ -155,9 +155,8 @@ def result_type(tensors: list[Tensor]) -> tuple[torch.dtype, torch.device]:
     if not dtypes:
         return torch.float32 if device.type == "mps" else torch.float64, device
     is_narrow = dtypes[0].itemsize < 4 and torch.amp.is_autocast_available(device.type)
-    return torch.float32 if is_narrow and torch.is_autocast_enabled(device.type) else dtypes[
-        0
-    ], device
+    is_autocast = is_narrow and torch.is_autocast_enabled(device.type)
+    return torch.float32 if is_autocast else dtypes[0], device
 
 
 @functools.cache
