@@ -19,6 +19,8 @@ Leaders = tuple[Integers, Integers]
 _MOST_ENTRIES_LEFT = 0.4
 # So many entries of each row, and of each column, rule most matrices out.
 _PROBED = 16
+# Among this many rows, some repeat if there are no more than a few hundred kinds.
+_SAMPLED = 32
 _ENTRIES_PER_CALL = 2**24
 # Odd numbers with no pattern in their bits.
 _MIXER, _STIRRER = signed(0x1E3779B97F4A7C15), signed(0x3F58476D1CE4E5B9)
@@ -30,15 +32,20 @@ def _mixed(bits: int) -> int:
     return bits ^ (bits >> 29)
 
 
+@step
+def _bits_of(entry: float) -> int:
+    # Adding zero turns -0.0 into 0.0.
+    bits = signed(np.float64(entry + 0.0).view(np.int64))
+    return bits ^ signed(unsigned(bits) >> unsigned(32))
+
+
 @kernel
 def _add_hashes(block: GivenRealMatrix, first_row: int, rows: Integers, columns: Integers) -> None:
     """Add a block of rows to the hashes of all `rows` and `columns`."""
     for at in range(len(block)):
         row_key, total = _mixed((first_row + at + 1) * _STIRRER) | 1, 0
         for column in range(block.shape[1]):
-            # Adding zero turns -0.0 into 0.0.
-            bits = signed(np.float64(block[at, column] + 0.0).view(np.int64))
-            bits ^= signed(unsigned(bits) >> unsigned(32))
+            bits = _bits_of(block[at, column])
             total += bits * (_mixed((column + 1) * _STIRRER) | 1)
             columns[column] += bits * row_key
         rows[first_row + at] += total
@@ -59,6 +66,27 @@ def first_alike(keys: GivenIntegers) -> Integers:
             table[slot] = at
         first[at] = table[slot]
     return first
+
+
+@kernel
+def repeated_share(matrix: GivenRealMatrix) -> float:
+    """The share of a few rows, or if it is greater of a few columns, that seem to repeat another.
+    It is cheap enough for a small problem."""
+    (m, n), repeats = matrix.shape, 0
+    rows, columns = np.zeros(min(m, _SAMPLED), np.int64), np.zeros(min(n, _SAMPLED), np.int64)
+    for at in range(len(rows)):
+        row = matrix[at * m // len(rows)]
+        for column in range(n):
+            rows[at] += _bits_of(row[column]) * (2 * column + 1)
+    for source in range(m):
+        for at in range(len(columns)):
+            columns[at] += _bits_of(matrix[source, at]) * (2 * source + 1)
+    for keys in (rows, columns):
+        first, count = first_alike(keys), 0
+        for at in range(len(keys)):
+            count += first[at] != at
+        repeats = max(repeats, count)
+    return repeats / _SAMPLED
 
 
 @kernel

@@ -89,4 +89,7 @@ def _climbed(problem: Problem, rows: Integers, columns: Integers) -> Start | Non
     u, in_order, v = np.empty(len(rows)), np.empty(len(columns)), np.empty(len(columns))
     tighten(Steps(steps.rows, steps.mass), costs, u, in_order)
     v[columns] = in_order
-    return Start(v, sources, sinks, arcs_between(sources, sinks, costs, len(rows)))
+    # Filled from both ends, the steps leave their rounding to the heaviest.
+    heaviest = steps.mass.argmax()
+    order = np.r_[:heaviest, len(costs) - 1 : heaviest - 1 : -1]
+    return Start(v, sources[order], sinks[order], arcs_between(sources, sinks, costs, len(rows)))

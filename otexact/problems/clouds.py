@@ -109,7 +109,6 @@ def _near_origin(names: tuple[str, str], x: Points, y: Points) -> tuple[Points, 
 class Clouds(Costs):
     """The cost is the distance `metric` to the power `p`."""
 
-    most_unexamined = MOST_NODES
     _coordinates: tuple[Floats, Floats] | None = None
 
     def __init__(
@@ -159,13 +158,16 @@ class Clouds(Costs):
     def stackable(self, count: int) -> bool | Flags:
         if self._native is None or degree_of(self._native) > SAFE_DEGREE:
             return False
-        largest = MOST_NODES**2 // 4 if self._lazy else LARGEST_STACKED
+        largest = MOST_NODES**2 // 4 + 1 if self._lazy else LARGEST_STACKED
         if self._axes >= FEWEST_PRODUCT_AXES and not self._native.is_cityblock:
             largest = min(largest, _FEWEST_FOR_PRODUCT // self._axes)
         largest = min(largest, _MOST_STACKED_TERMS // self._axes)
         if count == 1:
             return self.x.size.item() * self.y.size.item() < largest
         return self.sources * self.sinks < largest
+
+    def repays_examining(self, nodes: int) -> bool:
+        return nodes > MOST_NODES
 
     def _packed(self, first: int, stop: int) -> tuple[Packed, Packed]:
         """Both sides of some items in one float type, as the metric reads them."""

@@ -15,6 +15,7 @@ from otexact.problems.settings import Settings
 
 #: No matrix with more entries than this is written out for the small kernel.
 LARGEST_STACKED = 2**22
+_MOST_UNEXAMINED = 1500
 
 
 class Unit(NamedTuple):
@@ -57,8 +58,6 @@ class Costs(ABC):
     is_shared = is_checked = False
     #: What an arc takes to write out and solve, as a multiple of a ready matrix's.
     work_per_arc = 1.0
-    #: A single problem with more nodes repays a look for duplicates and for an order.
-    most_unexamined = 1500
 
     @abstractmethod
     def shape(self, item: int) -> tuple[int, int]: ...
@@ -74,6 +73,11 @@ class Costs(ABC):
     @abstractmethod
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
         """Check the values of one item, and solve it."""
+
+    def repays_examining(self, nodes: int) -> bool:
+        """Whether a single assignment of so many nodes, which the small kernel would take, repays
+        a look for duplicates and for an order first."""
+        return nodes > _MOST_UNEXAMINED
 
     def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
         """The name, the user's object and the axis that one side's weights are matched to."""

@@ -13,6 +13,7 @@ from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.compiled.threads import deadline
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
+from otexact.costs.duplicates import repeated_share
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.metric import Metric
@@ -90,6 +91,11 @@ class Matrix(OneCost):
         if self._entries is None:
             self._entries = flat(self._matrix)
         return self._entries
+
+    def repays_examining(self, nodes: int) -> bool:
+        if super().repays_examining(nodes):
+            return True
+        return repeated_share(self.stack(0, 1).reshape(self.sources, -1)) > 0
 
     def check(self, threads: int = 1) -> None:
         least, _, most = cast(DenseCost, self.cost(threads)).extremes

@@ -57,9 +57,9 @@ class _Pivoting:
         self.work_per_arc, self.takes = costs.work_per_arc, costs.stackable(batch.count)
         if batch.most_nodes > MOST_NODES and self.takes is not False:
             nodes = admitted_nodes(batch.stack, self._rules)
-            self.takes = (
-                self.takes & (nodes > 0) & ((nodes <= costs.most_unexamined) | (batch.count > 1))
-            )
+            self.takes = self.takes & (nodes > 0)
+            if batch.count == 1 and self.takes and nodes[0] > MOST_NODES:
+                self.takes = not costs.repays_examining(nodes[0])
 
     def solve(self, first: int, stop: int, out: Outputs) -> int:
         batch = self._batch

@@ -95,7 +95,7 @@ class RowCost(Cost):
 
     @property
     def known_magnitude(self) -> float:
-        """The largest absolute cost, if that takes no pass to find; else 0."""
+        """About the largest absolute cost, and no less, if that takes no pass; else 0."""
         least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))
         return max(-least, most)
 

@@ -15,6 +15,8 @@ PROBE = 32
 LANDMARKS = 12
 # A probe of independent costs has an effective rank near PROBE / 2.
 _LOW_RANK = 7.0
+# If more than this share of a probe is one value, the rest is too little to show a rank.
+_MOSTLY_CONSTANT = 0.95
 # Costs above this quantile are clipped, lest a few huge ones decide everything.
 _CLIPPED_QUANTILE = 0.96
 # A probe is tied if under this share of its values are distinct. It is heavy-tailed if it reaches
@@ -48,6 +50,8 @@ def _without_outliers(costs: Floats) -> Floats:
 
 def is_of_low_rank(probe: Floats) -> bool:
     probe = _without_outliers(probe)
+    if np.mean(probe == np.sort(probe, axis=None)[probe.size // 2]) > _MOSTLY_CONSTANT:
+        return False
     probe -= probe.mean(axis=0)
     probe -= probe.mean(axis=1, keepdims=True)
     gram = probe.T @ probe

@@ -17,6 +17,8 @@ from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, fill_cost
 _ENTRIES_PER_PRODUCT, _AXES_PER_PRODUCT = 2**22, 1024
 # Merging pays if it leaves no more than this share of the points.
 _MOST_POINTS_LEFT = 0.95
+# In so few axes, the diagonal of the bounding box is close to the longest arc.
+_MOST_BOXED_AXES = 5
 # Rough bounds give up this share of their terms to rounding.
 _ROUNDING = 1e-12
 
@@ -26,9 +28,9 @@ class PointCost(RowCost):
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int = 1) -> None:
         self._given, self.metric, self.threads = (x, y), metric, threads
-        self.shape = len(x), len(y)
-        if x.shape[1] >= FEWEST_PRODUCT_AXES:
-            self.entries_per_block = _ENTRIES_PER_PRODUCT // (1 + x.shape[1] // _AXES_PER_PRODUCT)
+        self.shape, self.axes = (len(x), len(y)), x.shape[1]
+        if self.axes >= FEWEST_PRODUCT_AXES:
+            self.entries_per_block = _ENTRIES_PER_PRODUCT // (1 + self.axes // _AXES_PER_PRODUCT)
 
     @cached_property
     def x(self) -> Floats:
@@ -108,6 +110,10 @@ class StoredCost(DenseCost):
 
     def span(self) -> tuple[float, float]:
         return self._points.span()
+
+    @property
+    def known_magnitude(self) -> float:
+        return self.span()[1] if self._points.axes <= _MOST_BOXED_AXES else 0.0
 
     def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         return self._points.rough_potentials(a, b)

@@ -28,6 +28,9 @@ _CITYBLOCK_LENIENCY = 2.0**-41
 _THICKER, _THICK_RATIO = 1.4, 16
 # A search that tries more than this share of the arcs is slower than a plain scan.
 _MOST_TRIED = 0.6
+# Of so many patches of so many sources, far fewer than this share have a sink of their own unless
+# the clouds are near copies.
+_PATCHES, _PATCH, _MOSTLY_SERVED = 8, 32, 0.95
 
 
 def point_cost(x: Floats, y: Floats, metric: Metric, threads: int = 1) -> PointCost:
@@ -48,6 +51,9 @@ class TreeCost(PointCost):
         self.is_monge = is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        is_whole = (len(rows), len(columns)) == self.shape
+        if is_whole and self.axes > 1 and self.leaders() is not None:
+            return Restriction(rows, columns, self)  # only what merging leaves needs an order
         rows, columns = rows[order_of(self.x[rows])], columns[order_of(self.y[columns])]
         cost = TreeCost(self.x[rows], self.y[columns], self.metric, self.threads, is_ordered=True)
         return Restriction(rows, columns, cost)
@@ -97,9 +103,21 @@ class TreeCost(PointCost):
         columns, rows = self._sources.cheapest(self._sinks, u, 1)
         return self.values(rows, columns) - u[rows]
 
+    def _are_near_copies(self, a: Floats, b: Floats) -> bool:
+        """Whether, in a few patches, each source has a nearest sink of its own with its mass.
+        Zero potentials are then a better guess than any that pooling gives."""
+        if len(a) != len(b):
+            return False
+        starts = np.linspace(0, len(a) - _PATCH, _PATCHES, dtype=np.int64)
+        rows = (starts[:, None] + np.arange(_PATCH)).ravel()
+        askers = Index(self.x[rows], self.metric, 1, is_ordered=True)
+        _, columns = self._sinks.cheapest(askers, np.zeros(len(b)), 1)
+        served = np.unique(columns[np.isclose(a[rows], b[columns], rtol=1e-3, atol=0)])
+        return len(served) > _MOSTLY_SERVED * len(rows)
+
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         m, n = self.shape
-        if max(m, n) < _SMALLEST_COARSENED:
+        if max(m, n) < _SMALLEST_COARSENED or self._are_near_copies(a, b):
             return None
         x, y = self.x, self.y
         ratio = _balanced_ratio(x, y)

@@ -34,6 +34,8 @@ _ROWS_FOR_PRICES, _ROWS_FOR_SPREAD = 32, 8
 _MISLEADING_MEANS, _GAPS_PER_SPREAD = 100, 4
 # ... and a phase is cut off sooner than usual, in bids per row.
 _TRIAL_BIDS, _USUAL_BIDS = 12, 100
+# A spread below this share of a mean cost is rounding.
+_ADDITIVE = 2.0**-44
 # A row whose gap is this many spreads would be clipped blind, so the unit widens to fit it.
 _WIDEST_GAP = 32
 # Bidding goes on in a coarser unit if it runs out of range, and in a finer one while it misses
@@ -125,7 +127,11 @@ def fill_by_auction(filling: Filling, costs: GivenMatrix, v: Floats, guess: Floa
     _set_to_means(costs, means)
     (spread, gap), plain_gap = _spread_and_gap(costs, means), _spread_and_gap(costs, v)[1]
     near, is_kept = empty_arcs(0), False
-    if gap > _MISLEADING_MEANS * plain_gap:
+    if spread < _ADDITIVE * abs(means[0]):
+        # Each cost is a row's term plus a column's, so that any pairs will do.
+        for column in range(size):
+            market.owner[column], v[column], is_kept = column, means[column], True
+    elif gap > _MISLEADING_MEANS * plain_gap:
         near, is_kept = _bid(costs, v, _GAPS_PER_SPREAD * plain_gap, market, True)
     if not is_kept:
         near, _ = _bid(costs, means, spread, market, False)

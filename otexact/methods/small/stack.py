@@ -19,6 +19,7 @@ from otexact.compiled.lanes import WIDTH, greater, largest, lesser, load, prefet
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.dense.nearest import HARDLY_ANY, rows_seldom_clash
 from otexact.costs.dense.scan import READ_AHEAD
+from otexact.costs.duplicates import repeated_share
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.engine.stack import (
     AUCTION,
@@ -57,6 +58,8 @@ _MOST_PIVOTS_PER_NODE = 200
 _MOST_RUNS = 8
 # Unplaced mass pays this many times the largest cost, which no path of real arcs rivals.
 _PENALTY = 4
+# From so many rows on, it pays to see whether more than this share of a sample repeat.
+_FEWEST_PROBED_ROWS, _REPETITIVE = 80, 0.5
 
 
 class Rules(NamedTuple):
@@ -101,6 +104,13 @@ def _suits_auction(support: Support, rules: Rules) -> bool:
     if 2 * sources != len(mass) or sources < rules.auction_from:
         return False
     return are_equal(mass[:sources]) and are_equal(mass[sources:])
+
+
+@builder
+def _is_repetitive(costs: GivenMatrix, rules: Rules) -> bool:
+    """Equal rows outbid each other by epsilon, where the simplex serves them at once."""
+    is_free = rules.auction_from != ALWAYS and len(costs) >= _FEWEST_PROBED_ROWS
+    return is_free and repeated_share(costs) > _REPETITIVE
 
 
 @step
@@ -208,7 +218,8 @@ def _solve_item(whole: GivenMatrix, stack: Stack, item: int, rules: Rules, out: 
     if has_empty_bins and not (rules.is_checked or _magnitude_of(whole) < HUGE):
         return
     costs = _between(whole, bins[:sources], bins[sources:])
-    by_auction, unit = _suits_auction(support, rules), balance(mass, sources)
+    by_auction = _suits_auction(support, rules) and not _is_repetitive(costs, rules)
+    unit = balance(mass, sources)
     tree = empty_tree(sources, len(bins) - sources, small_tour(len(bins) + 1))
     iterations, flow = _optimise(tree, costs, mass, by_auction, rules)
     if iterations == DECLINED:
