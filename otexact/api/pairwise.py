@@ -62,13 +62,13 @@ def distance_matrix(
     )
     shared = _Comparison(X, Y, p, settings._replace(progress=False), is_symmetric)
     distances = np.zeros((len(X), len(Y)))
-    with progress_bar(settings.progress, "pairs", pairs) as advance:
+    with progress_bar(settings.progress, "pairs", pairs) as bar:
         for rows, columns, found in workers.map(_solve_block, shared, blocks):
             distances[rows, columns] = found
             if is_symmetric:
                 distances[columns, rows] = found
-            if advance:
-                advance(len(found))
+            if bar is not None:
+                bar.update(len(found))
     return distances
 
 

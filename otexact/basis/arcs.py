@@ -19,6 +19,13 @@ class Arcs(NamedTuple):
     cost: Floats
 
 
+class Groups(NamedTuple):
+    """The numbers from `start[k]` to `start[k + 1]` of `members` are those whose key is k."""
+
+    start: Integers
+    members: Indices
+
+
 @builder
 def empty_arcs(capacity: int) -> Arcs:
     return Arcs(np.empty(capacity, np.uint32), np.empty(capacity, np.uint32), np.empty(capacity))
@@ -40,8 +47,25 @@ def select(arcs: Arcs, which: slice | NDArray[Any]) -> Arcs:
     return Arcs(arcs.source[which], arcs.sink[which], arcs.cost[which])
 
 
+def reversed_arcs(arcs: Arcs) -> Arcs:
+    return Arcs(arcs.sink, arcs.source, arcs.cost)
+
+
 def join(*lists: Arcs) -> Arcs:
     return Arcs(*map(np.concatenate, zip(*lists, strict=True)))
+
+
+@builder
+def grouped(keys: Indices, count: int) -> Groups:
+    start, members = np.zeros(count + 2, np.int64), np.empty(len(keys), np.uint32)
+    for key in keys:
+        start[key + 2] += 1
+    for at in range(count):
+        start[at + 2] += start[at + 1]
+    for at in range(len(keys)):
+        members[start[keys[at] + 1]] = at
+        start[keys[at] + 1] += 1
+    return Groups(start, members)
 
 
 @builder
@@ -56,16 +80,16 @@ def source_offsets(arcs: Arcs, sources: int) -> Integers:
 
 
 @kernel
-def _sort_by_source(arcs: Arcs, sources: int, grouped: Arcs) -> None:
+def _sort_by_source(arcs: Arcs, sources: int, ordered: Arcs) -> None:
     start = source_offsets(arcs, sources)
     for arc in range(len(arcs.cost)):
         source = arcs.source[arc]
-        put_arc(grouped, start[source], source, arcs.sink[arc], arcs.cost[arc])
+        put_arc(ordered, start[source], source, arcs.sink[arc], arcs.cost[arc])
         start[source] += 1
 
 
 def group_by_source(arcs: Arcs, sources: int) -> Arcs:
     """`arcs` in order of source, by a stable counting sort."""
-    grouped = empty_arcs(len(arcs.cost))
-    _sort_by_source(arcs, sources, grouped)
-    return grouped
+    ordered = empty_arcs(len(arcs.cost))
+    _sort_by_source(arcs, sources, ordered)
+    return ordered

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT
-from otexact.basis.tree import Tree, refresh, root_of
+from otexact.basis.tree import Tree, lay_out, refresh, root_of
 from otexact.compiled.arrays import Floats, Indices, Integers, signed
 from otexact.compiled.roles import builder, kernel, step
 
@@ -59,35 +58,15 @@ def fill(filling: Filling, source: int, sink: int, cost: float) -> None:
 
 @builder
 def finish_filling(filling: Filling, guess: Floats, penalty: float) -> None:
-    """Hang the open nodes from the root, and lay out the tour."""
+    """Hang the open nodes from the root."""
     tree, root = filling.tree, root_of(filling.tree)
     for node in range(root):
         if tree.parent[node] == root:
             tree.cost[node] = guess[node] if node < tree.sources else penalty - guess[node]
             _close(filling, node)
     tree.order[0] = root
-    lay_out_tour(tree)
+    lay_out(tree)
     refresh(tree)
-
-
-@builder
-def lay_out_tour(tree: Tree) -> None:
-    """Give each subtree an interval of the tour, from the parents and `tree.order`."""
-    root = root_of(tree)
-    marks = np.empty(root + 1, np.uint32)
-    for node in range(root + 1):
-        marks[node] = MARKS
-    for at in range(root, 0, -1):
-        marks[tree.parent[tree.order[at]]] += marks[tree.order[at]]
-    place, next_free = tree.tour.place, np.empty(root + 1, np.uint32)
-    next_free[root] = 0
-    for node in tree.order:
-        enter = next_free[tree.parent[node]]
-        next_free[tree.parent[node]] += marks[node]
-        place[ENTER, node] = enter
-        place[VISIT, node] = enter + 1
-        place[LEAVE, node] = enter + marks[node] - 1
-        next_free[node] = enter + 2
 
 
 @kernel

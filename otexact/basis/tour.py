@@ -1,12 +1,9 @@
-"""The Euler tour of the basis tree, which shifts a subtree's potentials without walking it.
+"""The Euler tour of a small tree, which shifts a subtree's potentials without walking it.
 
 The tour lists three marks per node: ENTER and LEAVE for the arc to its parent, and VISIT for
 the node, somewhere between the two. A subtree is an interval of the tour, and a pivot only
-rotates that interval and moves it elsewhere. So each mark's new position, and each node's new
-potential, follow from its old position by a few comparisons, which vectorise.
-
-A small tour updates every mark at each pivot. A large one is frozen and cut into segments
-that move as blocks, six more at most per pivot, and is flattened now and then.
+rotates that interval and moves it elsewhere. So each mark's new place, and each node's new
+potential, follow from its old place by a few comparisons, which vectorise.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -14,41 +11,19 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from otexact.compiled.arrays import Floats, IndexMatrix, Indices, Integers, Layout, signed
+from otexact.compiled.arrays import Floats, Indices, Layout, signed
 from otexact.compiled.roles import builder, step
 
 MARKS = 3
 VISIT, ENTER, LEAVE = range(MARKS)
-# A vector holds this many places of a small tour.
+#: (MARKS, nodes or more): the place of each mark.
+Tour = Annotated[NDArray[np.int16], Layout(np.int16, 2)]
+# A vector holds this many places.
 _PLACES_PER_VECTOR = 32
-# Flattening costs O(nodes) and a pivot O(segments): the square root balances the two.
-_SEGMENTS_PER_ROOT = 10
-_CUTS_PER_MOVE = 6
-
-
-class Segments(NamedTuple):
-    """A mark's position is its place plus its segment's `shift`, and a node's drift gains the
-    `offset` of the segment that holds its VISIT mark."""
-
-    of_place: Annotated[NDArray[np.uint16], Layout(np.uint16)]
-    begin: Indices  # the first place of each segment ...
-    end: Indices  # ... and the one after its last
-    shift: Annotated[NDArray[np.int32], Layout(np.int32)]
-    offset: Floats
-    used: Integers  # (1,): how many are in use
-
-
-class Tour(NamedTuple):
-    """Places and drifts as of the last flattening. A node's drift is the change in its
-    potential since `reset_drift`."""
-
-    place: IndexMatrix  # (MARKS, nodes or more); int16 in a small tour, which only kernels make
-    drift: Floats
-    segments: Segments | None
 
 
 class Move(NamedTuple):
-    """A pivot in tour positions: the interval `enter` .. `leave` is rotated to start after
+    """A pivot in places of the tour: the interval `enter` .. `leave` is rotated to start after
     `inner`, and moved to follow `outer`."""
 
     enter: int
@@ -58,89 +33,28 @@ class Move(NamedTuple):
 
 
 @builder
-def small_tour(nodes: int) -> Tour:
-    """A tour for a few thousand nodes at most, in whole vectors. Its places are not yet set."""
+def empty_tour(nodes: int) -> Tour:
+    """A tour for a few thousand nodes at most, in whole vectors."""
     padded = (nodes + _PLACES_PER_VECTOR - 1) // _PLACES_PER_VECTOR * _PLACES_PER_VECTOR
-    return Tour(np.zeros((MARKS, padded), np.int16), np.zeros(padded), None)
+    return np.zeros((MARKS, padded), np.int16)
 
 
-def segmented_tour(nodes: int) -> Tour:
-    """A tour of one segment. Its places are not yet set."""
-    capacity = min(int(_SEGMENTS_PER_ROOT * np.sqrt(nodes)), np.iinfo(np.uint16).max)
-    segments = Segments(
-        np.zeros(MARKS * nodes, np.uint16),
-        np.zeros(capacity, np.uint32),
-        np.full(capacity, MARKS * nodes, np.uint32),
-        np.zeros(capacity, np.int32),
-        np.zeros(capacity),
-        np.ones(1, np.int64),
-    )
-    return Tour(np.empty((MARKS, nodes), np.uint32), np.zeros(nodes), segments)
-
-
-# numba drops the branch on `segments is None` at compile time, but only for a bare argument.
-@step
-def _shift_at(segments: Segments | None, place: int) -> int:
-    if segments is None:
-        return 0
-    return segments.shift[segments.of_place[place]]
+@builder
+def lay_out_tour(tour: Tour, parent: Indices, order: Indices, size: Indices) -> None:
+    """Give each subtree, of `size` nodes, an interval. `order` lists parents before children."""
+    next_free = np.zeros(len(parent), np.uint32)
+    for node in order:
+        enter = next_free[parent[node]]
+        next_free[parent[node]] += MARKS * size[node]
+        tour[ENTER, node], tour[VISIT, node] = enter, enter + 1
+        tour[LEAVE, node] = enter + MARKS * size[node] - 1
+        next_free[node] = enter + 2
 
 
 @step
-def position(tour: Tour, mark: int, node: int) -> int:
-    place = tour.place[mark, node]
-    return signed(place) + _shift_at(tour.segments, place)
-
-
-@step
-def drift_of(tour: Tour, node: int) -> float:
-    """The drift of a node in a segmented tour."""
-    segments: Any = tour.segments
-    return tour.drift[node] + segments.offset[segments.of_place[tour.place[VISIT, node]]]
-
-
-@step
-def _flatten(tour: Tour, segments: Segments | None) -> None:
-    """Fold the segments into the places and drifts, leaving one."""
-    if segments is None:
-        return
-    if segments.used[0] == 1:
-        return
-    for node in range(len(tour.drift)):
-        tour.drift[node] = drift_of(tour, node)
-        for mark in range(MARKS):
-            tour.place[mark, node] = position(tour, mark, node)
-    for place in range(len(segments.of_place)):
-        segments.of_place[place] = 0
-    segments.begin[0], segments.end[0] = 0, len(segments.of_place)
-    segments.shift[0], segments.offset[0] = 0, 0.0
-    segments.used[0] = 1
-
-
-@step
-def reset_drift(tour: Tour) -> None:
-    _flatten(tour, tour.segments)
-    for node in range(len(tour.drift)):
-        tour.drift[node] = 0.0
-
-
-@step
-def _cut_before(segments: Segments, place: int) -> None:
-    """Make a segment begin at `place`, relabelling the shorter part."""
-    old, new = segments.of_place[place], segments.used[0]
-    begin, end = signed(segments.begin[old]), signed(segments.end[old])
-    if begin == place:
-        return
-    if place - begin < end - place:
-        end = segments.begin[old] = place
-    else:
-        begin = segments.end[old] = place
-    segments.begin[new], segments.end[new] = begin, end
-    segments.shift[new], segments.offset[new] = segments.shift[old], segments.offset[old]
-    segments.used[0] = new + 1
-    relabelled = segments.of_place[begin:end]
-    for at in range(len(relabelled)):
-        relabelled[at] = new
+def holds(tour: Tour, top: int, node: int) -> bool:
+    """Whether `node` is in the subtree of `top`."""
+    return tour[ENTER, top] < tour[VISIT, node] < tour[LEAVE, top]
 
 
 @step
@@ -157,7 +71,7 @@ def _travel(move: Move) -> int:
 
 @step
 def _displacement(move: Move, at: Any) -> Any:
-    """How far the mark at position `at` moves, unless it is one of the interval's two ends."""
+    """How far the mark at the place `at` moves, unless it is one of the interval's two ends."""
     enter, leave, inner, outer = move
     narrow, length, travel = type(at), leave + 1 - enter, _travel(move)
     # The marks that the interval passes over move the other way, by its length.
@@ -171,59 +85,25 @@ def _displacement(move: Move, at: Any) -> Any:
 
 
 @step
-def _move_marks(tour: Tour, move: Move, top: int, change: float) -> None:
-    for node in range(len(tour.drift)):
-        inside = _within(tour.place[VISIT, node], move.enter, move.leave)
-        tour.drift[node] += change if inside else 0.0
+def move_in_tour(tour: Tour, drift: Floats, stem: Indices, outer: int, change: float) -> None:
+    """Move the subtree of `stem[-1]` to hang from `outer` by `stem[0]`, and add `change` to its
+    drift."""
+    top, inner = stem[-1], stem[0]
+    move = Move(
+        signed(tour[ENTER, top]),
+        signed(tour[LEAVE, top]),
+        signed(tour[VISIT, inner]),
+        signed(tour[VISIT, outer]),
+    )
+    for node in range(len(drift)):
+        drift[node] += change if _within(tour[VISIT, node], move.enter, move.leave) else 0.0
     for mark in range(MARKS):
-        places = tour.place[mark]
+        places = tour[mark]
         for node in range(len(places)):
             places[node] += _displacement(move, places[node])
-    tour.place[ENTER, top] = move.enter + _travel(move)
-    tour.place[LEAVE, top] = move.leave + _travel(move)
-
-
-@step
-def _move_segments(segments: Segments, move: Move, places: Move, change: float) -> None:
-    """`places` gives the four marks of `move` by place rather than by position."""
-    enter, leave, inner, outer = places
-    for place in (enter, enter + 1, leave, leave + 1, inner + 1, outer + 1):
-        _cut_before(segments, place)
-    for segment in range(segments.used[0]):
-        at = np.int32(segments.begin[segment] + segments.shift[segment])
-        segments.offset[segment] += change if _within(at, move.enter, move.leave) else 0.0
-        segments.shift[segment] += _displacement(move, at)
-    segments.shift[segments.of_place[enter]] += _travel(move)
-    segments.shift[segments.of_place[leave]] += _travel(move)
-
-
-@step
-def _move(tour: Tour, segments: Segments | None, top: int, places: Move, change: float) -> None:
-    if segments is None:
-        _move_marks(tour, places, top, change)
-        return
-    enter, leave, inner, outer = places
-    move = Move(
-        enter + _shift_at(segments, enter),
-        leave + _shift_at(segments, leave),
-        inner + _shift_at(segments, inner),
-        outer + _shift_at(segments, outer),
-    )
-    _move_segments(segments, move, places, change)
-    if segments.used[0] + _CUTS_PER_MOVE > len(segments.begin):
-        _flatten(tour, segments)
-
-
-@step
-def move_subtree(tour: Tour, top: int, inner: int, outer: int, change: float) -> None:
-    """Hang the subtree of `top` from `outer` by its node `inner`, and add `change` to its drift.
-
-    The new arc takes over the marks of `top`; the caller hands them on to `inner`.
-    """
-    places = Move(
-        signed(tour.place[ENTER, top]),
-        signed(tour.place[LEAVE, top]),
-        signed(tour.place[VISIT, inner]),
-        signed(tour.place[VISIT, outer]),
-    )
-    _move(tour, tour.segments, top, places, change)
+    # The stem turns over, so each of its nodes takes the marks that the one before it held.
+    enter, leave = np.int16(move.enter + _travel(move)), np.int16(move.leave + _travel(move))
+    for node in stem:
+        held_enter, held_leave = tour[ENTER, node], tour[LEAVE, node]
+        tour[ENTER, node], tour[LEAVE, node] = enter, leave
+        enter, leave = held_leave, held_enter

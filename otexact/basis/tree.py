@@ -1,15 +1,17 @@
 """The basis: a spanning tree of the sources, the sinks and one artificial root."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from otexact.basis.chain import Chain, empty_chain, lay_out_chain
 from otexact.basis.potentials import ROUNDING, Potentials, two_sum
-from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT, Tour, move_subtree, position, reset_drift
-from otexact.compiled.arrays import Floats, IndexMatrix, Indices, as_index, signed
+from otexact.basis.tour import Tour, empty_tour, lay_out_tour
+from otexact.compiled.arrays import Floats, IndexMatrix, Indices, as_index
 from otexact.compiled.roles import builder, kernel, step
 
-SOURCE_SIDE, SINK_SIDE = 0, 1
+#: A cycle is traced at least this far from both ends before they are compared.
+FIRST_CLIMB = 8
 
 
 class Tree(NamedTuple):
@@ -18,43 +20,53 @@ class Tree(NamedTuple):
     That arc points up from a source and down to a sink. Arcs at the root are artificial: they
     carry the mass that is not placed yet. The tree is *strongly feasible*: every arc without
     flow points up. That is what keeps degenerate pivots from cycling.
+
+    A small tree, which only kernels make, finds its subtrees by a `tour`, and a large one by a
+    `chain`. numba drops a branch on `chain is None` at compile time, but only for a bare argument.
     """
 
     sources: int
     parent: Indices
     flow: Floats
     cost: Floats
-    tour: Tour
-    path: IndexMatrix  # (2, nodes): scratch for the two sides of a cycle
     order: Indices  # parents before children, as of `refresh`
-    potentials: Potentials  # as of `refresh`; the tour holds their drift since then
-
-
-class Cycle(NamedTuple):
-    """The cycle that an arc closes. `tree.path` lists each side from the arc up to the apex.
-
-    Flow along the arc drains the tree arcs at the even places of both sides.
-    """
-
-    source: int
-    sink: int
-    source_length: int
-    sink_length: int
+    potentials: Potentials  # as of `refresh`
+    drift: Floats  # their change since then, less any offset in the chain
+    tour: Tour
+    chain: Chain | None
+    path: IndexMatrix  # scratch for the two sides of a cycle
 
 
 @builder
-def empty_tree(sources: int, sinks: int, tour: Tour) -> Tree:
-    nodes = sources + sinks + 1
+def empty_paths(nodes: int) -> IndexMatrix:
+    """A climb goes a little past the root, which is its own parent."""
+    return np.empty((2, 2 * (nodes + FIRST_CLIMB)), np.uint32)
+
+
+@builder
+def _empty_tree(sources: int, nodes: int, tour: Tour, chain: Chain | None) -> Tree:
     return Tree(
         sources,
         np.empty(nodes, np.uint32),
         np.zeros(nodes),
         np.zeros(nodes),
-        tour,
-        np.empty((2, nodes), np.uint32),
         np.empty(nodes, np.uint32),
         Potentials(np.zeros(nodes), np.zeros(nodes)),
+        np.zeros(max(nodes, tour.shape[1])),
+        tour,
+        chain,
+        empty_paths(nodes),
     )
+
+
+@builder
+def small_tree(sources: int, sinks: int) -> Tree:
+    return _empty_tree(sources, sources + sinks + 1, empty_tour(sources + sinks + 1), None)
+
+
+def large_tree(sources: int, sinks: int) -> Tree:
+    nodes = sources + sinks + 1
+    return _empty_tree(sources, nodes, empty_tour(0), empty_chain(nodes))
 
 
 @step
@@ -63,133 +75,79 @@ def root_of(tree: Tree) -> int:
 
 
 @step
-def trace_cycle(tree: Tree, source: int, sink: int) -> Cycle:
-    """Climb from both ends of an arc to the first node whose subtree holds the other end."""
-    tour = tree.tour
-    source_at, sink_at = position(tour, VISIT, source), position(tour, VISIT, sink)
-    early_side = SOURCE_SIDE if source_at < sink_at else SINK_SIDE
-    early, late = as_index(source), as_index(sink)
-    if early_side == SINK_SIDE:
-        early, late = late, early
-    early_path, late_path = tree.path[early_side], tree.path[1 - early_side]
-    first, last = min(source_at, sink_at), max(source_at, sink_at)
-    early_length = late_length = 0
-    # Two chains at once hide half of the memory latency.
-    while position(tour, LEAVE, early) < last and position(tour, ENTER, late) > first:
-        early_path[early_length], late_path[early_length] = early, late
-        early, late = tree.parent[early], tree.parent[late]
-        early_length += 1
-    late_length = early_length
-    if position(tour, LEAVE, early) < last:
-        early_length = _climb(tree, early_path, early_length, early, late)
-    else:
-        late_length = _climb(tree, late_path, late_length, late, early)
-    if early_side == SOURCE_SIDE:
-        return Cycle(signed(source), signed(sink), early_length, late_length)
-    return Cycle(signed(source), signed(sink), late_length, early_length)
-
-
-@step
-def _climb(tree: Tree, path: Indices, length: int, node: int, apex: int) -> int:
-    while node != apex:
-        path[length] = node
-        node = tree.parent[node]
-        length += 1
-    return length
-
-
-@step
-def find_leaving(tree: Tree, cycle: Cycle) -> tuple[int, int, float]:
-    """The side, place and flow of the last arc to run dry on the way round from the apex.
-
-    Taking the last one keeps the tree strongly feasible.
-    """
-    side, place, amount = SOURCE_SIDE, 0, np.inf
-    for at in range(0, cycle.source_length, 2):
-        flow = tree.flow[tree.path[SOURCE_SIDE, as_index(at)]]
-        if flow < amount:
-            place, amount = at, flow
-    for at in range(0, cycle.sink_length, 2):
-        flow = tree.flow[tree.path[SINK_SIDE, as_index(at)]]
-        if flow <= amount:
-            side, place, amount = SINK_SIDE, at, flow
-    return side, place, amount
-
-
-@step
-def push(tree: Tree, cycle: Cycle, flow: Floats, amount: float) -> None:
-    """Send `amount` round the cycle, in `flow`: the tree's own, or one that shadows it."""
-    for side, length in ((SOURCE_SIDE, cycle.source_length), (SINK_SIDE, cycle.sink_length)):
-        change = -amount
-        for at in range(length):
-            flow[tree.path[side, at]] += change
-            change = -change
-
-
-@step
-def exchange(
-    tree: Tree, cycle: Cycle, side: int, place: int, cost: float, flow: float, reduced: float
-) -> None:
-    """Replace the arc above `tree.path[side, place]` by the one that closed the cycle."""
-    inner, outer, change = cycle.source, cycle.sink, reduced
-    if side == SINK_SIDE:
-        inner, outer, change = cycle.sink, cycle.source, -reduced
-    stem, marks = tree.path[side], tree.tour.place
-    move_subtree(tree.tour, stem[place], inner, outer, change)
-    # The stem turns over, so each of its nodes takes the arc that the one before it held.
-    parent, enter, leave = as_index(outer), marks[ENTER, stem[place]], marks[LEAVE, stem[place]]
-    for at in range(place + 1):
-        node = stem[at]
-        tree.parent[node], parent = parent, node
-        tree.flow[node], flow = flow, tree.flow[node]
-        tree.cost[node], cost = cost, tree.cost[node]
-        marks[ENTER, node], marks[LEAVE, node], enter, leave = (
-            enter, leave, marks[LEAVE, node], marks[ENTER, node],
-        )  # fmt: skip
-
-
-@step
-def _is_above(tree: Tree, node: int, other: int) -> bool:
-    at = position(tree.tour, VISIT, other)
-    return position(tree.tour, ENTER, node) < at < position(tree.tour, LEAVE, node)
-
-
-@step
-def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tuple[int, int]:
-    """Bring in an arc of negative reduced cost. Returns the side and place of the one it ousts."""
-    if tree.flow[source] == 0 and not _is_above(tree, source, sink):
-        # The source's own arc is the last to block the cycle, so the rest need not be traced.
-        tree.path[SOURCE_SIDE, 0] = source
-        cycle = Cycle(signed(source), signed(sink), 1, 0)
-    else:
-        cycle = trace_cycle(tree, source, sink)
-    side, place, amount = find_leaving(tree, cycle)
-    if amount > 0:
-        push(tree, cycle, tree.flow, amount)
-    exchange(tree, cycle, side, place, cost, amount, reduced)
-    return side, place
+def drift_of(tree: Tree, node: int) -> float:
+    """The change in a node's potential since `refresh`, in a large tree."""
+    chain: Any = tree.chain
+    return tree.drift[node] + chain.offset[chain.group[node]]
 
 
 @builder
-def _sort_top_down(tree: Tree) -> None:
-    nodes = len(tree.parent)
-    entering = np.empty(MARKS * nodes, np.uint32)
-    for place in range(MARKS * nodes):
-        entering[place] = nodes
-    for node in range(nodes):
-        entering[tree.tour.place[ENTER, node]] = node
-    count = place = 0
-    while count < nodes:
-        tree.order[count] = entering[place]
-        count += entering[place] != nodes
-        place += 1
+def subtree_sizes(tree: Tree) -> Indices:
+    size = np.ones(len(tree.parent), np.uint32)
+    for at in range(root_of(tree), 0, -1):
+        size[tree.parent[tree.order[at]]] += size[tree.order[at]]
+    return size
+
+
+@builder
+def preorder(tree: Tree, size: Indices) -> Indices:
+    """Each node's place in an order in which its subtree, of `size` nodes, begins with it."""
+    place, next_free = np.zeros(len(size), np.uint32), np.ones(len(size), np.uint32)
+    for node in tree.order[1:]:
+        place[node] = next_free[tree.parent[node]]
+        next_free[tree.parent[node]] += size[node]
+        next_free[node] = place[node] + 1
+    return place
+
+
+@builder
+def _lay_out(tree: Tree, chain: Chain | None) -> None:
+    size = subtree_sizes(tree)
+    if chain is None:
+        lay_out_tour(tree.tour, tree.parent, tree.order, size)
+    else:
+        lay_out_chain(chain, tree.parent, preorder(tree, size), size)
+
+
+@builder
+def lay_out(tree: Tree) -> None:
+    """Make the tour or the chain, from the parents and `tree.order`."""
+    _lay_out(tree, tree.chain)
+
+
+@builder
+def sort_top_down(tree: Tree) -> None:
+    """Write `tree.order`, which keeps close to the order of the nodes' numbers."""
+    root, waiting = root_of(tree), tree.path[0]
+    is_sorted = np.zeros(root + 1, np.bool_)
+    tree.order[0], is_sorted[root], count = root, True, 1
+    for start in range(root):
+        node, depth = as_index(start), 0
+        while not is_sorted[node]:
+            is_sorted[node], waiting[depth] = True, node
+            node, depth = tree.parent[node], depth + 1
+        for at in range(depth):
+            tree.order[count + at] = waiting[depth - 1 - at]
+        count += depth
+
+
+@step
+def _reset_drift(tree: Tree, chain: Chain | None) -> None:
+    for node in range(len(tree.drift)):
+        tree.drift[node] = 0.0
+    if chain is not None:
+        for group in range(len(chain.offset)):
+            chain.offset[group] = 0.0
 
 
 @kernel
-def refresh(tree: Tree) -> None:
-    """Recompute the order and the potentials from the arc costs, which removes all drift."""
-    reset_drift(tree.tour)
-    _sort_top_down(tree)
+def refresh(tree: Tree) -> Floats:
+    """Recompute the order and the potentials from the arc costs, which removes all drift.
+
+    Returns how far each potential errs on purpose: downwards for a source, upwards for a sink.
+    """
+    _reset_drift(tree, tree.chain)
+    sort_top_down(tree)
     high, low = tree.potentials
     error = np.zeros(len(high))
     for at in range(1, len(high)):
@@ -201,3 +159,4 @@ def refresh(tree: Tree) -> None:
         error[node] = error[parent] + ROUNDING * (abs(lost) + abs(low[parent]))
     for node in range(len(high)):
         low[node] += -error[node] if node < tree.sources else error[node]
+    return error

@@ -1,8 +1,10 @@
-"""How long a solve may run."""
+"""How long a solve may run, on how many threads, and how far it has come."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol
 
 from otexact.compiled.threads import stop_if_abandoned
 
@@ -11,21 +13,38 @@ UNLIMITED = 2**62
 _GRACE = 0.25
 
 
+class Bar(Protocol):
+    """A progress bar, such as tqdm's."""
+
+    def update(self, count: int, /) -> object: ...
+
+    def set_postfix_str(self, text: str, /) -> object: ...
+
+
+class Gap(NamedTuple):
+    """What remains after a round, as shares of the cost and of the mass."""
+
+    cost: float
+    unplaced: float
+
+
 class Budget:
-    """Counts iterations against a cap and a clock, and reports them to `on_progress`."""
+    """Counts iterations against a cap and a clock, and shows them on a `bar`."""
 
     def __init__(
         self,
         max_iter: int = UNLIMITED,
         time_limit: float | None = None,
-        on_progress: Callable[[int], object] | None = None,
+        bar: Bar | None = None,
+        threads: int = 1,
     ) -> None:
-        self.spent = 0
+        self.spent, self.threads = 0, threads
         self._cap = max_iter
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         #: When even a pass over the costs is broken off.
         self.last_moment = self._deadline + _GRACE
-        self._on_progress = on_progress
+        self._bar = bar
+        self._depth = self._deepest = self._round = 0
 
     def left(self) -> int:
         """The iterations that may still run: none once the time is up."""
@@ -34,5 +53,29 @@ class Budget:
 
     def spend(self, iterations: int) -> None:
         self.spent += iterations
-        if self._on_progress is not None:
-            self._on_progress(iterations)
+        if self._bar is not None:
+            self._bar.update(iterations)
+
+    @contextmanager
+    def coarser_level(self) -> Iterator[None]:
+        """Within it, a coarser problem is solved for a guess."""
+        self._depth += 1
+        self._deepest = max(self._deepest, self._depth)
+        try:
+            yield
+        finally:
+            self._depth, self._round = self._depth - 1, 0
+        self._show("starting")
+
+    def end_round(self, measure: Callable[[], Gap]) -> None:
+        """The gap is measured only if it is shown."""
+        self._round += 1
+        if self._bar is not None:
+            gap = measure()
+            unplaced = f", unplaced {gap.unplaced:.1e}" if gap.unplaced else ""
+            self._show(f"round {self._round}, gap {gap.cost:.1e}{unplaced}")
+
+    def _show(self, text: str) -> None:
+        if self._bar is not None:
+            levels = self._deepest + 1
+            self._bar.set_postfix_str(f"level {levels - self._depth}/{levels}, {text}")

@@ -7,14 +7,16 @@ all mass is placed, which is the proof of optimality.
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO, slacks_of
 from otexact.basis.tree import Tree
+from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime, checkpoint
-from otexact.engine.budget import Budget
+from otexact.engine.budget import Budget, Gap
 from otexact.engine.completion import stopped_early
 from otexact.engine.master import Master
 from otexact.engine.placement import Placement
@@ -37,7 +39,8 @@ def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
     if coarse := problem.cost.coarsen(problem.a, problem.b):
         smaller = Problem(coarse.a, coarse.b, coarse.cost, problem.tolerance)
         try:
-            solution = solve_on_support(smaller, lambda part, _: solver(part, budget, None))
+            with budget.coarser_level():
+                solution = solve_on_support(smaller, lambda part, _: solver(part, budget, None))
         except (InfeasibleError, InvalidInputError):
             pass  # Pooling can lose the arcs that the full problem relies on.
         else:
@@ -64,6 +67,7 @@ def _optimum(
         violated = master.cost.price(master.tree.potentials, _PRICED_PER_ROW)
         unplaced = master.unplaced()
         is_optimal = not len(violated.cost) or (not unplaced.any() and _are_ties(master, violated))
+        budget.end_round(partial(_gap_of, master, violated, unplaced))
         if not is_optimal:
             master.admit(violated, unplaced)
         violated_share = np.count_nonzero(np.bincount(violated.source)) / master.sources
@@ -75,6 +79,16 @@ def _optimum(
             master.hang_from_zero()
             size_before = size
     return None
+
+
+def _gap_of(master: Master, violated: Arcs, unplaced: Floats) -> Gap:
+    """The bound falls short of the plan's cost by each row's worst violation, times its mass."""
+    (plan, costs), worst = master.plan(), np.zeros(master.sources)
+    np.maximum.at(worst, violated.source, -slacks_of(master.tree.potentials, violated))
+    supply = master.mass[: master.sources] * master.unit
+    shortfall = float(supply @ worst)
+    size = max(float(plan.mass @ np.abs(costs)), shortfall)
+    return Gap(shortfall and shortfall / size, unplaced[: master.sources].sum() / supply.sum())
 
 
 def _are_ties(master: Master, violated: Arcs) -> bool:

@@ -7,8 +7,7 @@ from otexact.basis.greedy import cheapest_first, fill_in_order
 from otexact.basis.masses import balance, list_basis, settle
 from otexact.basis.paths import hang_by_shortest_paths
 from otexact.basis.potentials import HUGE, Potentials, in_one_float, measured_from, slacks_of
-from otexact.basis.tour import segmented_tour
-from otexact.basis.tree import empty_tree
+from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
@@ -21,6 +20,8 @@ _SHORTLISTED_PER_ROW = 10
 _FEWEST_PER_ROW = 2
 # Once fewer than this share of the nodes are unplaced, the gaps in the list hold them up.
 _NEARLY_PLACED = 0.005
+# With no more violated arcs than this share of the nodes, their neighbours so far out are listed.
+_FEW_VIOLATED, _WIDE_REACH = 0.0005, 4
 # Potentials are sums of costs and penalties, so they need room above this.
 _LARGEST_PENALTY = 1e304
 # The first penalty is this quantile of a sample of the listed slacks, so that most arcs beat it.
@@ -48,7 +49,7 @@ class Master:
         self.unit = balance(self.mass, self.sources)
         #: Nodes that may take in or give out any mass, and so absorb the weights' rounding.
         self.absorbers: Integers = np.empty(0, np.int64)
-        self.tree = empty_tree(self.sources, sinks, segmented_tour(len(self.mass) + 1))
+        self.tree = large_tree(self.sources, sinks)
 
         v = np.where(np.abs(start.v) < _LARGEST_PENALTY, start.v, 0.0)
         shortlist = start.listed or self.cost.shortlist(v, _arcs_per_row(self.sources, sinks))
@@ -130,12 +131,21 @@ class Master:
         """The potentials in one float, measured from that of the heaviest node."""
         return measured_from(self.tree.potentials, int(self.mass.argmax()))[:-1]
 
+    def _shielding(self, violated: Arcs, unplaced: Floats) -> Arcs:
+        """The neighbours of the basis and of `violated`. A few violations would creep on by a pixel
+        a round, so their wide neighbourhoods are listed; and at the end the list only grows."""
+        are_few = len(violated.cost) < _FEW_VIOLATED * len(self.mass)
+        for _ in range(_WIDE_REACH if are_few else 0):
+            violated = self.cost.neighbours(violated)
+        if are_few and not unplaced.any():
+            return join(self.listing.arcs, violated)
+        return self.cost.neighbours(join(self.basis(least=-1.0)[0], violated))
+
     def admit(self, violated: Arcs, unplaced: Floats) -> None:
         """List the violated arcs, and others that may help to place the mass."""
         listing, potentials = self.listing, self.tree.potentials
         if self.cost.shields:
-            whole_basis, _ = self.basis(least=-1.0)
-            listing.arcs = self.cost.neighbours(join(whole_basis, violated))
+            listing.arcs = self._shielding(violated, unplaced)
             return
         others, share = [], np.count_nonzero(unplaced) / len(unplaced)
         if share and not self.cost.is_sparse:

@@ -14,23 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, select
+from otexact.basis.cycles import SINK_SIDE, SOURCE_SIDE, Cycle, exchange, push, trace_cycle
 from otexact.basis.potentials import slacks_of
-from otexact.basis.tour import ENTER, LEAVE, MARKS, VISIT, drift_of, position
-from otexact.basis.tree import (
-    SINK_SIDE,
-    SOURCE_SIDE,
-    Cycle,
-    Tree,
-    exchange,
-    push,
-    refresh,
-    root_of,
-    trace_cycle,
-)
+from otexact.basis.tree import Tree, drift_of, preorder, refresh, root_of, subtree_sizes
 from otexact.compiled.arrays import Floats, Indices
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
-from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, pivot_until_optimal
+from otexact.engine.pivoting import WORK_PER_CALL, pivot_until_optimal
+from otexact.engine.search import DRIFT_NOISE
 
 _DRAINED, _FILLED = 0, 1
 # A round costs O(nodes) however few its pushes, as when nearly all cycles share a few arcs. Once
@@ -47,6 +38,14 @@ class Inside(NamedTuple):
     flow: Floats
     epsilon: Floats
     tree_epsilon: Floats
+
+
+class _Colours(NamedTuple):
+    """Cut at the arcs that pushes have emptied, the tree falls into colours."""
+
+    top: Indices  # by place: the top node of the colour there
+    place: Indices  # per node, in a preorder
+    size: Indices  # per node: that of its subtree
 
 
 @step
@@ -69,29 +68,25 @@ def _bottleneck(
 
 
 @step
-def _is_blocked(tree: Tree, epsilons: Floats, colours: Indices, source: int, sink: int) -> bool:
-    """Whether an empty arc between the two ends' colours would have to be drained.
-
-    Cut at the arcs that pushes have emptied, the tree falls into colours. `colours` names the
-    one at each tour position by its top node.
-    """
-    place = tree.tour.place
-    down, up = colours[place[VISIT, source]], colours[place[VISIT, sink]]
+def _is_blocked(tree: Tree, epsilons: Floats, colours: _Colours, source: int, sink: int) -> bool:
+    """Whether an empty arc between the two ends' colours would have to be drained."""
+    place = colours.place
+    down, up = colours.top[place[source]], colours.top[place[sink]]
     while down != up:
-        # The later colour in the tour cannot contain the other, so the cycle crosses its top.
-        goes_down = place[ENTER, down] > place[ENTER, up]
+        # The later colour in the order cannot contain the other, so the cycle crosses its top.
+        goes_down = place[down] > place[up]
         top = down if goes_down else up
         if (top < tree.sources) == goes_down and tree.flow[top] == 0 and epsilons[top] == 0:
             return True
-        above = colours[place[VISIT, tree.parent[top]]]
+        above = colours.top[place[tree.parent[top]]]
         down, up = (above, up) if goes_down else (down, above)
     return False
 
 
 @step
-def _recolour(tree: Tree, colours: Indices, top: int) -> int:
-    place = tree.tour.place
-    old, subtree = colours[place[VISIT, top]], colours[place[ENTER, top] : place[LEAVE, top]]
+def _recolour(colours: _Colours, top: int) -> int:
+    subtree = colours.top[colours.place[top] :][: colours.size[top]]
+    old = subtree[0]
     for at in range(len(subtree)):
         subtree[at] = top if subtree[at] == old else subtree[at]
     return len(subtree)
@@ -101,10 +96,10 @@ def _recolour(tree: Tree, colours: Indices, top: int) -> int:
 def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
     """Push round the cycle of each arc in turn, keeping the refreshed tree. Counts the pushes."""
     epsilons, pushes, work = inside.tree_epsilon, 0, 0
+    size = subtree_sizes(tree)
     for node in range(root_of(tree)):
-        size = (position(tree.tour, LEAVE, node) - position(tree.tour, ENTER, node) + 1) // MARKS
-        epsilons[node] = size if node < tree.sources else -size
-    colours = np.full(MARKS * len(tree.parent), root_of(tree), np.uint32)
+        epsilons[node] = size[node] * (1.0 if node < tree.sources else -1.0)
+    colours = _Colours(np.full(len(size), root_of(tree), np.uint32), preorder(tree, size), size)
     for arc in range(len(arcs.cost)):
         source, sink = arcs.source[arc], arcs.sink[arc]
         if pushes == budget or work > _WORK_PER_ROUND:
@@ -118,7 +113,7 @@ def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
             push(tree, cycle, epsilons, epsilon)
             inside.flow[arc], inside.epsilon[arc] = flow, epsilon
             pushes += 1
-        recoloured = _recolour(tree, colours, tree.path[side, place])
+        recoloured = _recolour(colours, tree.path[side, place])
         work += _PUSH_WORK + _CYCLE_WORK * (cycle.source_length + cycle.sink_length)
         work += recoloured // _RECOLOURED_PER_WORK
     return pushes
@@ -141,7 +136,7 @@ def _go_out(tree: Tree, arcs: Arcs, slacks: Floats, inside: Inside) -> None:
             continue
         source, sink = arcs.source[arc], arcs.sink[arc]
         cycle = trace_cycle(tree, source, sink)
-        cycle_cost = slacks[arc] + (drift_of(tree.tour, sink) - drift_of(tree.tour, source))
+        cycle_cost = slacks[arc] + (drift_of(tree, sink) - drift_of(tree, source))
         sign, parity = (1.0, _DRAINED) if cycle_cost < noise else (-1.0, _FILLED)
         side, place, amount, share = _bottleneck(tree, epsilons, cycle, parity)
         is_dropped = sign < 0 and not _is_less(amount, share, flow, epsilon)

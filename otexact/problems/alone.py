@@ -11,7 +11,7 @@ from otexact.compiled.threads import OutOfTime, deadline
 from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
-from otexact.engine.budget import Budget
+from otexact.engine.budget import Bar, Budget
 from otexact.engine.partial import partial_bound
 from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.engine.stack import Outputs, centre, duals_of
@@ -20,7 +20,6 @@ from otexact.methods.registry import run_method
 from otexact.problems import checks
 from otexact.problems.batch import Batch
 from otexact.problems.costs import Unit
-from otexact.problems.progress import Advance
 from otexact.problems.results import Result
 
 
@@ -37,11 +36,11 @@ class Alone(NamedTuple):
 
 
 def solve_alone(
-    batch: Batch, item: int, out: Outputs, was_declined: bool, advance: Advance | None
+    batch: Batch, item: int, out: Outputs, was_declined: bool, bar: Bar | None
 ) -> Alone:
     """Check and solve an item, and write its outcome and the duals that are wanted to `out`."""
     settings, masses = batch.settings, batch.masses(item)
-    budget = Budget(settings.max_iter, settings.time_limit, advance)
+    budget = Budget(settings.max_iter, settings.time_limit, bar, settings.n_threads)
     # Weights that had to be balanced are a new problem to the kernel.
     was_declined &= masses.tolerance == batch.stack.tolerance and settings.check_marginals
 

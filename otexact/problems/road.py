@@ -11,6 +11,7 @@ import numpy as np
 from otexact.compiled.arrays import Flags
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.metric import Metric
+from otexact.engine.budget import Bar
 from otexact.engine.stack import UNSOLVED, Items, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
 from otexact.methods.auto import AUCTION_FROM, rules_for
@@ -18,7 +19,7 @@ from otexact.methods.small.stack import MOST_NODES, admitted_nodes, solve_stack
 from otexact.methods.sorting import Line, solve_lines
 from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch
-from otexact.problems.progress import Advance, progress_bar
+from otexact.problems.progress import progress_bar
 from otexact.problems.results import STOPPED
 from otexact.problems.settings import Settings
 from otexact.problems.solutions import Solutions
@@ -78,16 +79,16 @@ def solve_all(batch: Batch, wanted: Wanted, threads: int = 1) -> Solutions:
     if not batch.settings.progress:
         return _solve_all(batch, wanted, threads, None)
     unit, total = ("iterations", None) if batch.is_single else ("problems", batch.count)
-    with progress_bar(True, unit, total) as advance:
-        return _solve_all(batch, wanted, threads, advance)
+    with progress_bar(True, unit, total) as bar:
+        return _solve_all(batch, wanted, threads, bar)
 
 
-def _solve_all(batch: Batch, wanted: Wanted, threads: int, advance: Advance | None) -> Solutions:
+def _solve_all(batch: Batch, wanted: Wanted, threads: int, bar: Bar | None) -> Solutions:
     out, kernel = empty_outputs(batch.stack.items, wanted), _kernel_for(batch)
-    solved = 0 if kernel is None else _solve_together(batch, kernel, out, threads, advance)
+    solved = 0 if kernel is None else _solve_together(batch, kernel, out, threads, bar)
     solutions = Solutions(batch, out)
     if solved < batch.count:
-        _solve_the_rest(solutions, kernel, threads, advance)
+        _solve_the_rest(solutions, kernel, threads, bar)
     return solutions
 
 
@@ -112,19 +113,19 @@ def _parts(items: Items, kernel: _Kernel, threads: int) -> list[tuple[int, int]]
 
 
 def _solve_together(
-    batch: Batch, kernel: _Kernel, out: Outputs, threads: int, advance: Advance | None
+    batch: Batch, kernel: _Kernel, out: Outputs, threads: int, bar: Bar | None
 ) -> int:
     """Returns the number of items solved."""
     if batch.count == 1:
         solved = kernel.solve(0, 1, out) if kernel.takes else 0
-        if advance:
-            advance(int(out.outcomes["iterations"][0]) if batch.is_single else solved)
+        if bar is not None:
+            bar.update(int(out.outcomes["iterations"][0]) if batch.is_single else solved)
         return solved
 
     def solve(part: tuple[int, int]) -> int:
         solved = kernel.solve(*part, out)
-        if advance:
-            advance(solved)
+        if bar is not None:
+            bar.update(solved)
         return solved
 
     return sum(map_on_threads(solve, _parts(batch.stack.items, kernel, threads), threads))
@@ -138,7 +139,7 @@ def _why_stopped(settings: Settings) -> str:
 
 
 def _solve_the_rest(
-    solutions: Solutions, kernel: _Kernel | None, threads: int, advance: Advance | None
+    solutions: Solutions, kernel: _Kernel | None, threads: int, bar: Bar | None
 ) -> None:
     batch, out = solutions.batch, solutions.out
     items = (out.outcomes["method"] == UNSOLVED).nonzero()[0].tolist()
@@ -146,13 +147,13 @@ def _solve_the_rest(
 
     def solve(item: int) -> Alone:
         if batch.is_single:
-            return solve_alone(batch, item, out, was_tried[item], advance)
+            return solve_alone(batch, item, out, was_tried[item], bar)
         try:
             alone = solve_alone(batch, item, out, was_tried[item], None)
         except (InvalidInputError, InfeasibleError) as error:
             raise batch.naming(error, item) from None
-        if advance:
-            advance(1)
+        if bar is not None:
+            bar.update(1)
         return alone
 
     solutions.add(dict(zip(items, map_on_threads(solve, items, threads), strict=True)))

@@ -3,14 +3,15 @@
 import numpy as np
 
 from otexact.basis.arcs import NO_ARC, Arcs
+from otexact.basis.cycles import pivot
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.potentials import row_slacks, slacks_of
-from otexact.basis.tree import Tree, pivot, root_of
+from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Floats, GivenMatrix, signed, unsigned
 from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row
-from otexact.engine.pivoting import DRIFT_NOISE
+from otexact.engine.search import DRIFT_NOISE
 from otexact.engine.stack import DECLINED
 
 _COLUMN_BITS = 16
@@ -42,7 +43,7 @@ def pivot_on_list(tree: Tree, arcs: Arcs, floor: float, budget: int) -> int:
 
     The tree must be refreshed. Returns the pivots made, which stop at `budget`.
     """
-    slacks, drift = slacks_of(tree.potentials, arcs), tree.tour.drift
+    slacks, drift = slacks_of(tree.potentials, arcs), tree.drift
     first = pivots = clean_arcs = 0
     while clean_arcs < len(arcs.cost) and pivots < budget:
         stop = min(first + _LISTED_PER_BLOCK, len(arcs.cost))
@@ -72,8 +73,8 @@ def pivot_on_rows(
     """
     for node in range(0 if is_precise else root_of(tree)):
         # The drifts, which every pivot keeps up to date, are then the whole potentials.
-        tree.tour.drift[node] = tree.potentials.high[node]
-    (sources, sinks), potential = costs.shape, tree.tour.drift
+        tree.drift[node] = tree.potentials.high[node]
+    (sources, sinks), potential = costs.shape, tree.drift
     rows_per_block = min(int(2 * np.sqrt(sources / sinks)) + 1, sources)
     source = pivots = clean_rows = 0
     while clean_rows < sources:

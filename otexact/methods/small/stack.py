@@ -12,8 +12,7 @@ from otexact.basis.arcs import Arcs, empty_arcs
 from otexact.basis.greedy import fill_in_order, finish_filling, start_filling
 from otexact.basis.masses import are_equal, balance, dot, list_basis, settle
 from otexact.basis.potentials import HUGE
-from otexact.basis.tour import small_tour
-from otexact.basis.tree import Tree, empty_tree, refresh
+from otexact.basis.tree import Tree, refresh, small_tree
 from otexact.compiled.arrays import Floats, GivenFloats, GivenMatrix, Integers, unsigned
 from otexact.compiled.lanes import WIDTH, greater, largest, lesser, load, prefetch, spread
 from otexact.compiled.roles import builder, kernel, step
@@ -220,7 +219,7 @@ def _solve_item(whole: GivenMatrix, stack: Stack, item: int, rules: Rules, out: 
     costs = _between(whole, bins[:sources], bins[sources:])
     by_auction = _suits_auction(support, rules) and not _is_repetitive(costs, rules)
     unit = balance(mass, sources)
-    tree = empty_tree(sources, len(bins) - sources, small_tour(len(bins) + 1))
+    tree = small_tree(sources, len(bins) - sources)
     iterations, flow = _optimise(tree, costs, mass, by_auction, rules)
     if iterations == DECLINED:
         return

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import NO_ARC, Arcs, join, select
+from otexact.basis.cycles import pivot
 from otexact.basis.potentials import slacks_of
-from otexact.basis.tree import Tree, pivot, refresh
+from otexact.basis.tree import Tree, refresh
 from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
 from otexact.engine.generation import Optimiser
-from otexact.engine.pivoting import DRIFT_NOISE, WORK_PER_CALL, reduced_cost
+from otexact.engine.pivoting import WORK_PER_CALL
+from otexact.engine.search import DRIFT_NOISE, reduced_cost
 
 # Where the next search begins, relative to the last group of this one.
 _SAME_GROUP, _NEXT_GROUP, _FIRST_GROUP = range(3)
@@ -47,7 +49,7 @@ def _search(
     found = priced = 0
     for searched in range(1, groups + 1):
         for arc in range(rule.start[group], rule.start[group + 1]):
-            reduced = reduced_cost(tree.tour, arcs, slacks, unsigned(arc))
+            reduced = reduced_cost(tree, arcs, slacks, unsigned(arc))
             found += reduced < floor
             if reduced < gain:
                 best, gain = arc, reduced
