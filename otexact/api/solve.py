@@ -10,6 +10,7 @@ from otexact.problems.arguments import cloud_batch, matrix_batch
 from otexact.problems.batch import batch_of_one
 from otexact.problems.batch_result import BatchResult
 from otexact.problems.clouds import two_clouds
+from otexact.problems.graphs import shortest_paths
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.labels import COLUMNS, ROWS, warn_if_reordered
 from otexact.problems.libraries import Array, eager, is_tensor, library_for
@@ -56,9 +57,9 @@ def solve(
     mass : float or "min", optional
         Move only this much, or the smaller total. The weights are then upper bounds.
     progress : bool
-        Show a tqdm bar.
+        Show a tqdm bar, with the level, the round and the remaining gap.
     **options
-        `n_threads` for pricing, `check_marginals` as in `emd`, and those of the method:
+        `n_threads` for a large problem, `check_marginals` as in `emd`, and those of the method:
         `start` and `pivot` for "simplex", `variant` for "mechanical", `delta` for "additive".
 
     Raises
@@ -180,6 +181,41 @@ def _image(name: str, given: Array, normalize: bool) -> Array:
         return (wide / wide.sum()).to(given.dtype)
     mass = image.astype(float) / image.sum(dtype=float)
     return library_for(given).array(mass) if is_tensor(given) else mass
+
+
+@eager
+def solve_graph(
+    adjacency: Array, a: Array, b: Array, *, directed: bool = True, **options: Any
+) -> Result:
+    """`solve` under the shortest-path distance of a graph, which is W1, with no distance matrix.
+
+    Parameters
+    ----------
+    adjacency : (n, n) sparse matrix, array or tensor
+        Entry (i, j) is the length of the edge from i to j, which is not negative. As in SciPy's
+        `csgraph`, the edges are the stored entries of a sparse matrix, or the non-zero entries of
+        a dense one.
+    a, b : (n,) arrays or tensors
+        The weights on the nodes. The value is differentiable in them.
+    directed : bool
+        If False, each edge can be used both ways, so one triangle of the matrix is enough.
+    **options
+        As in `solve`. With `mass`, `maximize` or a named `method`, each pass over the costs takes
+        a search from every source.
+
+    Raises
+    ------
+    InfeasibleError
+        If some mass has no path to where it is wanted.
+
+    Examples
+    --------
+    >>> path = [[0, 2, 0], [2, 0, 3], [0, 3, 0]]
+    >>> solve_graph(path, [1, 0, 0], [0, 0.5, 0.5]).value
+    3.5
+    """
+    costs = shortest_paths(adjacency, bool(directed))
+    return result_of(batch_of_one(costs, a, b, settings_from(options)))
 
 
 @eager

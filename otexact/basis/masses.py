@@ -5,7 +5,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import two_sum
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import Floats
+from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.lanes import WIDTH, load, spread, sum_of
 from otexact.compiled.roles import kernel, step
 
@@ -23,6 +23,18 @@ def total_of(weights: Floats) -> float:
         totals, errors = two_sum(totals, load(weights, start, 0.0))
         losses = losses + errors
     return sum_of(totals) + sum_of(losses)
+
+
+@kernel
+def totals_by(leaders: Integers, mass: Floats) -> Floats:
+    """Each leader's share of `mass`, with an error that does not grow with its followers."""
+    totals, losses = np.zeros(len(mass)), np.zeros(len(mass))
+    for node in range(len(mass)):
+        totals[leaders[node]], lost = two_sum(totals[leaders[node]], mass[node])
+        losses[leaders[node]] += lost
+    for node in range(len(mass)):
+        totals[node] += losses[node]
+    return totals
 
 
 @step

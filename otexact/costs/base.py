@@ -12,6 +12,7 @@ from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.duplicates import Leaders
+from otexact.costs.network import Network
 from otexact.lazy import scipy
 
 
@@ -85,6 +86,10 @@ class Cost(ABC):
 
     def leaders(self) -> Leaders | None:
         """Which sources, and which sinks, have equal costs, if enough do for merging to pay."""
+        return None
+
+    def network(self) -> Network | None:
+        """A sparse graph whose shortest paths are these costs, if there is one."""
         return None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:

@@ -33,7 +33,7 @@ def complete_plan(problem: Problem, plan: Plan) -> Plan:
     return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
 
 
-def _made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
+def made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
     u = cost.row_minima(v)
     u[u == np.inf] = 0.0
     v = cost.column_minima(u)
@@ -49,7 +49,7 @@ def stopped_early(problem: Problem, plan: Plan, v: Floats | None = None) -> Solu
     value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))
     if v is not None:
         with suppress(OutOfTime):
-            u, v = _made_feasible(problem.cost, v)
+            u, v = made_feasible(problem.cost, v)
             bound = float(problem.a @ u + problem.b @ v)
             return Solution(plan, value, u, v, finished=False, lower_bound=bound)
     u, v = np.zeros(len(problem.a)), np.zeros(len(problem.b))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.masses import balance
-from otexact.basis.potentials import two_sum
+from otexact.basis.masses import balance, totals_by
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.engine.problem import Plan, Problem, Solution, Start
@@ -33,7 +32,7 @@ def solve_merged(
     is_whole = np.ptp(problem.a) == np.ptp(problem.b) == 0
     unit = balance(mass, sources) if is_whole else 1.0
     a, b = mass[:sources], mass[sources:]
-    merged = problem._replace(a=_totals(rows, a), b=_totals(columns, b), was_declined=False)
+    merged = problem._replace(a=totals_by(rows, a), b=totals_by(columns, b), was_declined=False)
     if start is not None:
         start = Start(start.v, rows[start.rows], columns[start.columns])
     try:
@@ -54,18 +53,6 @@ def solve_merged(
 
 def _turned(plan: Plan) -> Plan:
     return Plan(plan.columns, plan.rows, plan.mass)
-
-
-@kernel
-def _totals(leaders: Integers, mass: Floats) -> Floats:
-    """Each leader's share of `mass`, with an error that does not grow with its followers."""
-    totals, losses = np.zeros(len(mass)), np.zeros(len(mass))
-    for node in range(len(mass)):
-        totals[leaders[node]], lost = two_sum(totals[leaders[node]], mass[node])
-        losses[leaders[node]] += lost
-    for node in range(len(mass)):
-        totals[node] += losses[node]
-    return totals
 
 
 def _split_sources(plan: Plan, leaders: Integers, mass: Floats, is_whole: bool) -> Plan:

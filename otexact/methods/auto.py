@@ -17,6 +17,7 @@ from otexact.engine.pivoting import pivot_until_optimal
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InvalidInputError
 from otexact.methods.auction.method import bid
+from otexact.methods.flow.method import solve_by_flow
 from otexact.methods.iio import iterate_until_optimal
 from otexact.methods.small.stack import (
     ALWAYS,
@@ -154,4 +155,6 @@ def _quickest(problem: Problem, budget: Budget, start: Start | None) -> Solution
 def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if problem.cost.is_monge:
         return solve_in_order(problem)
+    if (network := problem.cost.network()) is not None:
+        return solve_by_flow(problem, network, budget)
     return _merging(_quickest)(problem, budget, start)

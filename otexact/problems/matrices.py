@@ -17,7 +17,7 @@ from otexact.costs.duplicates import repeated_share
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.tree_cost import point_cost
+from otexact.costs.points.tree_cost import TreeCost
 from otexact.costs.sparse import SparseCost
 from otexact.errors import InvalidInputError, naming_item
 from otexact.lazy import scipy
@@ -67,6 +67,12 @@ class OneCost(Costs):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
+    def stackable(self, count: int) -> bool:
+        return False
+
+    def stack(self, first: int, stop: int) -> Floats:
+        raise TypeError("this cost is not stackable")
+
     def check(self, threads: int = 1) -> None:
         """Check the values now, rather than once for each of many items."""
         self.cost(threads)
@@ -75,6 +81,16 @@ class OneCost(Costs):
         cost = self.cost(settings.n_threads)
         unit = Unit(offset=self.offset)
         return Priced(solver(cost, unit), cost, unit)
+
+
+class ReadyCost(OneCost):
+    """A cost that has been checked, and is never written out."""
+
+    def __init__(self, cost: Cost, given: tuple[Any, ...]) -> None:
+        self._ready, self.given, (self.sources, self.sinks) = cost, given, cost.shape
+
+    def _checked(self, threads: int) -> Cost:
+        return self._ready
 
 
 class Matrix(OneCost):
@@ -124,12 +140,6 @@ class SparseMatrix(OneCost):
         self._name, self.given, self._matrix = name, (given,), matrix
         self.sources, self.sinks = _shape_of(name, matrix)
 
-    def stackable(self, count: int) -> bool:
-        return False
-
-    def stack(self, first: int, stop: int) -> Floats:
-        raise TypeError("written out, a sparse cost would lose its forbidden arcs")
-
     def _checked(self, threads: int) -> SparseCost:
         rows, columns, entries = stored_entries(self._matrix)
         # Duplicates add up, which a narrow type could not hold.
@@ -172,7 +182,7 @@ class Grid(OneCost):
         is_cityblock = grid.metric == "cityblock"
         if grid.metric == "euclidean" or max(grid.spacing) > _MOST_ANISOTROPY * min(grid.spacing):
             metric = Metric(is_cityblock, 0.5 if grid.metric == "euclidean" else 1.0)
-            return point_cost(sources.points, sinks.points, metric, threads)
+            return TreeCost(sources.points, sinks.points, metric, threads)
         return SeparableCost(sources, sinks, is_cityblock)
 
     def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -27,6 +27,8 @@ from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.envelope import c_transform
 from otexact.costs.grid.lattice import Lattice
+from otexact.costs.grid.streets import streets_between
+from otexact.costs.network import Network
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric
 
@@ -115,6 +117,9 @@ class SeparableCost(Cost):
         if is_small and not self.is_monge:
             return Restriction(rows, columns, DenseCost(cost.rows(0, len(rows))))
         return Restriction(rows, columns, cost)
+
+    def network(self) -> Network | None:
+        return streets_between(self._sources, self._sinks) if self._metric.is_cityblock else None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         if self.shape[0] * self.shape[1] <= _SMALL_MATRIX:

@@ -1,0 +1,73 @@
+"""The shortest-path distances of a sparse graph, in memory that follows its arcs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, join, reversed_arcs, select
+from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.threads import checkpoint, stop_if_abandoned
+from otexact.costs.base import Restriction
+from otexact.costs.dense.cost import RowCost
+from otexact.costs.network import Network, paths_from, shortest_of_each_pair
+
+# The chance that a node is left out of the next coarser network.
+_LEFT_OUT = 0.75
+
+
+def graph_cost(arcs: Arcs, nodes: int, is_directed: bool) -> GraphCost:
+    """Between all the nodes."""
+    links = _distinct(join(arcs, reversed_arcs(arcs)), nodes)
+    rank, everyone = np.random.default_rng(0).geometric(_LEFT_OUT, nodes) - 1, np.arange(nodes)
+    arcs = _distinct(arcs, nodes) if is_directed else links
+    return GraphCost(Network(arcs, links, rank, everyone, everyone, knows_distances=False))
+
+
+def _distinct(arcs: Arcs, nodes: int) -> Arcs:
+    return select(arcs, shortest_of_each_pair(arcs, nodes))
+
+
+class GraphCost(RowCost):
+    """Each row takes a search of the graph, so whoever can should use the `network`."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._nodes = network, len(network.rank)
+        self.shape = len(network.sources), len(network.sinks)
+
+    def network(self) -> Network:
+        return self._network
+
+    def _row(self, row: int) -> Floats:
+        arcs, _, _, sources, sinks, _ = self._network
+        stop_if_abandoned()
+        return paths_from(arcs, self._nodes, sources[row : row + 1]).distance[sinks]
+
+    def values(self, rows: Integers, columns: Integers) -> Floats:
+        costs, order = np.empty(len(rows)), np.argsort(rows)
+        distinct, starts = np.unique(rows[order], return_index=True)
+        for row, arcs in zip(distinct, np.split(order, starts[1:]), strict=False):
+            costs[arcs] = self._row(row)[columns[arcs]]
+        return costs
+
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        costs = np.empty((len(rows), len(columns)))
+        for at, row in enumerate(rows):
+            checkpoint()
+            costs[at] = self._row(row)[columns]
+        return costs
+
+    def row_minima(self, v: Floats) -> Floats:
+        arcs, _, _, sources, sinks, _ = self._network
+        return paths_from(reversed_arcs(arcs), self._nodes, sinks, -v).distance[sources]
+
+    def column_minima(self, u: Floats) -> Floats:
+        arcs, _, _, sources, sinks, _ = self._network
+        return paths_from(arcs, self._nodes, sources, -u).distance[sinks]
+
+    def restrict(self, rows: Integers, columns: Integers) -> Restriction:
+        whole = self._network
+        part = whole._replace(sources=whole.sources[rows], sinks=whole.sinks[columns])
+        return Restriction(rows, columns, GraphCost(part))
+
+    def span(self) -> tuple[float, float]:
+        return 0.0, float(self._network.arcs.cost.sum())

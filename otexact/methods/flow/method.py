@@ -1,0 +1,125 @@
+"""Solve a problem whose cost has a network. Mass that both sides have at a node stays put."""
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from otexact.basis.arcs import join, reversed_arcs, select
+from otexact.basis.masses import totals_by
+from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
+from otexact.compiled.arrays import Flags, Floats, Integers
+from otexact.compiled.threads import deadline
+from otexact.costs.network import Network, components, paths_from
+from otexact.engine.budget import Budget
+from otexact.engine.completion import made_feasible, stopped_early
+from otexact.engine.problem import Plan, Problem, Solution
+from otexact.errors import InfeasibleError
+from otexact.methods.flow.levels import first_forest
+from otexact.methods.flow.routes import Passage, routes
+from otexact.methods.flow.simplex import Flow, settle_flows
+
+# Two weights that differ by less than this share are equal but for rounding.
+_ROUNDING = 2.0**-50
+
+
+class _Transport:
+    """A problem on the nodes of its network."""
+
+    def __init__(self, problem: Problem, network: Network) -> None:
+        self.problem, self.network, self.nodes = problem, network, len(network.rank)
+        self._a, self._b = np.zeros((2, self.nodes))
+        self._a[network.sources], self._b[network.sinks] = problem.a, problem.b
+        self._component = components(network.arcs, self.nodes).astype(np.int64)
+        self._balance()
+        self.supply = self._a - self._b
+        self.supply[np.abs(self.supply) <= _ROUNDING * self._a] = 0.0
+
+    def _balance(self) -> None:
+        """Give each component as much demand as it has supply, if only rounding differs."""
+        supplies, demands = (totals_by(self._component, side) for side in (self._a, self._b))
+        excess = supplies - demands * (supplies.sum() / demands.sum())
+        if (np.abs(excess) > self.problem.tolerance * (supplies + demands)).any():
+            raise self.infeasibility((excess > 0)[self._component])
+        scales = np.divide(supplies, demands, out=np.ones(self.nodes), where=demands > 0)
+        self._b *= scales[self._component]
+
+    def heaviest(self) -> Integers:
+        """The node of greatest supply or demand in each component."""
+        sizes, most, last = np.abs(self.supply), np.zeros(self.nodes), np.full(self.nodes, -1)
+        np.maximum.at(most, self._component, sizes)
+        nodes = np.flatnonzero(sizes == most[self._component])
+        last[self._component[nodes]] = nodes
+        return last[last >= 0]
+
+    def infeasibility(self, is_closed: Flags) -> InfeasibleError:
+        """From a set of nodes with a surplus that no arc leaves."""
+        has_source, has_sink = is_closed[self.network.sources], is_closed[self.network.sinks]
+        shortfall = (self._a - self._b)[is_closed].sum()
+        return InfeasibleError(np.flatnonzero(has_source), np.flatnonzero(has_sink), shortfall)
+
+    def require_feasible(self, flow: Flow, amounts: Floats, is_artificial: Flags) -> None:
+        """Raise unless the optimum has no more than rounding on artificial arcs."""
+        tree, stuck = flow.tree, np.abs(amounts) * is_artificial
+        node = int(stuck.argmax())
+        is_joined = self._component == self._component[node]
+        if stuck[node] <= self.problem.tolerance * self._a[is_joined].sum():
+            return
+        # No path comes down from above an artificial arc, since that costs more than any.
+        potentials, tail = tree.potentials.high, node if amounts[node] > 0 else tree.parent[node]
+        above = np.flatnonzero(is_joined & (potentials[:-1] >= potentials[tail]))
+        arcs = self.network.arcs
+        carries = (amounts[arcs.source] > 0) & (tree.parent[arcs.source] == arcs.sink)
+        carries |= (amounts[arcs.sink] < 0) & (tree.parent[arcs.sink] == arcs.source)
+        residual = join(arcs, reversed_arcs(select(arcs, carries)))
+        raise self.infeasibility(paths_from(residual, self.nodes, above).distance < np.inf)
+
+    def plan(self, moved: Plan) -> Plan:
+        """The plan between sources and sinks, from what moves between nodes."""
+        row, column = np.empty((2, self.nodes), np.int64)
+        row[self.network.sources] = np.arange(len(self.problem.a))
+        column[self.network.sinks] = np.arange(len(self.problem.b))
+        shared = np.minimum(self._a, self._b)
+        both = np.flatnonzero(shared)
+        origins, destinations = np.append(both, moved.rows), np.append(both, moved.columns)
+        return Plan(row[origins], column[destinations], np.append(shared[both], moved.mass))
+
+
+def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solution:
+    # Without distances, a plan can be valued only by its routes, so those must be found.
+    with nullcontext() if network.knows_distances else deadline(np.inf):
+        return _solve(_Transport(problem, network), budget)
+
+
+def _solve(transport: _Transport, budget: Budget) -> Solution:
+    problem, network, supply = transport.problem, transport.network, transport.supply
+    tops = transport.heaviest()
+    parent = first_forest(network.links, supply, network.rank, tops, budget)
+    flow = Flow(network.arcs, supply, parent, tops)
+    is_finished = flow.optimise(budget)
+
+    amounts, (up, down) = settle_flows(flow.tree, supply), flow.lengths()
+    lengths = np.where(amounts > 0, up, down)
+    if is_finished:
+        transport.require_feasible(flow, amounts, lengths == np.inf)
+    plan = transport.plan(
+        routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0))
+    )
+    value = float(np.abs(amounts) @ np.where(lengths < np.inf, lengths, 0.0))
+
+    u, v = _potentials(flow, network)
+    size = problem.a @ np.abs(u) + problem.b @ np.abs(v)
+    if is_finished and size > LARGEST_POTENTIAL_RATIO * value:
+        flow.hang_from_zero((amounts == 0) | (lengths == np.inf))
+        u, v = _potentials(flow, network) if flow.pivot(budget) else (u, v)
+    if is_finished:
+        return Solution(plan, value, u, v)
+    if network.knows_distances:
+        return stopped_early(problem, plan, v)
+    u, v = made_feasible(problem.cost, v)
+    bound = float(problem.a @ u + problem.b @ v * (problem.a.sum() / problem.b.sum()))
+    return Solution(plan, value, u, v, finished=False, lower_bound=bound)
+
+
+def _potentials(flow: Flow, network: Network) -> tuple[Floats, Floats]:
+    potentials = np.add(*flow.tree.potentials)
+    return potentials[network.sources], -potentials[network.sinks]

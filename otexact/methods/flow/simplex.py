@@ -1,0 +1,161 @@
+"""The network simplex on a graph whose nodes let mass pass through.
+
+The `Tree` counts every node as a source. A node's flow and cost are negative where the arc above
+it points down. Each component hangs from the root without flow, and a tree arc that goes the
+wrong way along a one-way arc is artificial: it costs more than any path.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from otexact.basis.arcs import NO_ARC, Arcs
+from otexact.basis.cycles import SINK_SIDE, SOURCE_SIDE, Cycle, exchange, trace_cycle
+from otexact.basis.potentials import slacks_of, two_sum
+from otexact.basis.tree import Tree, large_tree, lay_out, refresh, root_of, sort_top_down
+from otexact.compiled.arrays import Flags, Floats, Indices, Integers, unsigned
+from otexact.compiled.roles import kernel, step
+from otexact.engine.budget import Budget, Gap
+from otexact.engine.pivoting import WORK_PER_CALL, run_to_end
+from otexact.engine.search import Search, find_entering_arc, in_blocks, note_pivot
+
+# Rounding can unbalance a set of nodes by this share of their supplies and demands.
+_NOISE = 2.0**-49
+# Each turn resolves flows some fifteen digits smaller than the last.
+_MOST_TURNS = 24
+
+
+@step
+def _find_leaving(tree: Tree, cycle: Cycle) -> tuple[int, int, float]:
+    """As for a bipartite tree, but the signs of the flows say which arcs drain."""
+    side, place, amount = SOURCE_SIDE, 0, np.inf
+    for at in range(cycle.source_length):
+        flow = tree.flow[tree.path[SOURCE_SIDE, unsigned(at)]]
+        if (flow < amount) & (flow >= 0):
+            place, amount = at, flow
+    for at in range(cycle.sink_length):
+        flow = -tree.flow[tree.path[SINK_SIDE, unsigned(at)]]
+        if (flow <= amount) & (flow > 0):
+            side, place, amount = SINK_SIDE, at, flow
+    return side, place, amount
+
+
+@step
+def _pivot(tree: Tree, tail: int, head: int, length: float, reduced: float) -> tuple[int, int]:
+    cycle = trace_cycle(tree, tail, head)
+    side, place, amount = _find_leaving(tree, cycle)
+    if amount > 0:
+        for node in tree.path[SOURCE_SIDE, : cycle.source_length]:
+            tree.flow[node] -= amount
+        for node in tree.path[SINK_SIDE, : cycle.sink_length]:
+            tree.flow[node] += amount
+    sign = 1.0 if side == SOURCE_SIDE else -1.0
+    exchange(tree, cycle, side, place, sign * length, sign * amount, reduced)
+    for node in tree.path[side, 1 : place + 1]:
+        tree.flow[node], tree.cost[node] = -tree.flow[node], -tree.cost[node]
+    return side, place
+
+
+@kernel
+def _run(tree: Tree, search: Search, budget: int) -> int:
+    """Pivot until no arc surely improves the flow, or for a while. Returns the pivots made."""
+    arcs, work = search.blocks.arcs, 0
+    for pivots in range(budget):
+        arc, gain = find_entering_arc(tree, search)
+        if arc == NO_ARC or work > WORK_PER_CALL:
+            return pivots
+        side, place = _pivot(tree, arcs.source[arc], arcs.sink[arc], arcs.cost[arc], gain)
+        work += note_pivot(search, tree.path[side, : place + 1], arcs.source[arc], gain)
+    return budget
+
+
+@kernel
+def settle_flows(tree: Tree, supply: Floats) -> Floats:
+    """The flow above each node, summed from the supplies, with mere rounding set to zero."""
+    root = root_of(tree)
+    high, low, weight = np.zeros(root + 1), np.zeros(root + 1), np.zeros(root + 1)
+    for at in range(root, 0, -1):
+        node = tree.order[at]
+        parent = tree.parent[node]
+        total, lost = two_sum(high[node], supply[node])
+        high[parent], lost_above = two_sum(high[parent], total)
+        low[parent] += low[node] + lost + lost_above
+        weight[node] += abs(supply[node])
+        weight[parent] += weight[node]
+        flow = total + (low[node] + lost)
+        high[node] = flow if abs(flow) > _NOISE * weight[node] and parent != root else 0.0
+    return high
+
+
+@kernel
+def _lay_out_again(tree: Tree) -> None:
+    sort_top_down(tree)
+    lay_out(tree)
+
+
+def _gap_of(slacks: Floats, lengths: Floats) -> Gap:
+    """Scaled down by this share, the potentials would be feasible."""
+    violated = slacks < 0
+    return Gap(float((slacks[violated] / (slacks - lengths)[violated]).max(initial=0.0)), 0.0)
+
+
+class Flow:
+    """A spanning forest of `arcs`, which carries `supply` to the nodes where that is negative."""
+
+    def __init__(self, arcs: Arcs, supply: Floats, parent: Indices, tops: Integers) -> None:
+        self.arcs, self.supply, self.tree = arcs, supply, large_tree(len(supply), 0)
+        self.tree.parent[:-1] = parent
+        self.tree.parent[tops] = self.tree.parent[-1] = len(supply)
+        _lay_out_again(self.tree)
+        self._orient(settle_flows(self.tree, supply))
+
+    def lengths(self) -> tuple[Floats, Floats]:
+        """The length from each node to its parent, and back; inf where no arc goes that way."""
+        (tails, heads, lengths), parent = self.arcs, self.tree.parent
+        up, down = np.full((2, len(parent)), np.inf)
+        rises, falls = (
+            np.flatnonzero(parent[tails] == heads),
+            np.flatnonzero(parent[heads] == tails),
+        )
+        up[tails[rises]], down[heads[falls]] = lengths[rises], lengths[falls]
+        return up, down
+
+    def _orient(self, flow: Floats) -> None:
+        tree, (up, down) = self.tree, self.lengths()
+        artificial = 2 * self.arcs.cost.sum() or 1.0
+        tree.flow[:] = flow
+        tree.cost[:] = np.where(flow >= 0, up, -down).clip(-artificial, artificial)
+        tree.cost[tree.parent == root_of(tree)] = 0.0
+
+    def pivot(self, budget: Budget) -> bool:
+        """Optimise the tree, unless the budget runs out first. Leaves it refreshed."""
+        tree, arcs = self.tree, self.arcs
+        while True:
+            error = refresh(tree)
+            # The head's potential must err upwards.
+            slacks = slacks_of(tree.potentials, arcs) + 2 * error[arcs.sink]
+            budget.end_round(partial(_gap_of, slacks, arcs.cost))
+            if slacks.min(initial=0.0) == 0:
+                return True
+            if not budget.left():
+                return False
+            run_to_end(_run, tree, in_blocks(arcs, slacks, len(tree.parent)), budget)
+
+    def optimise(self, budget: Budget) -> bool:
+        """`pivot`, also for light nodes: their flows are lost once heavy ones have passed."""
+        for _ in range(_MOST_TURNS):
+            if not self.pivot(budget):
+                return False
+            flow = settle_flows(self.tree, self.supply)
+            if ((flow == 0) | ((flow > 0) == (self.tree.flow >= 0))).all():
+                break
+            self._orient(np.where(flow == 0, self.tree.flow, flow))
+        refresh(self.tree)
+        return True
+
+    def hang_from_zero(self, is_idle: Flags) -> None:
+        """Cut the tree above the nodes that no flow passes, so that pivots then move the parts'
+        potentials only as far as arcs force them."""
+        tree = self.tree
+        tree.parent[is_idle], tree.flow[is_idle], tree.cost[is_idle] = root_of(tree), 0.0, 0.0
+        _lay_out_again(tree)
