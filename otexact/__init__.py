@@ -14,8 +14,8 @@ from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
 from otexact.api.pairwise import pairwise_wasserstein
 from otexact.api.paradox import MoreForLess, more_for_less
 from otexact.api.precompile import precompile
-from otexact.api.solve import solve_grid
-from otexact.api.verify import Certificate, verify
+from otexact.api.solve import solve_graph, solve_grid
+from otexact.api.verify import Certificate, verify, verify_sample
 from otexact.compiled.backend import backend as _backend
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
@@ -49,11 +49,13 @@ __all__ = [
     "show_config",
     "solve",
     "solve_batch",
+    "solve_graph",
     "solve_grid",
     "solve_sample",
     "solve_sample_batch",
     "unif",
     "verify",
+    "verify_sample",
     "wasserstein_1d",
 ]
 _SUBMODULES = ("bernoulli", "datasets", "lp", "plot", "sklearn", "torch")

@@ -9,8 +9,9 @@ from otexact.errors import InvalidInputError
 from otexact.lazy import scipy
 from otexact.problems import checks
 from otexact.problems.batch import batch_of_one
+from otexact.problems.clouds import two_clouds
 from otexact.problems.libraries import Array, eager, is_sparse, untensored
-from otexact.problems.matrices import one_cost
+from otexact.problems.matrices import OneCost, one_cost
 from otexact.problems.proof import Claim, Proof
 from otexact.problems.results import Result
 from otexact.problems.settings import positive, settings_from
@@ -101,7 +102,35 @@ def verify(
     >>> verify(result, M).ok, verify(result, [[1, 4], [6, 2]]).ok
     (True, False)
     """
-    rtol, costs = positive("rtol", rtol), one_cost(M)
+    return _certificate(result, one_cost(M), a, b, rtol, M)
+
+
+@eager
+def verify_sample(
+    result: Result,
+    X_a: Array,
+    X_b: Array,
+    a: Array | None = None,
+    b: Array | None = None,
+    metric: Any = "sqeuclidean",
+    *,
+    p: float | None = None,
+    rtol: float = 1e-9,
+) -> Certificate:
+    """`verify` between two point clouds, with the arguments of `solve_sample` and its memory.
+
+    Examples
+    --------
+    >>> import otexact
+    >>> x, y = [[0, 0], [1, 0]], [[1, 3], [0, 3]]
+    >>> verify_sample(otexact.solve_sample(x, y), x, y).ok
+    True
+    """
+    return _certificate(result, two_clouds((X_a, X_b), metric, p).one_cost(), a, b, rtol, None)
+
+
+def _certificate(result: Any, costs: OneCost, a: Any, b: Any, rtol: float, M: Any) -> Certificate:
+    rtol = positive("rtol", rtol)
     claim = _claim(result, costs.shape(0))
     options = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
     batch = batch_of_one(costs, a, b, settings_from(options))

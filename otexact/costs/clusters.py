@@ -89,6 +89,15 @@ def dimension_of(points: Floats) -> float:
     return float(2 * np.log(_GROUPS_PER_PATCH) / (np.log(of_patch) - np.log(of_group)))
 
 
+def subsample(mass: Floats, order: Integers, count: int) -> tuple[Integers, Floats]:
+    """The middle point of each of `count` equal shares of the mass along `order`. Returns the
+    distinct points, and the mass that each stands for."""
+    totals = mass[order].cumsum()
+    drawn = np.searchsorted(totals[:-1], (np.arange(count) + 0.5) * (totals[-1] / count))
+    points, times = np.unique(order[drawn], return_counts=True)
+    return points, times * (mass.sum() / count)
+
+
 def pool(points: Floats, mass: Floats, order: Integers) -> Groups:
     """Pool points of positive mass along `order`."""
     padding = -len(order) % GROUP

@@ -10,15 +10,17 @@ from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
+from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.screened import ScreenedCost, repays_screening
-from otexact.costs.points.tree_cost import MOST_TREE_AXES, point_cost
+from otexact.costs.points.surveyor import Surveyor
+from otexact.costs.points.tree_cost import MOST_TREE_AXES, TreeCost
 from otexact.engine.budget import UNLIMITED
 from otexact.engine.screening import solve_screened
 from otexact.limits import require_memory
 from otexact.methods.small.stack import MOST_AUCTION_NODES
 from otexact.problems import checks
 from otexact.problems.costs import Priced, Solver, Unit
-from otexact.problems.matrices import one_cost
+from otexact.problems.matrices import OneCost, ReadyCost, one_cost
 from otexact.problems.metrics import (
     in_one_type,
     is_native,
@@ -27,10 +29,14 @@ from otexact.problems.metrics import (
 )
 from otexact.problems.other_metrics import OtherCost
 from otexact.problems.settings import Settings
+from otexact.problems.workers import hiring
 
-# Beyond the small auction, a k-d tree beats the matrix; without one, only memory says when.
+# Beyond the small auction a k-d tree beats the matrix, and surveys do so a little later. Without
+# either, only memory says when.
 _LARGEST_STORED_WITH_TREE = (MOST_AUCTION_NODES // 2) ** 2
-_LARGEST_STORED = 2**27
+_LARGEST_STORED_WITH_SURVEYS, _LARGEST_STORED = 2200**2, 2**27
+# The other methods read whole rows again and again.
+_METHODS_THAT_PRICE = ("auto", "simplex", "iio")
 # A plan whose dearest arc costs less than this has lost its other arcs to underflow.
 _LEAST_DEAREST_COST = 1e-100
 # A base below this is too near to underflow to serve as a unit.
@@ -53,26 +59,48 @@ class CloudPair:
         """Solve under the distance `name` to the power `p`."""
         if not is_native(name):
             return self._solve_other(name, p, solver)
-        metric = native_metric(name, p)
-        if name == "cosine":
-            self._x, self._y = native_points(self._names, *self._finite(), name)
+        metric = self._native(name, p)
         if priced := self._solve_screened(metric, solver):
             return priced
-        self._x, self._y = self._finite()
-        # Halves, so that the sides of the bounding box cannot overflow.
-        highs = np.maximum(self._x.max(axis=0), self._y.max(axis=0)) / 2
-        lows = np.minimum(self._x.min(axis=0), self._y.min(axis=0)) / 2
-        if is_in_safe_range(metric, float((highs - lows).max())):
+        half_sides = self._half_sides()
+        if is_in_safe_range(metric, float(half_sides.max())):
             cost = self._cost(metric)
             return Priced(solver(cost, Unit()), cost)
-        return self._solve_rescaled(metric, highs - lows, solver)
+        return self._solve_rescaled(metric, half_sides, solver)
+
+    def one_cost(self, name: Any, p: float | None) -> OneCost:
+        if not is_native(name):
+            return one_cost(self._other(name, p).rows(0, len(self._x)), f"the {name!r} cost")
+        metric = self._native(name, p)
+        if is_in_safe_range(metric, float(self._half_sides().max())):
+            return ReadyCost(self._cost(metric), ())
+        return ReadyCost(PointCost(self._x, self._y, metric), ())
+
+    def _native(self, name: str, p: float | None) -> Metric:
+        """Also make the points what the metric reads."""
+        if name == "cosine":
+            self._x, self._y = native_points(self._names, *self._finite(), name)
+        return native_metric(name, p)
 
     def _finite(self) -> tuple[Floats, Floats]:
         return checks.finite(self._names[0], self._x), checks.finite(self._names[1], self._y)
 
-    def _solve_other(self, name: Any, p: float | None, solver: Solver) -> Priced:
+    def _half_sides(self) -> Floats:
+        """Check the points, and measure their bounding box in halves, which cannot overflow."""
+        is_single = self._x.dtype == self._y.dtype == np.float32
+        self._x, self._y = x, y = in_one_type(self._x, self._y) if is_single else self._finite()
+        highs = np.maximum(x.max(axis=0), y.max(axis=0), dtype=float) / 2
+        lows = np.minimum(x.min(axis=0), y.min(axis=0), dtype=float) / 2
+        if not np.isfinite([highs, lows]).all():
+            self._finite()
+        return highs - lows
+
+    def _other(self, name: Any, p: float | None) -> OtherCost:
         order, exponent = (p or 2.0, 1.0) if name == "minkowski" else (2.0, p or 1.0)
-        cost = OtherCost(*self._finite(), name, order, exponent=exponent)
+        return OtherCost(*self._finite(), name, order, exponent=exponent)
+
+    def _solve_other(self, name: Any, p: float | None, solver: Solver) -> Priced:
+        cost = self._other(name, p)
         try:
             matrix = cost.rows(0, len(self._x))
         except OutOfTime:
@@ -84,18 +112,26 @@ class CloudPair:
             return self._lazy
         (m, axes), n = self._x.shape, len(self._y)
         is_sorted = axes == 1 and degree_of(metric) >= 1 and self._settings.method == "auto"
-        largest = _LARGEST_STORED_WITH_TREE if axes <= MOST_TREE_AXES else _LARGEST_STORED
-        return is_sorted or m * n > largest
+        if axes <= MOST_TREE_AXES:
+            return is_sorted or m * n > _LARGEST_STORED_WITH_TREE
+        is_surveyed = not (metric.is_cityblock or self._settings.maximize)
+        is_surveyed &= self._settings.method in _METHODS_THAT_PRICE
+        return m * n > (_LARGEST_STORED_WITH_SURVEYS if is_surveyed else _LARGEST_STORED)
 
     def _require_matrix(self) -> None:
         require_memory("the dense cost", (len(self._x), len(self._y)), 8, "Pass lazy=True")
 
     def _cost(self, metric: Metric) -> Cost:
-        threads = self._settings.n_threads
-        if self._is_lazy(metric):
-            return point_cost(self._x, self._y, metric, threads)
-        self._require_matrix()
-        return StoredCost(PointCost(self._x, self._y, metric, threads))
+        x, y, threads = self._x, self._y, self._settings.n_threads
+        if not self._is_lazy(metric):
+            self._require_matrix()
+            return StoredCost(PointCost(x, y, metric, threads))
+        if x.shape[1] <= MOST_TREE_AXES:
+            return TreeCost(x, y, metric, threads)
+        if metric.is_cityblock:
+            return PointCost(x, y, metric, threads)
+        surveyor = Surveyor(x, y, metric, hiring(threads))
+        return ProductCost(surveyor, (np.arange(len(x)), np.arange(len(y))), threads)
 
     def _solve_screened(self, metric: Metric, solver: Solver) -> Priced | None:
         """Screening solves more than once, so it is for calls that ask only for the optimum."""
@@ -108,19 +144,16 @@ class CloudPair:
         self._require_matrix()
         x, y = in_one_type(self._x, self._y)
         screened = ScreenedCost(x, y, metric, settings.n_threads)
-        solution = solve_screened(screened, lambda cost: solver(cost, Unit()))
-        return (
-            None
-            if solution is None
-            else Priced(solution, PointCost(x, y, metric, settings.n_threads))
-        )
+        if (solution := solve_screened(screened, lambda cost: solver(cost, Unit()))) is None:
+            return None
+        return Priced(solution, PointCost(x, y, metric, settings.n_threads))
 
     def _solve_rescaled(self, metric: Metric, half_sides: Floats, solver: Solver) -> Priced:
         """Measure costs by the diagonal of the bounding box. A high power then underflows on all
         but the longest arcs, so measure again by the plan's longest, until that arc counts."""
         # A power of two changes no digit of a coordinate.
         shift = math.frexp(half_sides.max())[1]
-        self._x, self._y = np.ldexp(self._x, -shift), np.ldexp(self._y, -shift)
+        self._x, self._y = (np.ldexp(side, -shift) for side in self._finite())
         sides = 2 * np.ldexp(half_sides, -shift)
         base = float(sides.sum() if metric.is_cityblock else sides @ sides)
         bases = PointCost(self._x, self._y, Metric(metric.is_cityblock))

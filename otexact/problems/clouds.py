@@ -18,6 +18,7 @@ from otexact.problems import checks, labels, offsets
 from otexact.problems.cloud_pair import CloudPair
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver
 from otexact.problems.libraries import on_host
+from otexact.problems.matrices import OneCost
 from otexact.problems.metrics import (
     NATIVE_METRICS,
     in_one_type,
@@ -26,7 +27,7 @@ from otexact.problems.metrics import (
     native_metric,
     unit_vectors,
 )
-from otexact.problems.settings import Settings, positive
+from otexact.problems.settings import DEFAULTS, Settings, positive
 from otexact.problems.weights import flat
 
 # From this many multiplications on, a matrix product repays solving an item on its own.
@@ -189,11 +190,19 @@ class Clouds(Costs):
         return costs
 
     def solve_alone(self, item: int, settings: Settings, solver: Solver) -> Priced:
-        pair = CloudPair(self._x.of(item), self._y.of(item), self.names, settings, self._lazy)
-        return pair.solve(self.metric, self.p, solver)
+        return self._pair(item, settings).solve(self.metric, self.p, solver)
+
+    def _pair(self, item: int, settings: Settings) -> CloudPair:
+        return CloudPair(self._x.of(item), self._y.of(item), self.names, settings, self._lazy)
+
+    def one_cost(self) -> OneCost:
+        """The checked cost of the first item, in the user's unit."""
+        return self._pair(0, DEFAULTS).one_cost(self.metric, self.p)
 
     def geometry(self, item: int) -> dict[str, Any]:
-        return {"x": self.x.of(item).astype(np.float64), "y": self.y.of(item).astype(np.float64)}
+        x, y = self.x.of(item), self.y.of(item)
+        dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
+        return {"x": x.astype(dtype), "y": y.astype(dtype)}
 
     def packed_geometry(self, count: int) -> dict[str, Any]:
         return {"x": self.x.stacked(), "y": self.y.stacked()}

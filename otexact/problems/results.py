@@ -151,7 +151,7 @@ class Result(Stored):
                 "this result has no coordinates: use solve_sample, solve_grid or a GridCost"
             )
         if side in self._geometry:
-            return self._geometry[side]
+            return self._geometry[side].astype(np.float64, copy=False)
         axes = self._geometry[f"{side}_axes"]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 

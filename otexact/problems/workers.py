@@ -1,11 +1,18 @@
 """Run jobs on joblib's workers: threads by default, else those of `joblib.parallel_config`."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+from otexact.compiled.threads import checkpoint
+from otexact.costs.points.surveyor import Hire, Team, on_threads
 from otexact.problems.settings import thread_count
+
+# A wait for a worker looks at the clock after so many seconds.
+_PATIENCE = 0.2
 
 
 class _Opaque:
@@ -15,8 +22,8 @@ class _Opaque:
         self.content = content
 
 
-def _opened(function: Callable[..., Any], shared: _Opaque, job: _Opaque) -> Any:
-    return function(shared.content, job.content)
+def _opened(function: Callable[..., Any], *arguments: _Opaque) -> Any:
+    return function(*(argument.content for argument in arguments))
 
 
 def _kept(shared: _Opaque) -> _Opaque:
@@ -36,26 +43,52 @@ class Workers(NamedTuple):
         import joblib
 
         if self.dask is not None:
-            return self._map_on_cluster(function, shared, jobs)
+            return _map_on_cluster(self.dask, function, [_hand_over(self.dask, shared)], jobs)
         form = "generator" if self.is_streaming else "list"
         parallel = joblib.Parallel(self.size, prefer="threads", return_as=form)
         return iter(parallel(joblib.delayed(function)(shared, job) for job in jobs))
 
-    def _map_on_cluster(
-        self, function: Callable[..., Any], shared: Any, jobs: Any
-    ) -> Iterator[Any]:
-        """Each worker fetches `shared` once. Being a task's result rather than scattered data, it
-        is made again if the workers that hold it are lost."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            held = self.dask.submit(_kept, _Opaque(shared), pure=False)
-        tasks = [_Opaque(job) for job in jobs]
-        futures = self.dask.map(partial(_opened, function), [held] * len(tasks), tasks, pure=False)
-        try:
-            for future in futures:
-                yield future.result()
-        finally:
-            self.dask.cancel([held, *futures])
+
+def _hand_over(client: Any, content: Any) -> Any:
+    """A future that each worker fetches once. Being a task's result rather than scattered data, it
+    is made again if the workers that hold it are lost."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_kept, _Opaque(content), pure=False)
+
+
+def _map_on_cluster(
+    client: Any, function: Callable[..., Any], held: list[Any], jobs: Iterable[Any]
+) -> Iterator[Any]:
+    """`function(*held, job)` for each job, in order, where `held` are futures."""
+    tasks = [_Opaque(job) for job in jobs]
+    shared = ([future] * len(tasks) for future in held)
+    futures = client.map(partial(_opened, function), *shared, tasks, pure=False)
+    try:
+        yield from map(_awaited, futures)
+    finally:
+        client.cancel([future for future in futures if not future.done()])
+
+
+def _awaited(future: Any) -> Any:
+    while not future.done():
+        checkpoint()
+        with suppress(TimeoutError):
+            future.exception(timeout=_PATIENCE)
+    return future.result()
+
+
+def _on_cluster(client: Any, content: Any) -> Team:
+    held = _hand_over(client, content)
+    return lambda function, question, jobs: list(
+        _map_on_cluster(client, function, [held, _hand_over(client, question)], jobs)
+    )
+
+
+def hiring(threads: int) -> Hire:
+    """Teams on the Dask cluster that `joblib.parallel_config` names, or else on threads."""
+    client = workers_for(None).dask if "joblib" in sys.modules else None
+    return partial(on_threads, threads) if client is None else partial(_on_cluster, client)
 
 
 def workers_for(n_jobs: Any) -> Workers:

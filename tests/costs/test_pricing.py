@@ -1,5 +1,7 @@
 """Every kind of cost against its own plain matrix."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -13,13 +15,25 @@ from otexact.basis.potentials import in_one_float
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
 from otexact.costs.padded import PaddedCost
+from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.tree_cost import point_cost
+from otexact.costs.points.product_cost import ProductCost
+from otexact.costs.points.surveyor import Surveyor, on_threads
+from otexact.costs.points.tree_cost import TreeCost
 from otexact.problems.matrices import one_cost
 
 
 def cost_of(M):
     return one_cost(M).cost()
+
+
+def lazy_cost(x, y, metric):
+    if x.shape[1] <= 3:
+        return TreeCost(x, y, metric)
+    if metric.is_cityblock:
+        return PointCost(x, y, metric)
+    surveyor = Surveyor(x, y, metric, partial(on_threads, 1))
+    return ProductCost(surveyor, (np.arange(len(x)), np.arange(len(y))), 1)
 
 
 def costs():
@@ -46,7 +60,7 @@ def costs():
             ("cityblock", 2),
         ):
             metric = Metric(name == "cityblock", p if name == "cityblock" else p / 2)
-            yield f"{name}^{p} in {axes}-D", point_cost(x, y, metric), cdist(x, y, name) ** p
+            yield f"{name}^{p} in {axes}-D", lazy_cost(x, y, metric), cdist(x, y, name) ** p
     for shape in ((17,), (5, 9), (3, 4, 5)):
         for name in ("sqeuclidean", "cityblock"):
             yield (
@@ -88,9 +102,13 @@ def test_pricing_finds_exactly_the_violated_rows(cost, M, rng):
     v = M.min(axis=0) + rng.normal(size=M.shape[1]) * 0.1
     is_violated = rng.random(len(M)) < 0.2
     u = (M - v).min(axis=1) + np.where(is_violated, 1e-8, -1e-8)
-    rows, columns = ends(cost.price(in_one_float(np.r_[u, -v, 0]), 3), M)
-    assert set(rows) == set(np.flatnonzero(is_violated))
-    assert (M[rows, columns] < u[rows] + v[columns]).all()
+    while len((arcs := cost.price(in_one_float(np.r_[u, -v, 0]), 3)).cost):
+        rows, columns = ends(arcs, M)
+        assert is_violated[rows].all() and (M[rows, columns] < u[rows] + v[columns]).all()
+        u[rows], is_violated[rows] = u[rows] - 2e-8, False
+        # Only a cost that remembers arcs may leave some rows for later.
+        assert isinstance(cost, ProductCost) or not is_violated.any()
+    assert not is_violated.any()
 
 
 SHAPES = {
@@ -116,7 +134,7 @@ def test_the_tree_prunes_no_violated_arc(seed, shapes, distance, scale, offset):
     rng, (name, p) = np.random.default_rng(seed), distance
     x, y = (scale * (SHAPES[shape](rng, rng.normal(size=(200, 1))) + offset) for shape in shapes)
     M = cdist(x, y, name) ** p
-    cost = point_cost(x, y, Metric(name == "cityblock", p if name == "cityblock" else p / 2))
+    cost = TreeCost(x, y, Metric(name == "cityblock", p if name == "cityblock" else p / 2))
     v = M[:40].min(axis=0)
     u, is_violated = (M - v).min(axis=1), rng.random(200) < 0.3
     margin = 1e-11 * (np.abs(u) + v.max())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import stress
+import stress_cases
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import (
@@ -117,8 +117,8 @@ def test_the_mechanical_model_does_all_the_work(variant, largest, rng):
     )
 
 
-@pytest.mark.parametrize("start", [None, *stress.STARTS])
-@pytest.mark.parametrize("pivot", [None, *stress.PIVOTS])
+@pytest.mark.parametrize("start", [None, *stress_cases.STARTS])
+@pytest.mark.parametrize("pivot", [None, *stress_cases.PIVOTS])
 def test_every_start_and_pivot_rule_finds_the_solgen_optimum(start, pivot):
     a, b, M, optimum, _ = datasets.solgen(45, 60, seed=3)
     assert otexact.emd2(a, b, M, method="simplex", start=start, pivot=pivot) == pytest.approx(

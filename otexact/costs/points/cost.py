@@ -24,21 +24,18 @@ _ROUNDING = 1e-12
 
 
 class PointCost(RowCost):
-    """Makes its rows a block at a time."""
+    """Makes its rows a block at a time, in float64. The clouds are C-ordered, and both float32 or
+    both float64."""
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int = 1) -> None:
-        self._given, self.metric, self.threads = (x, y), metric, threads
+        self.x, self.y, self.metric, self.threads = frozen(x), frozen(y), metric, threads
         self.shape, self.axes = (len(x), len(y)), x.shape[1]
-        if self.axes >= FEWEST_PRODUCT_AXES:
-            self.entries_per_block = _ENTRIES_PER_PRODUCT // (1 + self.axes // _AXES_PER_PRODUCT)
 
-    @cached_property
-    def x(self) -> Floats:
-        return frozen(np.asarray(self._given[0], np.float64))
-
-    @cached_property
-    def y(self) -> Floats:
-        return frozen(np.asarray(self._given[1], np.float64))
+    @property
+    def entries_per_block(self) -> int:  # type: ignore[override]
+        if self.axes < FEWEST_PRODUCT_AXES:
+            return RowCost.entries_per_block
+        return _ENTRIES_PER_PRODUCT // (1 + self.axes // _AXES_PER_PRODUCT)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return pair_costs(self.metric, self.x, self.y, as_integers(rows), as_integers(columns))
@@ -54,12 +51,11 @@ class PointCost(RowCost):
         return Restriction(rows, columns, self.between(rows, columns))
 
     def between(self, rows: Integers, columns: Integers) -> PointCost:
-        x, y = self._given
-        return PointCost(x[rows], y[columns], self.metric, self.threads)
+        return PointCost(self.x[rows], self.y[columns], self.metric, self.threads)
 
     def span(self) -> tuple[float, float]:
-        x, y = self.x, self.y
-        sides = np.maximum(x.max(axis=0) - y.min(axis=0), y.max(axis=0) - x.min(axis=0))
+        x, y = (np.array([side.min(axis=0), side.max(axis=0)], float) for side in (self.x, self.y))
+        sides = np.maximum(x[1] - y[0], y[1] - x[0])
         return 0.0, self._cost_of(sides) * (1 + _ROUNDING)
 
     def _cost_of(self, offset: Floats) -> float:
@@ -70,7 +66,11 @@ class PointCost(RowCost):
 
     def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """A convex cost lies above its tangent at the offset between the clouds' means."""
-        x_mean, y_mean = a / a.sum() @ self.x, b / b.sum() @ self.y
+        # Unlike a product, einsum widens a float32 cloud a little at a time.
+        x_mean, y_mean = (
+            np.einsum("n,nd", a / a.sum(), self.x),
+            np.einsum("n,nd", b / b.sum(), self.y),
+        )
         offset, degree = x_mean - y_mean, degree_of(self.metric)
         cost = self._cost_of(offset)
         if degree < 1 or not 0 < cost < CEILING:
@@ -79,12 +79,12 @@ class PointCost(RowCost):
         gradient = direction * (degree * cost / (direction @ offset))
         # Far from the origin, these products round by more than their own sizes suggest.
         rounding = _ROUNDING * (np.abs(gradient) @ (np.abs(x_mean) + np.abs(y_mean)))
-        u = self.x @ gradient - x_mean @ gradient + cost
-        v = y_mean @ gradient - self.y @ gradient
+        u = np.einsum("nd,d", self.x, gradient) - x_mean @ gradient + cost
+        v = y_mean @ gradient - np.einsum("nd,d", self.y, gradient)
         return u - _ROUNDING * np.abs(u) - rounding, v - _ROUNDING * np.abs(v)
 
     def leaders(self) -> Leaders | None:
-        rows, columns = (leaders_of_points(np.ascontiguousarray(side)) for side in self._given)
+        rows, columns = leaders_of_points(self.x), leaders_of_points(self.y)
         pays = count_of(rows) + count_of(columns) <= _MOST_POINTS_LEFT * sum(self.shape)
         return (rows, columns) if pays else None
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenIntegers, GivenMatrix
+from otexact.compiled.arrays import Floats, GivenIntegers, GivenRealMatrix
 from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_of
 from otexact.compiled.roles import kernel, step
 
@@ -83,7 +83,11 @@ def base_between(metric: Metric, x: Floats, y: Floats) -> float:
 
 @kernel
 def pair_costs(
-    metric: Metric, x: GivenMatrix, y: GivenMatrix, rows: GivenIntegers, columns: GivenIntegers
+    metric: Metric,
+    x: GivenRealMatrix,
+    y: GivenRealMatrix,
+    rows: GivenIntegers,
+    columns: GivenIntegers,
 ) -> Floats:
     """The cost from each point `x[rows[k]]` to `y[columns[k]]`."""
     costs = np.empty(len(rows))

@@ -74,9 +74,14 @@ def fill_costs(
     for rows in _cuts(len(x), side):
         for columns in _cuts(len(y), width):
             checkpoint()
-            tile = metric, x[rows], y[columns], block[rows], columns.start
+            sources, sinks = _widened(x[rows], precision), _widened(y[columns], precision)
+            tile = metric, sources, sinks, block[rows], columns.start
             if not (uses_products and _fill_by_products(*tile, precision)):
                 fill_by_differences(*tile)
+
+
+def _widened(points: GivenRealMatrix, precision: Precision) -> GivenRealMatrix:
+    return points.astype(np.float64, copy=False) if precision is DOUBLE else points
 
 
 def _cuts(size: int, longest: int) -> list[slice]:
@@ -90,7 +95,7 @@ def _suits_products(metric: Metric, x: Floats, y: Floats, precision: Precision) 
         return False
     if len(x) * len(y) < _SMALLEST_PROBED:
         return True
-    x, y = (points[:: 1 + len(points) // _PROBED_POINTS].copy() for points in (x, y))
+    x, y = (_widened(side[:: 1 + len(side) // _PROBED_POINTS].copy(), precision) for side in (x, y))
     return _fill_by_products(metric, x, y, np.empty((len(x), len(y))), 0, precision)
 
 

@@ -33,10 +33,6 @@ _MOST_TRIED = 0.6
 _PATCHES, _PATCH, _MOSTLY_SERVED = 8, 32, 0.95
 
 
-def point_cost(x: Floats, y: Floats, metric: Metric, threads: int = 1) -> PointCost:
-    return (TreeCost if x.shape[1] <= MOST_TREE_AXES else PointCost)(x, y, metric, threads)
-
-
 class TreeCost(PointCost):
     """Prices through k-d trees. `restrict` puts the points in the order that those need."""
 
@@ -45,7 +41,7 @@ class TreeCost(PointCost):
     def __init__(
         self, x: Floats, y: Floats, metric: Metric, threads: int = 1, *, is_ordered: bool = False
     ) -> None:
-        super().__init__(x, y, metric, threads)
+        super().__init__(np.asarray(x, float), np.asarray(y, float), metric, threads)
         self.is_spatial, self._prunes_badly = is_ordered, False
         self._leniency = _CITYBLOCK_LENIENCY if metric.is_cityblock else 0.0
         self.is_monge = is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1

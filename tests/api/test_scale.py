@@ -1,0 +1,128 @@
+"""Large clouds in many dimensions, threads that share the pivots, and a Dask cluster."""
+
+import os
+import tracemalloc
+from functools import partial
+
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import assert_optimal, weights
+from scipy.spatial.distance import cdist
+
+from otexact import solve_grid, solve_sample, verify_sample
+from otexact.costs.points.metric import Metric
+from otexact.costs.points.surveyor import Surveyor, on_threads
+from otexact.engine import tiles
+from otexact.problems import workers
+
+CLOUDS = {
+    "gaussian": lambda r, shape: r.normal(size=shape),
+    "far from the origin": lambda r, shape: r.normal(size=shape) + 1e4,
+    "clusters": lambda r, shape: r.normal(size=shape) + 3 * r.integers(5, size=(*shape[:2], 1)),
+    "far clusters": lambda r, shape: (
+        r.normal(size=shape) + 1e4 * (np.arange(shape[1]) % 2)[:, None]
+    ),
+    "binary": lambda r, shape: 1.0 * (r.random(shape) < 0.05),
+    "heavy tails": lambda r, shape: r.standard_cauchy(shape),
+    "two scales": lambda r, shape: r.normal(size=shape) * [[[1e-6]], [[1.0]]],
+}
+
+
+def assert_same(one, other):
+    assert one.value == other.value and (one.sparse_plan != other.sparse_plan).nnz == 0
+    np.testing.assert_array_equal(*(np.concatenate(x.potentials) for x in (one, other)))
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(list(CLOUDS)),
+    st.sampled_from([0.25, 0.5, 1.0, 1.5]),
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([1e-20, 1.0, 1e20]),
+)
+def test_a_survey_leaves_out_nothing_under_its_bound(seed, kind, exponent, dtype, scale):
+    rng = np.random.default_rng(seed)
+    x, y = (scale * CLOUDS[kind](rng, (2, 300, rng.integers(6, 90)))).astype(dtype)
+    M, everyone = cdist(x, y, "sqeuclidean") ** exponent, np.arange(300)
+    v, surveyor = (
+        M[:50].min(axis=0),
+        Surveyor(x, y, Metric(False, exponent), partial(on_threads, 1)),
+    )
+    rows, columns, costs, bound = surveyor.ask(0, everyone, everyone, v, 5, np.float32)
+    np.testing.assert_allclose(costs, M[rows, columns], rtol=1e-13)
+    assert (np.bincount(rows) == 5).all()
+    M[rows, columns] = np.inf
+    assert (M * (1 + 1e-14) - v * (1 - 1e-14) >= bound[:, None]).all()
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+@pytest.mark.parametrize(("p", "is_weighted"), [(2, False), (1, True), (3, False)])
+def test_surveyed_solves_are_optimal_in_float64(kind, p, is_weighted, rng):
+    x, y = CLOUDS[kind](rng, (2, 1200, 50)).astype(np.float32)
+    a, b = weights(1200, empty=0.1) if is_weighted else np.full((2, 1200), 1 / 1200)
+    result = solve_sample(x, y, a, b, "euclidean", p=p, lazy=True)
+    assert_optimal(result, cdist(x, y) ** p, a, b)
+    assert verify_sample(result, x, y, a, b, "euclidean", p=p)
+    assert not verify_sample(result, x, y[::-1], a, b, "euclidean", p=p)
+
+
+def test_float32_clouds_are_not_widened(rng):
+    x, y = rng.standard_normal((2, 3000, 2048), np.float32)
+    solve_sample(x[:1100, :64], y[:1100, :64], lazy=True)
+    tracemalloc.start()
+    result = solve_sample(x, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # The result keeps one copy of the clouds.
+    assert peak < 1.5 * (x.nbytes + y.nbytes)
+    np.testing.assert_allclose(result.barycentric_map(), y[result.permutation])
+
+
+@pytest.mark.parametrize("kind", ["plane", "ties", "embeddings", "images"])
+def test_threads_do_not_change_the_result(kind, rng, monkeypatch):
+    monkeypatch.setattr(tiles, "_FEWEST_NODES", 256)
+    monkeypatch.setattr(tiles, "_FEWEST_SUBTREES", 4)
+    x, y = rng.normal(size=(2, 2500, 24 if kind == "embeddings" else 2))
+    x, y = (x.round(1), y.round(1)) if kind == "ties" else (x, y)
+    if kind == "images":
+        x = y = np.argwhere(np.ones((50, 50)))
+        a, b = weights(2500)
+        solver = partial(solve_grid, a.reshape(50, 50), b.reshape(50, 50))
+    else:
+        a, b, solver = None, None, partial(solve_sample, x, y)
+    one = solver(n_threads=1)
+    assert_optimal(one, cdist(x, y, "sqeuclidean"), a, b)
+    for threads in (2, 5):
+        assert_same(one, solver(n_threads=threads))
+
+
+def test_progress_shows_levels_rounds_and_the_gap(rng, capsys):
+    solve_grid(*rng.random((2, 64, 64)), normalize=True, progress=True)
+    shown = capsys.readouterr().err
+    assert "level 2/3, round 1, gap" in shown and "unplaced" in shown
+    assert "level 3/3" in shown.splitlines()[-1] and "gap 0.0e+00" in shown.splitlines()[-1]
+
+
+@pytest.mark.parametrize("loses_a_worker", [False, True])
+def test_a_cluster_gives_the_local_result(loses_a_worker, rng, monkeypatch):
+    x, y = rng.standard_normal((2, 4500, 40), np.float32)
+    handed, hand_over = [], workers._hand_over
+
+    def watch(client, content):
+        handed.append(content)
+        if loses_a_worker and len(handed) == 6:
+            os.kill(min(processes), 9)
+        return hand_over(client, content)
+
+    monkeypatch.setattr(workers, "_hand_over", watch)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        processes = set(client.run(os.getpid).values())
+        with joblib.parallel_config(backend="dask"):
+            result = solve_sample(x, y)
+    assert_same(result, solve_sample(x, y))
+    assert len(handed) > 6 and [hasattr(sent, "duals") for sent in handed].count(False) == 1
