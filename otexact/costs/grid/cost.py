@@ -35,17 +35,19 @@ from otexact.costs.points.metric import Metric
 # A matrix this small, or this many times the pixels, is quicker to scan than to transform.
 _SMALL_MATRIX = 100_000
 _ENTRIES_PER_PIXEL = 8
+# With no more nodes, a round's Python weighs as much as its pivots, so rounds are made fewer.
+_MOST_HURRIED_NODES = 2**13
 
 
 class SeparableCost(Cost):
     """The squared Euclidean or cityblock distance between the nodes of two lattices."""
 
     shields = True
-    penalty_growth = 2.0
 
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
         self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
         self.shape = len(sources.pixels), len(sinks.pixels)
+        self.penalty_growth = 4.0 if sum(self.shape) <= _MOST_HURRIED_NODES else 2.0
         long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
         self.is_monge = bool(long_axes.sum() <= 1)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -42,15 +42,7 @@ class Lattice:
 
     def along_curve(self, nodes: Integers) -> Integers:
         """`nodes` along a Z-order curve, which keeps a pivot's cycle in few cache lines."""
-        key = np.zeros(self.shape, np.int64)
-        place, keys = 0, [np.zeros(length, np.int64) for length in self.shape]
-        for bit in range(max(self.shape).bit_length()):
-            for axis in reversed(range(len(keys))):
-                if self.shape[axis] > 1 << bit:
-                    keys[axis] |= (np.arange(self.shape[axis]) >> bit & 1) << place
-                    place += 1
-        for along_axis in np.ix_(*keys):
-            key += along_axis
+        key = sum(np.ix_(*_curve_keys(self.shape)), np.zeros(self.shape, np.int64))
         return nodes[np.argsort(key.ravel()[self.pixels[nodes]])]
 
     @cached_property
@@ -83,14 +75,27 @@ class Lattice:
         return image.ravel()[self.pixels]
 
 
+@lru_cache
+def _curve_keys(shape: tuple[int, ...]) -> list[Integers]:
+    """The indices along each axis, with their bits moved apart to interleave with the others'."""
+    place, keys = 0, [np.zeros(length, np.int64) for length in shape]
+    for bit in range(max(shape).bit_length()):
+        for axis in reversed(range(len(keys))):
+            if shape[axis] > 1 << bit:
+                keys[axis] |= (np.arange(shape[axis]) >> bit & 1) << place
+                place += 1
+    return keys
+
+
 def _halved(axis: Floats) -> Floats:
     return axis[::2] + (axis[1] - axis[0]) / 2 if len(axis) > 2 else axis
 
 
 def _doubled(values: Floats) -> Floats:
     """Interpolate along the first axis, a quarter step to either side of each sample."""
-    count, margins = len(values), [(2, 2)] + [(0, 0)] * (values.ndim - 1)
-    padded = np.pad(values, margins, mode="reflect", reflect_type="odd")
+    count, inward = len(values), np.minimum([1, 2], len(values) - 1)
+    before, after = 2 * values[0] - values[inward[::-1]], 2 * values[-1] - values[-1 - inward]
+    padded = np.concatenate((before, values, after))
     doubled = np.zeros((2 * count, *values.shape[1:]))
     for tap, weight in enumerate(_QUARTER):
         doubled[0::2] += weight * padded[3 - tap : 3 - tap + count]
