@@ -12,6 +12,7 @@ from otexact.problems.batch import batch_of_one
 from otexact.problems.clouds import two_clouds
 from otexact.problems.libraries import Array, eager, is_sparse, untensored
 from otexact.problems.matrices import OneCost, one_cost
+from otexact.problems.penalised_proof import PenalisedProof
 from otexact.problems.proof import Claim, Proof
 from otexact.problems.results import Result
 from otexact.problems.settings import positive, settings_from
@@ -50,6 +51,8 @@ Certificate.__module__ = "otexact"
 
 def _claim(result: Any, shape: tuple[int, int]) -> Claim:
     if isinstance(result, Result):
+        if result.value_quad is not None:
+            raise InvalidInputError("a Gromov-Wasserstein result is a local optimum, with no proof")
         plan, (u, v), epsilon = Plan(*result._arcs), result._duals, precision_of(None).eps
     elif all(getattr(result, name, None) is not None for name in ("plan", "potentials", "value")):
         plan = _arcs_of(untensored(result.plan), shape)
@@ -133,9 +136,13 @@ def _certificate(result: Any, costs: OneCost, a: Any, b: Any, rtol: float, M: An
     rtol = positive("rtol", rtol)
     claim = _claim(result, costs.shape(0))
     options = {name: getattr(result, f"_{name}", None) for name in ("maximize", "mass")}
-    batch = batch_of_one(costs, a, b, settings_from(options))
+    penalties = getattr(result, "_penalties", None)
+    batch = batch_of_one(costs, a, b, settings_from(options)._replace(penalties=penalties))
     rounding = _rounding_between(result, M)
-    proof = Proof(batch, claim, max(rtol, rounding) if rounding > DOUBLE_ROUNDING else rtol)
+    rtol = max(rtol, rounding) if rounding > DOUBLE_ROUNDING else rtol
+    proof = (
+        PenalisedProof(batch, claim, penalties, rtol) if penalties else Proof(batch, claim, rtol)
+    )
     if not proof.is_finite:
         return Certificate(False, np.inf, np.inf, np.inf)
     violation, gap, do_agree = proof.compare_potentials()
@@ -145,7 +152,7 @@ def _certificate(result: Any, costs: OneCost, a: Any, b: Any, rtol: float, M: An
     return Certificate(bool(is_ok), proof.marginal_error, violation, gap)
 
 
-def _states_its_cost(value: Any, proof: Proof) -> bool:
+def _states_its_cost(value: Any, proof: Proof | PenalisedProof) -> bool:
     stated, precision = checks.numbers("result.value", value), precision_of(value)
     allowed = max(proof.rtol, precision.eps) * proof.size + precision.tiny * precision.eps
     return stated.size == 1 and abs(stated.item() - proof.value) <= allowed

@@ -11,9 +11,12 @@ import numpy as np
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.threads import checkpoint
 from otexact.costs.duplicates import Leaders
 from otexact.costs.network import Network
 from otexact.lazy import scipy
+
+_ENTRIES_PER_STRIP = 2**22
 
 
 class Coarsening(NamedTuple):
@@ -42,6 +45,8 @@ class Cost(ABC):
     #: Whether the plan that keeps rows and columns in order is optimal for any masses.
     is_monge = False
     is_sparse = False
+    #: Whether even `values` takes a search for each row.
+    is_searched = False
     #: Whether sinks with close numbers have close costs.
     is_spatial = False
     #: How fast the penalty on unplaced mass rises: gently where pricing is cheap.
@@ -70,6 +75,19 @@ class Cost(ABC):
     @abstractmethod
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         """The cost between ascending `rows` and `columns`, which it may reorder for locality."""
+
+    def cheapest_ends(self) -> tuple[Integers, Integers]:
+        """The cheapest column of each row, and the cheapest row of each column."""
+        (m, n), columns = self.shape, []
+        rows, least = np.zeros(n, np.int64), np.full(n, np.inf)
+        for start in range(0, m, height := 1 + _ENTRIES_PER_STRIP // n):
+            checkpoint()
+            strip = self.rows(start, min(start + height, m))
+            columns.append(strip.argmin(axis=1))
+            cheaper = np.flatnonzero(strip.min(axis=0) < least)
+            best = strip[:, cheaper].argmin(axis=0)
+            rows[cheaper], least[cheaper] = start + best, strip[best, cheaper]
+        return np.concatenate(columns), rows
 
     def admissible(self) -> scipy.sparse.csr_array | None:
         """The pattern of the admissible arcs, or None if all are."""

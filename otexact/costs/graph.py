@@ -20,7 +20,7 @@ def graph_cost(arcs: Arcs, nodes: int, is_directed: bool) -> GraphCost:
     links = _distinct(join(arcs, reversed_arcs(arcs)), nodes)
     rank, everyone = np.random.default_rng(0).geometric(_LEFT_OUT, nodes) - 1, np.arange(nodes)
     arcs = _distinct(arcs, nodes) if is_directed else links
-    return GraphCost(Network(arcs, links, rank, everyone, everyone, knows_distances=False))
+    return GraphCost(Network(arcs, links, rank, everyone, everyone))
 
 
 def _distinct(arcs: Arcs, nodes: int) -> Arcs:
@@ -30,6 +30,8 @@ def _distinct(arcs: Arcs, nodes: int) -> Arcs:
 class GraphCost(RowCost):
     """Each row takes a search of the graph, so whoever can should use the `network`."""
 
+    is_searched = True
+
     def __init__(self, network: Network) -> None:
         self._network, self._nodes = network, len(network.rank)
         self.shape = len(network.sources), len(network.sinks)
@@ -38,7 +40,7 @@ class GraphCost(RowCost):
         return self._network
 
     def _row(self, row: int) -> Floats:
-        arcs, _, _, sources, sinks, _ = self._network
+        arcs, _, _, sources, sinks = self._network
         stop_if_abandoned()
         return paths_from(arcs, self._nodes, sources[row : row + 1]).distance[sinks]
 
@@ -57,12 +59,24 @@ class GraphCost(RowCost):
         return costs
 
     def row_minima(self, v: Floats) -> Floats:
-        arcs, _, _, sources, sinks, _ = self._network
+        arcs, _, _, sources, sinks = self._network
         return paths_from(reversed_arcs(arcs), self._nodes, sinks, -v).distance[sources]
 
     def column_minima(self, u: Floats) -> Floats:
-        arcs, _, _, sources, sinks, _ = self._network
+        arcs, _, _, sources, sinks = self._network
         return paths_from(arcs, self._nodes, sources, -u).distance[sinks]
+
+    def cheapest_ends(self) -> tuple[Integers, Integers]:
+        arcs, _, _, sources, sinks = self._network
+        return self._nearest(reversed_arcs(arcs), sinks)[sources], self._nearest(arcs, sources)[
+            sinks
+        ]
+
+    def _nearest(self, arcs: Arcs, starts: Integers) -> Integers:
+        """For each node, which of `starts` reaches it soonest."""
+        place = np.zeros(self._nodes, np.int64)
+        place[starts] = np.arange(len(starts))
+        return place[paths_from(arcs, self._nodes, starts).origin]
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         whole = self._network

@@ -22,8 +22,6 @@ class Network(NamedTuple):
     #: The node of each source, and of each sink.
     sources: Integers
     sinks: Integers
-    #: Whether the cost knows the distance between two nodes without a search.
-    knows_distances: bool
 
 
 @kernel

@@ -2,42 +2,69 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from otexact.basis.arcs import Arcs, arcs_between, join, select
+from otexact.basis.arcs import Arcs, arcs_between, group_by_source, join, reversed_arcs, select
 from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.duplicates import Leaders
+from otexact.costs.network import Network
 from otexact.lazy import scipy
 
 
-class PaddedCost(Cost):
-    """The spares come last. Their arcs are free, but the one between them is forbidden."""
+class Spares(NamedTuple):
+    """The costs of the spares' arcs. Where there is no such spare, they are empty."""
 
-    def __init__(self, inner: Cost, spare_source: bool, spare_sink: bool) -> None:
-        self._inner, self._spare_source, self._spare_sink = inner, spare_source, spare_sink
-        m, n = inner.shape
-        self.shape = m + spare_source, n + spare_sink
+    to_sink: Floats  # per source
+    from_source: Floats  # per sink
+    between: float = np.inf
+
+    def at(self, rows: Integers, columns: Integers) -> Spares:
+        to_sink, from_source, between = self
+        to_sink = to_sink[rows] if len(to_sink) else to_sink
+        return Spares(to_sink, from_source[columns] if len(from_source) else from_source, between)
+
+
+class PaddedCost(Cost):
+    """The spares come last."""
+
+    def __init__(self, inner: Cost, spares: Spares) -> None:
+        self._inner, self._spares = inner, spares
+        (m, n), (to_sink, from_source, between) = inner.shape, spares
+        self._spare_source, spare_sink = min(len(from_source), 1), min(len(to_sink), 1)
+        self.shape = m + self._spare_source, n + spare_sink
         self.is_sparse, self.is_spatial = inner.is_sparse, inner.is_spatial
         self.penalty_growth = inner.penalty_growth
-        self.shields = inner.shields
-        # The sources' arcs to the spare sink, then the spare source's arcs to the sinks.
-        rows = np.concatenate((np.arange(m * spare_sink), np.full(n * spare_source, m)))
-        columns = np.concatenate((np.full(m * spare_sink, n), np.arange(n * spare_source)))
-        self._spare_arcs = arcs_between(rows, columns, np.zeros(len(rows)), self.shape[0])
-
-    def _around(self, inner: Cost) -> PaddedCost:
-        return PaddedCost(inner, self._spare_source, self._spare_sink)
+        self.shields, self.is_searched = inner.shields, inner.is_searched
+        self._last_column = np.append(to_sink, between)[: self.shape[0] * spare_sink]
+        rows = np.append(np.arange(len(self._last_column)), np.full(len(from_source), m))
+        columns = np.append(np.full(len(self._last_column), n), np.arange(len(from_source)))
+        arcs = arcs_between(rows, columns, np.append(self._last_column, from_source), self.shape[0])
+        self._spare_arcs = select(arcs, arcs.cost < np.inf)
 
     def _renumbered(self, arcs: Arcs) -> Arcs:
         return arcs._replace(sink=arcs.sink + np.uint32(self._spare_source))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        m, n = self._inner.shape
-        costs = np.where((rows == m) & (columns == n), np.inf, 0.0)
-        is_real = (rows < m) & (columns < n)
+        (m, n), costs = self._inner.shape, np.empty(len(rows))
+        to_sink, from_source = columns == n, (rows == m) & (columns < n)
+        costs[to_sink] = self._last_column[rows[to_sink]]
+        costs[from_source] = self._spares.from_source[columns[from_source]]
+        is_real = ~(to_sink | from_source)
         costs[is_real] = self._inner.values(rows[is_real], columns[is_real])
+        return costs
+
+    def rows(self, start: int, stop: int) -> Floats:
+        (m, n), costs = self._inner.shape, np.empty((stop - start, self.shape[1]))
+        if start < m:
+            costs[: m - start, :n] = self._inner.rows(start, min(stop, m))
+        if stop > m:
+            costs[-1, :n] = self._spares.from_source
+        if self.shape[1] > n:
+            costs[:, n] = self._last_column[start:stop]
         return costs
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
@@ -59,14 +86,16 @@ class PaddedCost(Cost):
         return join(self._renumbered(self._inner.neighbours(real)), self._spare_arcs)
 
     def row_minima(self, v: Floats) -> Floats:
-        n = self._inner.shape[1]
-        minima = np.minimum(self._inner.row_minima(v[:n]), -v[n:].max(initial=-np.inf))
-        return np.append(minima, -v[:n].max())[: self.shape[0]]
+        minima, spare = np.full(self.shape[0], np.inf), self._spare_arcs
+        minima[: self._inner.shape[0]] = self._inner.row_minima(v[: self._inner.shape[1]])
+        np.minimum.at(minima, spare.source, spare.cost - v[spare.sink - self.shape[0]])
+        return minima
 
     def column_minima(self, u: Floats) -> Floats:
-        m = self._inner.shape[0]
-        minima = np.minimum(self._inner.column_minima(u[:m]), -u[m:].max(initial=-np.inf))
-        return np.append(minima, -u[:m].max())[: self.shape[1]]
+        minima, spare = np.full(self.shape[1], np.inf), self._spare_arcs
+        minima[: self._inner.shape[1]] = self._inner.column_minima(u[: self._inner.shape[0]])
+        np.minimum.at(minima, spare.sink - self.shape[0], spare.cost - u[spare.source])
+        return minima
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         """The spares must be among `rows` and `columns`."""
@@ -74,7 +103,8 @@ class PaddedCost(Cost):
         real = self._inner.restrict(rows[rows < m], columns[columns < n])
         rows = np.append(real.rows, rows[rows == m])
         columns = np.append(real.columns, columns[columns == n])
-        return Restriction(rows, columns, self._around(real.cost))
+        cost = PaddedCost(real.cost, self._spares.at(real.rows, real.columns))
+        return Restriction(rows, columns, cost)
 
     def admissible(self) -> scipy.sparse.csr_array | None:
         if (real := self._inner.admissible()) is None:
@@ -85,20 +115,47 @@ class PaddedCost(Cost):
         return scipy.sparse.csr_array((np.ones(len(rows), np.bool_), (rows, columns)), self.shape)
 
     def leaders(self) -> Leaders | None:
+        """Equal nodes must have equal arcs to the spares."""
         if (real := self._inner.leaders()) is None:
+            return None
+        if not all(map(np.array_equal, self._spares.at(*real)[:2], self._spares[:2])):
             return None
         m, n = self._inner.shape
         return np.append(real[0], m)[: self.shape[0]], np.append(real[1], n)[: self.shape[1]]
 
+    def network(self) -> Network | None:
+        """The spares are two more nodes. A path could lead from one to the other, so there is
+        none unless their own arc is free."""
+        if self._spares.between != 0 or (real := self._inner.network()) is None:
+            return None
+        (m, _), nodes, spare = self.shape, len(real.rank), self._spare_arcs
+        sources, sinks = np.append(real.sources, nodes), np.append(real.sinks, nodes + 1)
+        tails, heads = sources[spare.source], sinks[spare.sink - m]
+        spokes = Arcs(tails.astype(np.uint32), heads.astype(np.uint32), spare.cost)
+        return real._replace(
+            arcs=group_by_source(join(real.arcs, spokes), nodes + 2),
+            links=join(real.links, spokes, reversed_arcs(spokes)),
+            rank=np.append(real.rank, [nodes, nodes]),
+            sources=sources,
+            sinks=sinks,
+        )
+
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
-        m, n = self._inner.shape
+        (m, n), (to_sink, from_source, between) = self._inner.shape, self._spares
         if (real := self._inner.coarsen(a[:m], b[:n])) is None:
             return None
 
         def lift(u: Floats, v: Floats) -> Floats:
             rows, columns = real.cost.shape
-            lifted = np.minimum(real.lift(u[:rows], v[:columns]), -u[rows:].max(initial=-np.inf))
+            lifted = real.lift(u[:rows], v[:columns])
+            if self._spare_source:
+                lifted = np.minimum(lifted, from_source - u[rows])
             return np.append(lifted, v[columns:])
 
-        coarse = self._around(real.cost)
+        spares = Spares(_typical(to_sink, len(real.a)), _typical(from_source, len(real.b)), between)
+        coarse = PaddedCost(real.cost, spares)
         return Coarsening(np.append(real.a, a[m:]), np.append(real.b, b[n:]), coarse, lift)
+
+
+def _typical(costs: Floats, count: int) -> Floats:
+    return np.full(count, np.median(costs)) if len(costs) else costs

@@ -23,7 +23,7 @@ from otexact.lazy import scipy
 
 
 class Rows(NamedTuple):
-    """Row i holds the arcs `start[i]` .. `start[i + 1]`, by ascending and distinct column."""
+    """Row i holds the arcs `start[i]` .. `start[i + 1]`."""
 
     start: Integers
     column: Integers
@@ -36,7 +36,7 @@ class SparseCost(Cost):
     def __init__(
         self, shape: tuple[int, int], rows: Integers, columns: Integers, cost: Floats
     ) -> None:
-        """From finite arcs that are sorted by row, then column."""
+        """From finite arcs sorted by row. `values` needs them distinct, and by column too."""
         self.shape, self._row = shape, rows
         self._arcs = Rows(np.searchsorted(rows, np.arange(shape[0] + 1)), columns, cost)
 
@@ -70,6 +70,13 @@ class SparseCost(Cost):
         np.minimum.at(minima, self._arcs.column, self._arcs.cost - u[self._row])
         return minima
 
+    def cheapest_ends(self) -> tuple[Integers, Integers]:
+        dearest_first = np.argsort(-self._arcs.cost)
+        rows, columns = self._row[dearest_first], self._arcs.column[dearest_first]
+        of_rows, of_columns = np.zeros(self.shape[0], np.int64), np.zeros(self.shape[1], np.int64)
+        of_rows[rows], of_columns[columns] = columns, rows
+        return of_rows, of_columns
+
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         shape = len(rows), len(columns)
         if shape == self.shape:
@@ -98,7 +105,10 @@ def _scan(
 ) -> int:
     """Write each row's arcs of least slack under `limit`, update `best`, and count the arcs."""
     sources, count = len(rows.start) - 1, 0
-    candidates = empty_candidates(len(best.score))
+    longest = 0
+    for source in range(sources):
+        longest = max(longest, rows.start[source + 1] - rows.start[source])
+    candidates = empty_candidates(longest)
     for source in range(sources):
         first, collected = rows.start[source], 0
         for arc in range(first, rows.start[source + 1]):

@@ -7,7 +7,7 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
-from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.problem import Plan, Problem, Solution, joined
 from otexact.engine.staircase import monotone_plan
 
 # What a plan leaves below this share of a node's mass is rounding.
@@ -28,9 +28,7 @@ def complete_plan(problem: Problem, plan: Plan) -> Plan:
     admissible = problem.cost.values(rest.rows, rest.columns) < np.inf
     if not len(plan.mass):
         return rest.take(admissible)
-    rows, columns, mass = map(np.concatenate, zip(plan, rest.take(admissible), strict=True))
-    arcs, which = np.unique(rows * len(b) + columns, return_inverse=True)
-    return Plan(arcs // len(b), arcs % len(b), np.bincount(which, mass).astype(np.float64))
+    return joined(plan, rest.take(admissible)).merged(len(b))
 
 
 def made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:

@@ -6,9 +6,9 @@ from otexact.compiled.arrays import Floats
 from otexact.engine.problem import Problem, Solution
 
 
-def _fill_empty(known: Floats, minima: Floats, is_partial: bool) -> Floats:
+def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Floats:
     """An empty bin's potential is its c-transform, unless its mass would rather stay put."""
-    filled = np.minimum(minima, known.max()) if is_partial else minima
+    filled = np.minimum(minima, ceiling)
     filled = np.where(filled < np.inf, filled, known.max())
     return np.where(known > -np.inf, known, filled)
 
@@ -17,10 +17,11 @@ def _extended(
     problem: Problem, solution: Solution, is_partial: bool, jointly: bool
 ) -> tuple[Floats, Floats]:
     u, v = solution.u, solution.v
+    top_u, top_v = solution.ceilings or ((u.max(), v.max()) if is_partial else (np.inf, np.inf))
     if v.min() == -np.inf:
-        v = _fill_empty(v, problem.cost.column_minima(u), is_partial)
+        v = _fill_empty(v, problem.cost.column_minima(u), top_v)
     if u.min() == -np.inf:
-        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), is_partial)
+        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), top_u)
     return u, v
 
 
@@ -37,6 +38,8 @@ def weight_gradients(
     A full transport fixes them only up to a constant, so they are given zero mean, as in POT.
     """
     u, v = _extended(problem, solution, mass is not None, jointly=False)
+    if solution.ceilings is not None:
+        return u, v
     if mass is None:
         return u - u.mean(), v - v.mean()
     by_a, by_b = u - u.max(), v - v.max()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otexact.compiled.arrays import Floats
-from otexact.costs.padded import PaddedCost
+from otexact.costs.padded import PaddedCost, Spares
 from otexact.engine.completion import complete_plan
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError
@@ -63,7 +63,9 @@ def solve_partial(
     whole = _moved_whole(a, b, mass)
     moved = [mass] if whole is None else whole
     spare_supply, spare_demand = _spare(b, moved), _spare(a, moved)
-    cost = PaddedCost(problem.cost, bool(spare_supply), bool(spare_demand))
+    cost = PaddedCost(
+        problem.cost, Spares(np.zeros(m * len(spare_demand)), np.zeros(n * len(spare_supply)))
+    )
     supply, demand = np.append(a, spare_supply), np.append(b, spare_demand)
     padded = Problem(supply, demand, cost, problem.tolerance, real_share=mass / supply.sum())
     if start is not None and spare_demand:

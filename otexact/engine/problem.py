@@ -20,6 +20,15 @@ class Plan(NamedTuple):
     def take(self, which: Any) -> "Plan":
         return Plan(self.rows[which], self.columns[which], self.mass[which])
 
+    def merged(self, sinks: int) -> "Plan":
+        """With each arc once."""
+        arcs, which = np.unique(self.rows * sinks + self.columns, return_inverse=True)
+        return Plan(arcs // sinks, arcs % sinks, np.bincount(which, self.mass).astype(np.float64))
+
+
+def joined(*plans: Plan) -> Plan:
+    return Plan(*map(np.concatenate, zip(*plans, strict=True)))
+
 
 class Start(NamedTuple):
     """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order.
@@ -68,3 +77,6 @@ class Solution:
     log: dict[str, Any] = field(default_factory=dict)
     method: str = "simplex"
     n_iter: int = 0
+    #: Under penalties: the value without them, and the most that each u and each v may be.
+    linear_value: float | None = None
+    ceilings: tuple[Floats, Floats] | None = None

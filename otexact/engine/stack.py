@@ -11,13 +11,16 @@ from otexact.compiled.arrays import (
     Floats,
     GivenFloats,
     GivenIntegers,
+    GivenMatrix,
     Integers,
     Layout,
+    Matrix,
     RealMatrix,
     frozen,
     unsigned,
 )
 from otexact.compiled.roles import builder, kernel, step
+from otexact.engine.problem import Plan
 
 #: Where an item lies. Items may share their weights, but each has m + n slots of its own.
 ITEM = np.dtype(
@@ -170,6 +173,15 @@ def write_dense(
 ) -> None:
     for arc in range(len(mass)):
         dense[rows[arc], columns[arc]] = mass[arc]
+
+
+@kernel
+def add_weighted_rows(plan: Plan, matrix: GivenMatrix, sums: Matrix) -> None:
+    """Add the product of `plan` and `matrix` to `sums`."""
+    for arc in range(len(plan.mass)):
+        term, total, mass = matrix[plan.columns[arc]], sums[plan.rows[arc]], plan.mass[arc]
+        for at in range(len(total)):
+            total[at] += mass * term[at]
 
 
 class BatchArcs(NamedTuple):

@@ -157,4 +157,8 @@ def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
         return solve_in_order(problem)
     if (network := problem.cost.network()) is not None:
         return solve_by_flow(problem, network, budget)
+    if start is None and sum(problem.cost.shape) <= MOST_NODES:
+        if solution := _try_small(problem, budget, "auto"):
+            return solution
+        problem = problem._replace(was_declined=True)
     return _merging(_quickest)(problem, budget, start)

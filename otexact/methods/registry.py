@@ -62,10 +62,10 @@ def _in_index_order(problem: Problem, mass: float | None) -> Solution:
 def run_method(
     name: str,
     options: dict[str, Any],
-    problem: Problem,
     budget: Budget,
-    start: Start | None,
     mass: float | None,
+    problem: Problem,
+    start: Start | None,
 ) -> Solution:
     """Move all the mass, or only `mass`. Empty bins get the potential -inf."""
 

@@ -10,6 +10,7 @@ from otexact.errors import InvalidInputError
 from otexact.methods.registry import METHODS
 from otexact.pot.names import pot_module
 from otexact.problems.libraries import Function, is_tensor
+from otexact.problems.settings import is_total_variation
 
 # The version whose arguments these are.
 _POT_VERSION = "0.9.7"
@@ -37,7 +38,9 @@ _IGNORED = frozenset(
         "inner_reg",
     ]
 )
-_POT_KEYWORDS = _IGNORED | {*_CHANGES_THE_PROBLEM, "method"}
+_DROPPED = _IGNORED | {*_CHANGES_THE_PROBLEM}
+_POT_KEYWORDS = _DROPPED | {"method"}
+_UNBALANCED = ("unbalanced", "unbalanced_type")
 _POT_METHODS = frozenset(
     [
         "1d",
@@ -75,7 +78,9 @@ def _like_pot(function: Function, common: str, further: str) -> Function:
         given = dict(zip(order, arguments, strict=False)) | keywords
         method = given.get("method")
         is_inexact = isinstance(method, str) and method.lower() in _POT_METHODS
-        if is_inexact or any(_is_on(name, given.get(name)) for name in _CHANGES_THE_PROBLEM):
+        kept = _UNBALANCED if is_total_variation(given.get("unbalanced_type")) else ()
+        changes = (name for name in _CHANGES_THE_PROBLEM if name not in kept)
+        if is_inexact or any(_is_on(name, given.get(name)) for name in changes):
             ours = sorted(given.keys() - set(order))
             if isinstance(method, str) and method in METHODS and method != "auto":
                 ours.append("method")
@@ -84,11 +89,7 @@ def _like_pot(function: Function, common: str, further: str) -> Function:
                     f"{ours} apply to exact transport only, not to this call of POT's"
                 )
             return _pots_own(function.__name__)(*arguments, **keywords)
-        exact = {
-            name: x
-            for name, x in given.items()
-            if name not in _IGNORED and name not in _CHANGES_THE_PROBLEM
-        }
+        exact = {name: x for name, x in given.items() if name in kept or name not in _DROPPED}
         if "grad" in given and function.__name__.endswith("_batch") and _detaches(given["grad"]):
             exact = {name: _detached(x) for name, x in exact.items()}
         return function(**exact)

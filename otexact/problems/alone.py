@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from otexact.costs.negated import negated
 from otexact.engine import duals
 from otexact.engine.budget import Bar, Budget
 from otexact.engine.partial import partial_bound
+from otexact.engine.penalties import Penalties, solve_penalised
 from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.engine.stack import Outputs, centre, duals_of
 from otexact.errors import InvalidInputError
@@ -33,6 +35,7 @@ class Alone(NamedTuple):
     log: dict[str, Any]
     moved: float | None
     unit: Unit
+    linear_value: float | None
 
 
 def solve_alone(
@@ -53,7 +56,10 @@ def solve_alone(
         if isinstance(options.get("delta"), float | int) and unit.factor != 1:
             options["delta"] /= unit.factor
         with np.errstate(over="ignore"):
-            return run_method(settings.method, options, pose(cost), budget, start, masses.moved)
+            run = partial(run_method, settings.method, options, budget, masses.moved)
+            if settings.penalties is None:
+                return run(pose(cost), start)
+            return solve_penalised(pose(cost), _in_unit(settings.penalties, unit), run, start)
 
     with deadline(budget.last_moment):
         solution, cost, unit = batch.costs.solve_alone(item, settings, solver)
@@ -68,8 +74,23 @@ def solve_alone(
         by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
         by_lighter += -unit.offset if settings.maximize else unit.offset
     return Alone(
-        solution.plan, solution.method, solution.finished, bound, solution.log, masses.moved, unit
+        solution.plan,
+        solution.method,
+        solution.finished,
+        bound,
+        solution.log,
+        masses.moved,
+        unit,
+        solution.linear_value,
     )
+
+
+def _in_unit(penalties: Penalties, unit: Unit) -> Penalties:
+    if unit.offset or not 0 < unit.factor < math.inf:
+        raise InvalidInputError(
+            "unbalanced needs costs that float64 can hold; convert or rescale them first"
+        )
+    return penalties[0] / unit.factor, penalties[1] / unit.factor
 
 
 def _write_duals_in_time(
@@ -79,8 +100,13 @@ def _write_duals_in_time(
     if solution.lower_bound != -math.inf:
         with suppress(OutOfTime):
             return _write_duals(batch, item, problem, solution, moved, out)
-    a, b = problem.a, problem.b * (problem.a.sum() / problem.b.sum())
-    solution.u, solution.v = problem.cost.rough_potentials(a, b)
+    a, b = problem.a, problem.b
+    if solution.ceilings is None:
+        b = b * (a.sum() / b.sum())
+        solution.u, solution.v = problem.cost.rough_potentials(a, b)
+    else:
+        half = problem.cost.span()[0] / 2
+        solution.u, solution.v = (np.minimum(ceiling, half) for ceiling in solution.ceilings)
     solution.finished = False
     if solution.u.min() == -math.inf:
         u, v = duals_of(batch.stack, item, out.potentials)
@@ -103,7 +129,8 @@ def _write_duals(
         u[:], v[:] = duals.all_potentials(problem, solution, moved is not None)
         if solution.lower_bound is not None and moved is not None:
             bound = partial_bound(problem.a, problem.b, u, v, moved)
-        centre(u, v, problem.a, problem.b)
+        if solution.ceilings is None:
+            centre(u, v, problem.a, problem.b)
     if len(out.gradients):
         by_a, by_b = duals_of(batch.stack, item, out.gradients)
         by_a[:], by_b[:] = duals.weight_gradients(problem, solution, batch.settings.mass)

@@ -15,7 +15,11 @@ def result_of(batch: Batch) -> Result:
     """Solve a batch of one."""
     library = batch.library()
     solutions = solve_all(batch, library.wanted(batch, plans=True, potentials=True))
-    return _result(solutions, 0, library.value(solutions), library)
+    result = _result(solutions, 0, library.value(solutions), library)
+    if batch.settings.penalties is not None:
+        result._terms = {"linear": library.linear_value(solutions)}
+        result._penalties = batch.settings.penalties
+    return result
 
 
 def batch_result_of(batch: Batch, threads: int) -> BatchResult:

@@ -12,7 +12,13 @@ from otexact.problems.costs import Costs
 from otexact.problems.labels import ROWS, warn_if_reordered
 from otexact.problems.libraries import Library, library_for
 from otexact.problems.settings import Settings
-from otexact.problems.weights import Weights, balanced, require_masses, shared_weights
+from otexact.problems.weights import (
+    DOUBLE_ROUNDING,
+    Weights,
+    balanced,
+    require_masses,
+    shared_weights,
+)
 
 #: Rewords an error so that it names the item that it came from.
 Naming = Callable[[ValueError, int], ValueError]
@@ -32,7 +38,7 @@ class Batch:
 
     #: What to tell a user whose totals differ.
     unbalanced_hint = "Normalise them, or pass mass='min' to move the smaller total"
-    #: Starts by item, which are used only where they fit and pay.
+    #: Starts by item. Such an item is solved alone, from its start if that fits.
     hints: dict[int, Start] = {}
 
     def __init__(
@@ -67,6 +73,8 @@ class Batch:
         a, b = frozen(stack.a[first_a:][:m]), frozen(stack.b[first_b:][:n])
         require_masses("a", a)
         require_masses("b", b)
+        if self.settings.penalties is not None:
+            return Masses(a, b, DOUBLE_ROUNDING)
         if self.settings.mass is not None:
             return Masses(a, b, stack.tolerance, self._moved(min(math.fsum(a), math.fsum(b))))
         check = self.settings.check_marginals

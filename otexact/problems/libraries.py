@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers, as_integers
+from otexact.engine.problem import Plan
 from otexact.engine.stack import Wanted, write_dense
 from otexact.lazy import scipy
 from otexact.limits import require_memory
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: An array of numpy, torch or another library.
 Array = Any
+#: Inputs, each with a function that gives a value's gradient by it.
+Slopes = Sequence[tuple[Any, Callable[[], Any]]]
 
 # A dense plan with fewer entries than this fits any machine.
 _SURELY_FITS = 2**24
@@ -36,6 +39,20 @@ def _torch_adapter() -> Any:
 def is_tensor(x: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(x, torch.Tensor)
+
+
+def is_traced(*inputs: object) -> bool:
+    """Whether any is an array under one of JAX's transforms."""
+    if (jax := sys.modules.get("jax")) is not None:
+        for x in inputs:
+            if type(x) is not np.ndarray and isinstance(x, jax.core.Tracer):
+                return True
+    return False
+
+
+def jax_adapter(name: str) -> Any:
+    """It is loaded by name, and only once a tracer has been seen."""
+    return importlib.import_module(f"otexact.jax.{name}")
 
 
 def is_sparse(x: object) -> bool:
@@ -129,9 +146,22 @@ class Library:
         """The value of a batch of one."""
         return solutions.value(0)
 
+    def linear_value(self, solutions: Solutions) -> Array:
+        """`value` without its penalties."""
+        return solutions.linear_value(0)
+
     def scalar(self, solutions: Solutions) -> Array:
         """`value` as a scalar of this library."""
         return self.like.dtype.type(solutions.value(0))
+
+    def number(self, value: float, slopes: Slopes = ()) -> Array:
+        """A value, which a subclass may tie to the inputs that `slopes` lists."""
+        return self.like.dtype.type(value)
+
+    def mean_of(self, means: Floats, plan: Plan, clouds: list[Any], shares: Any) -> Array:
+        """The `means` that `plan` takes of the points of `clouds`. A subclass may tie them to
+        those, and to the clouds' `shares`, to which the plan's masses are proportional."""
+        return self.array(means)
 
     def distances(
         self, measure: Callable[..., Floats], given: tuple[Any, Any, Any], metric: Any, p: float
@@ -150,8 +180,14 @@ class _StandardLibrary(Library):
     def item(self, solutions: Solutions, values: Array, item: int) -> Array:
         return values[item]
 
+    def number(self, value: float, slopes: Slopes = ()) -> Array:
+        return self.array(np.array(value))
+
     def value(self, solutions: Solutions) -> Array:
-        return self.array(np.array(solutions.value(0)))
+        return self.number(solutions.value(0))
+
+    def linear_value(self, solutions: Solutions) -> Array:
+        return self.number(solutions.linear_value(0) or 0.0)
 
     scalar = value
 

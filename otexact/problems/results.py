@@ -35,7 +35,7 @@ class Result(Stored):
     Attributes
     ----------
     value : float or tensor
-        The cost of the plan, with no root taken.
+        The cost of the plan, with any penalties, and with no root taken.
     lower_bound : float
         No plan costs less. It equals `value` after an exact solve that ran to its end.
     status : str
@@ -51,7 +51,10 @@ class Result(Stored):
     """
 
     __module__ = "otexact"
-    value_quad = lazy_plan = None
+    lazy_plan = None
+    #: The "linear" and "quad" terms of a value that is not just the plan's cost.
+    _terms: dict[str, Array] = {}
+    _penalties: tuple[float, float] | None = None
 
     def __init__(
         self,
@@ -91,8 +94,13 @@ class Result(Stored):
 
     @property
     def value_linear(self) -> Array:
-        """The same as `value`: there is no regularisation."""
-        return self.value
+        """The cost of the plan: `value` without any penalties or quadratic term."""
+        return self._terms.get("linear", self.value)
+
+    @property
+    def value_quad(self) -> Array:
+        """The Gromov-Wasserstein term of `value`, or None."""
+        return self._terms.get("quad")
 
     @property
     def plan(self) -> Array:

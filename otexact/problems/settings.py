@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from otexact.compiled.threads import usable_cores
 from otexact.engine.budget import UNLIMITED
+from otexact.engine.penalties import Penalties
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import check_method
+from otexact.problems.libraries import axes_in
 
 
 class Settings(NamedTuple):
@@ -24,14 +26,25 @@ class Settings(NamedTuple):
     progress: bool = False
     n_threads: int = 1
     check_marginals: bool = True
+    penalties: Penalties | None = None
     #: The method's own options, as pairs of name and value.
     options: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the plan must meet both marginals."""
+        return self.mass is None and self.penalties is None
+
+    @property
+    def rescales(self) -> bool:
+        """Whether `b` is scaled to the total of `a`, however far apart they are."""
+        return self.is_full and not self.check_marginals
 
     @property
     def is_plain(self) -> bool:
         """Whether nothing is asked beyond a cold, full solve with no clock."""
         is_cold = self.potentials_init is None and self.warm_start is None
-        return is_cold and self.time_limit is None and self.mass is None and not self.options
+        return is_cold and self.is_full and self.time_limit is None and not self.options
 
 
 DEFAULTS = Settings()
@@ -108,3 +121,24 @@ def settings_from(given: dict[str, Any]) -> Settings:
     settings = Settings(**changed, options=tuple(options.items()))
     check_method(settings.method, options, _CHECKS)
     return settings
+
+
+def is_total_variation(kind: Any) -> bool:
+    return isinstance(kind, str) and kind.lower() == "tv"
+
+
+def single_settings_from(given: dict[str, Any]) -> Settings:
+    """`settings_from` for a function that returns one `Result`, which may be unbalanced."""
+    prices, kind = given.pop("unbalanced", None), given.pop("unbalanced_type", None)
+    settings = settings_from(given)
+    if prices is None:
+        return settings
+    if not is_total_variation(kind):
+        raise InvalidInputError(f"unbalanced needs unbalanced_type='TV' here, not {kind!r}")
+    if settings.mass is not None or settings.maximize:
+        raise InvalidInputError("unbalanced cannot be combined with mass or maximize")
+    pair = list(prices) if axes_in(prices) else [prices]
+    if len(pair) not in (1, 2) or any(getattr(x, "requires_grad", False) for x in pair):
+        raise InvalidInputError(f"unbalanced must be one or two constant numbers, not {prices!r}")
+    of_a, of_b = (at_least("unbalanced", price, 0) for price in (pair[0], pair[-1]))
+    return settings._replace(penalties=(of_a, of_b)) if min(of_a, of_b) < math.inf else settings

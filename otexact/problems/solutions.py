@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
-from otexact.engine.problem import Plan
+from otexact.engine.problem import Plan, joined
 from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.problems.alone import Alone
 from otexact.problems.batch import Batch
@@ -41,7 +41,7 @@ class Solutions:
             outcome["first_arc"], outcome["arcs"] = first, len(solved.plan.mass)
             first += len(solved.plan.mass)
             plans.append(solved.plan)
-        rows, columns, mass = map(np.concatenate, zip(*plans, strict=True))
+        rows, columns, mass = joined(*plans)
         self.out = out._replace(rows=rows, columns=columns, mass=mass)
 
     def _factor(self, item: int) -> float:
@@ -57,6 +57,11 @@ class Solutions:
         if item not in self.alone:
             return value and self._sign * value
         return (value and value * self._factor(item)) + self._offset_cost(item)
+
+    def linear_value(self, item: int) -> float | None:
+        """The value without its penalties, if it has any."""
+        value = self.alone[item].linear_value if item in self.alone else None
+        return value and value * self._factor(item)
 
     def values(self) -> Floats:
         values = _scaled(self.out.outcomes["value"].copy(), self._sign)

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import Floats, Integers
+from otexact.engine.problem import Plan
 from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
 from otexact.problems.batch import Batch
-from otexact.problems.libraries import Library
+from otexact.problems.libraries import Library, Slopes
 from otexact.problems.solutions import Solutions
 from otexact.torch.distances import all_distances
-from otexact.torch.surrogates import is_tracked, is_transformed
-from otexact.torch.values import tied_values
+from otexact.torch.surrogates import combined, is_tracked, is_transformed, on_cpu, tied
+from otexact.torch.values import cost_terms, mean_terms, tied_values
 
 
 def _numpy(tensor: Tensor) -> Any:
@@ -127,6 +128,24 @@ class TorchLibrary(Library):
         return self._handed_back(tied_values(solutions, self._dtype, is_scalar=True))
 
     scalar = value
+
+    def linear_value(self, solutions: Solutions) -> Tensor:
+        total = cost_terms(solutions, is_scalar=True)
+        return self._handed_back(tied(solutions.linear_value(0) or 0.0, total, self._dtype))
+
+    def number(self, value: float, slopes: Slopes = ()) -> Tensor:
+        terms = [
+            (on_cpu("input", given) * torch.as_tensor(slope(), device="cpu")).sum()
+            for given, slope in slopes
+            if is_tracked(given)
+        ]
+        return self._handed_back(tied(value, combined(None, terms), self._dtype))
+
+    def mean_of(self, means: Floats, plan: Plan, clouds: list[Any], shares: Any) -> Tensor:
+        total = (
+            mean_terms(plan, means.shape, clouds, shares) if is_tracked((clouds, shares)) else None
+        )
+        return self._handed_back(tied(torch.from_numpy(means), total, self._dtype))
 
     def distances(
         self, measure: Callable[..., Floats], given: tuple[Any, Any, Any], metric: Any, p: float

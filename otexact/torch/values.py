@@ -1,5 +1,7 @@
 """The values of a solved batch, tied to whichever of its inputs are tracked."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,16 +31,17 @@ _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 def tied_values(solutions: Solutions, dtype: torch.dtype, is_scalar: bool) -> Tensor:
     """The (B,) values on the CPU; or, if `is_scalar`, that of a batch of one with no axis."""
-    batch = solutions.batch
     values = solutions.value(0) if is_scalar else torch.from_numpy(solutions.values())
-    is_priced = batch.count and is_tracked(batch.costs.given)
-    by_costs = _cost_terms(solutions, is_scalar) if is_priced else None
+    by_costs = cost_terms(solutions, is_scalar)
     by_weights = _weight_terms(solutions, is_scalar) if len(solutions.out.gradients) else []
     return tied(values, combined(by_costs, by_weights), dtype)
 
 
-def _cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor:
+def cost_terms(solutions: Solutions, is_scalar: bool) -> Tensor | None:
+    """The surrogate of the plans' costs, if those are tracked."""
     costs, count = solutions.batch.costs, solutions.batch.count
+    if not (count and is_tracked(costs.given)):
+        return None
     if isinstance(costs, Clouds):
         return _distance_terms(solutions, costs, is_scalar)
     if is_scalar:
@@ -112,10 +115,22 @@ def _weight_terms(solutions: Solutions, is_scalar: bool) -> list[Tensor]:
         return weighted_sums(by, x, items, batch.count)
 
     a_term, b_term = sums(a, by_a, m), sums(b, by_b, n)
-    if batch.settings.check_marginals or batch.settings.mass is not None:
+    if not batch.settings.rescales:
         return [a_term, b_term]
     # b is rescaled to the total of a, so the value is defined for any totals, and grows with a's.
     supply, demand = sums(a, torch.ones_like(by_a), m), sums(b, torch.ones_like(by_b), n)
     balanced = a_term + b_term * supply / demand
     values = torch.from_numpy(solutions.values()).reshape(balanced.shape)
     return [balanced, supply * ((values - balanced) / supply).detach()]
+
+
+def mean_terms(plan: Plan, shape: tuple[int, ...], clouds: list[Any], shares: Any) -> Tensor:
+    """The surrogate of `Library.mean_of`."""
+    rows, columns, mass = map(torch.from_numpy, plan)
+    parts = [on_cpu("points", cloud).double().reshape(-1, shape[1]) for cloud in clouds]
+    if is_tracked(shares):
+        shares = on_cpu("weights", shares) / on_cpu("weights", shares).sum()
+        ratios = shares / shares.detach().clamp(min=torch.finfo(shares.dtype).tiny)
+        parts = [part * ratio for part, ratio in zip(parts, ratios, strict=True)]
+    terms = mass[:, None] * joined(parts)[columns]
+    return terms.new_zeros(shape).index_add(0, rows, terms)

@@ -67,6 +67,11 @@ def test_rounding_does_not_cross_a_long_bridge():
     assert_optimal(result, dijkstra(graph, directed=False), a, b)
 
 
+def test_a_heavy_node_that_stays_put_takes_in_light_ones():
+    result = solve_graph([[0, 2], [2, 0]], [1e-21, 1], [0, 1])
+    assert result.value == 2e-21 and result.plan.tolist() == [[0, 1e-21], [0, 1]]
+
+
 def test_the_gradient_is_that_of_the_matrix():
     graph = mesh(60)
     a, b = (torch.tensor(x, requires_grad=True) for x in weights(60))
@@ -75,7 +80,15 @@ def test_the_gradient_is_that_of_the_matrix():
     torch.testing.assert_close(ours, plain)
 
 
-@pytest.mark.parametrize("options", [{"mass": 0.4}, {"maximize": True}, {"method": "iio"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mass": 0.4},
+        {"maximize": True},
+        {"method": "iio"},
+        {"unbalanced": (0.1, 0.3), "unbalanced_type": "TV"},
+    ],
+)
 def test_other_options_use_the_distances(options):
     graph, (a, b) = mesh(50), weights(50)
     expected = otexact.solve(dijkstra(graph), a, b, **options).value

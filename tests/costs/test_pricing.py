@@ -14,7 +14,7 @@ from otexact import GridCost
 from otexact.basis.potentials import in_one_float
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
-from otexact.costs.padded import PaddedCost
+from otexact.costs.padded import PaddedCost, Spares
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.product_cost import ProductCost
@@ -47,8 +47,12 @@ def costs():
     yield "part", Submatrix(cost_of(M), np.arange(0, 70, 2), np.arange(3, 53)), M[::2, 3:]
     yield "negated", negated(cost_of(holes)), np.where(holes < np.inf, -M, np.inf)
     padded = np.pad(M, (0, 1))
-    padded[-1, -1] = np.inf
-    yield "padded", PaddedCost(cost_of(M), True, True), padded
+    padded[:, -1], padded[-1] = rng.random(71), rng.random(54)
+    yield (
+        "padded",
+        PaddedCost(cost_of(M), Spares(padded[:-1, -1], padded[-1, :-1], padded[-1, -1])),
+        padded,
+    )
     for axes in (1, 2, 3, 7, 20):
         x, y = rng.normal(size=(300, axes)), rng.normal(size=(333, axes)) + 1
         for name, p in (

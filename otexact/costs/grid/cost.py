@@ -80,6 +80,12 @@ class SeparableCost(Cost):
     def column_minima(self, u: Floats) -> Floats:
         return self._best(u, self._sources, self._sinks)[0]
 
+    def cheapest_ends(self) -> tuple[Integers, Integers]:
+        (m, n), sources, sinks = self.shape, self._sources, self._sinks
+        return self._best(np.zeros(n), sinks, sources)[1], self._best(np.zeros(m), sources, sinks)[
+            1
+        ]
+
     def _best_arcs(self, u: Floats | None, v: Floats) -> Arcs:
         """The best arc of each row under `v`, and of each column under `u` or the rows' minima."""
         m, n = self.shape

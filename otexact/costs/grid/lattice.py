@@ -78,7 +78,8 @@ class Lattice:
 @lru_cache
 def _curve_keys(shape: tuple[int, ...]) -> list[Integers]:
     """The indices along each axis, with their bits moved apart to interleave with the others'."""
-    place, keys = 0, [np.zeros(length, np.int64) for length in shape]
+    keys: list[Integers] = [np.zeros(length, np.int64) for length in shape]
+    place = 0
     for bit in range(max(shape).bit_length()):
         for axis in reversed(range(len(keys))):
             if shape[axis] > 1 << bit:

@@ -29,7 +29,6 @@ def streets_between(sources: Lattice, sinks: Lattice) -> Network:
         functools.reduce(np.minimum, ranks).ravel()[grid.pixels],
         _nodes_at(sources, grid),
         _nodes_at(sinks, grid),
-        knows_distances=True,
     )
 
 

@@ -99,6 +99,12 @@ class TreeCost(PointCost):
         columns, rows = self._sources.cheapest(self._sinks, u, 1)
         return self.values(rows, columns) - u[rows]
 
+    def cheapest_ends(self) -> tuple[Integers, Integers]:
+        (m, n), sources, sinks = self.shape, self._sources, self._sinks
+        return sinks.cheapest(sources, np.zeros(n), 1)[1], sources.cheapest(sinks, np.zeros(m), 1)[
+            1
+        ]
+
     def _are_near_copies(self, a: Floats, b: Floats) -> bool:
         """Whether, in a few patches, each source has a nearest sink of its own with its mass.
         Zero potentials are then a better guess than any that pooling gives."""

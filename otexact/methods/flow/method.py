@@ -33,6 +33,9 @@ class _Transport:
         self._balance()
         self.supply = self._a - self._b
         self.supply[np.abs(self.supply) <= _ROUNDING * self._a] = 0.0
+        # What rounding leaves over goes to the heaviest node, even if most of its mass stays put.
+        heaviest = self.heaviest(self._a + self._b)
+        self.supply[heaviest] -= totals_by(self._component, self.supply)[self._component[heaviest]]
 
     def _balance(self) -> None:
         """Give each component as much demand as it has supply, if only rounding differs."""
@@ -43,9 +46,9 @@ class _Transport:
         scales = np.divide(supplies, demands, out=np.ones(self.nodes), where=demands > 0)
         self._b *= scales[self._component]
 
-    def heaviest(self) -> Integers:
-        """The node of greatest supply or demand in each component."""
-        sizes, most, last = np.abs(self.supply), np.zeros(self.nodes), np.full(self.nodes, -1)
+    def heaviest(self, sizes: Floats) -> Integers:
+        """The node of greatest size in each component."""
+        most, last = np.zeros(self.nodes), np.full(self.nodes, -1)
         np.maximum.at(most, self._component, sizes)
         nodes = np.flatnonzero(sizes == most[self._component])
         last[self._component[nodes]] = nodes
@@ -86,13 +89,13 @@ class _Transport:
 
 def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solution:
     # Without distances, a plan can be valued only by its routes, so those must be found.
-    with nullcontext() if network.knows_distances else deadline(np.inf):
+    with deadline(np.inf) if problem.cost.is_searched else nullcontext():
         return _solve(_Transport(problem, network), budget)
 
 
 def _solve(transport: _Transport, budget: Budget) -> Solution:
     problem, network, supply = transport.problem, transport.network, transport.supply
-    tops = transport.heaviest()
+    tops = transport.heaviest(np.abs(supply))
     parent = first_forest(network.links, supply, network.rank, tops, budget)
     flow = Flow(network.arcs, supply, parent, tops)
     is_finished = flow.optimise(budget)
@@ -113,7 +116,7 @@ def _solve(transport: _Transport, budget: Budget) -> Solution:
         u, v = _potentials(flow, network) if flow.pivot(budget) else (u, v)
     if is_finished:
         return Solution(plan, value, u, v)
-    if network.knows_distances:
+    if not problem.cost.is_searched:
         return stopped_early(problem, plan, v)
     u, v = made_feasible(problem.cost, v)
     bound = float(problem.a @ u + problem.b @ v * (problem.a.sum() / problem.b.sum()))

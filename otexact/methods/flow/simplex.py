@@ -84,6 +84,7 @@ def settle_flows(tree: Tree, supply: Floats) -> Floats:
         weight[parent] += weight[node]
         flow = total + (low[node] + lost)
         high[node] = flow if abs(flow) > _NOISE * weight[node] and parent != root else 0.0
+    high[root] = 0.0
     return high
 
 
