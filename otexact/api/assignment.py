@@ -1,0 +1,53 @@
+"""SciPy's `linear_sum_assignment`."""
+
+from typing import Any
+
+import numpy as np
+
+from otexact.errors import naming_item
+from otexact.problems.assignments import assign, read_matrices
+from otexact.problems.libraries import Array, axes_in, eager, library_for
+
+
+@eager
+def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> Any:
+    """Pair rows with columns, each at most once and as many as can be, at the least total cost.
+
+    Parameters
+    ----------
+    cost_matrix : (m, n) array or tensor; a (B, m, n) stack; or a list of matrices of any shapes
+        An infinite cost forbids its pair.
+    maximize : bool
+        Find the greatest total instead. A pair is then forbidden by `-inf`.
+
+    Returns
+    -------
+    row_ind, col_ind : (min(m, n),) integer arrays or tensors
+        The pairs, by ascending row. A stack gives them a leading axis, and a list gives a list
+        with a tuple `(row_ind, col_ind)` for each matrix.
+
+    Raises
+    ------
+    ValueError
+        With SciPy's messages, if an entry is invalid or the forbidden pairs leave no assignment.
+
+    Examples
+    --------
+    >>> linear_sum_assignment([[4, 1], [2, 6], [1, 9]])
+    (array([0, 2]), array([1, 0]))
+    """
+    if not (isinstance(cost_matrix, list | tuple) and axes_in(cost_matrix) == 3):
+        return _pairs(cost_matrix, maximize)
+    answers = []
+    for item, matrix in enumerate(cost_matrix):
+        with naming_item(item):
+            answers.append(_pairs(matrix, maximize))
+    return answers
+
+
+def _pairs(given: Any, maximize: bool) -> tuple[Array, Array]:
+    rows, columns = assign(read_matrices(given), bool(maximize))
+    if type(given) is np.ndarray:
+        return rows, columns
+    library = library_for(given)
+    return library.integers(rows), library.integers(columns)

@@ -1,0 +1,169 @@
+"""Rectangular assignments by shortest augmenting paths (Jonker and Volgenant).
+
+Where columns far outnumber rows, most paths are one arc long, and nothing else is as quick. The
+potentials are single floats, so an item is declined if they grow large beside its plan's costs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.potentials import HUGE, LARGEST_POTENTIAL_RATIO
+from otexact.compiled.arrays import Floats, GivenRealMatrix, IntegerMatrix, Integers, Matrix
+from otexact.compiled.lanes import (
+    WIDTH,
+    at_most,
+    below,
+    choose,
+    first_lane,
+    lesser,
+    load_whole,
+    smallest,
+    spread,
+    store,
+)
+from otexact.compiled.roles import builder, kernel, step
+
+#: In place of the first row of an item that is not solved.
+DECLINED = -1
+_FREE = -1.0
+
+
+class _Matching(NamedTuple):
+    """Columns are padded to whole vectors by infinite costs. Rows that lanes hold are floats."""
+
+    costs: Matrix  # the shorter side as rows
+    u: Floats
+    v: Floats
+    column_of: Integers
+    row_of: Floats
+    distance: Floats  # per column: infinite once it is scanned
+    via: Floats  # per column: the row before it
+    open_v: Floats  # `v`, or -inf once the column is scanned
+    scanned: Integers  # in order ...
+    reached: Floats  # ... with their distances
+
+
+@builder
+def _empty_matching(rows: int, columns: int) -> _Matching:
+    padded = (columns + WIDTH - 1) // WIDTH * WIDTH
+    by_column, by_row = np.empty((5, padded)), np.empty((2, rows + 1))
+    return _Matching(
+        np.full((rows, padded), np.inf),
+        by_row[0],
+        by_column[0],
+        np.empty(rows, np.int64),
+        by_column[1],
+        by_column[2],
+        by_column[3],
+        by_column[4],
+        np.empty(rows + 1, np.int64),
+        by_row[1],
+    )
+
+
+@step
+def _read(matrix: GivenRealMatrix, sign: float, matching: _Matching) -> bool:
+    """Start on `matrix`. Says whether every cost is +inf or of an ordinary size."""
+    (m, n), costs, faults = matrix.shape, matching.costs, 0
+    for row in range(len(costs)):
+        if m <= n:
+            for column in range(n):
+                costs[row, column] = sign * matrix[row, column]
+        else:
+            for column in range(m):
+                costs[row, column] = sign * matrix[column, row]
+        for column in range(costs.shape[1]):
+            faults += not ((abs(costs[row, column]) < HUGE) | (costs[row, column] == np.inf))
+    for column in range(costs.shape[1]):
+        matching.v[column], matching.row_of[column] = 0.0, _FREE
+    return faults == 0
+
+
+@step
+def _relax(matching: _Matching, row: int, reach: float) -> float:
+    """Shorten the paths through `row`, which is `reach` away. Returns the least distance."""
+    costs, least, lift = matching.costs[row], spread(np.inf), reach - matching.u[row]
+    for start in range(0, len(costs), WIDTH):
+        offers = load_whole(costs, start) - load_whole(matching.open_v, start) + lift
+        so_far, via = load_whole(matching.distance, start), load_whole(matching.via, start)
+        store(matching.via, start, choose(below(offers, so_far), float(row), via))
+        store(matching.distance, start, lesser(offers, so_far))
+        least = lesser(lesser(offers, so_far), least)
+    return smallest(least)
+
+
+@step
+def _nearest(matching: _Matching, reach: float) -> int:
+    """A column at the distance `reach`: a free one, if there is one."""
+    nearest = 0
+    for start in range(0, len(matching.distance), WIDTH):
+        near = at_most(load_whole(matching.distance, start), reach)
+        if near:
+            free = near & at_most(load_whole(matching.row_of, start), _FREE)
+            nearest = start + first_lane(free or near)
+            if free:
+                break
+    return nearest
+
+
+@step
+def _augment(matching: _Matching, first: int) -> bool:
+    """Match the row `first` along a shortest path, unless there is none. Says which."""
+    for column in range(len(matching.v)):
+        matching.distance[column], matching.open_v[column] = np.inf, matching.v[column]
+    row, reach, count, matching.u[first] = first, 0.0, 0, 0.0
+    while row >= 0:
+        reach = _relax(matching, row, reach)
+        if reach == np.inf:
+            return False
+        column = _nearest(matching, reach)
+        matching.distance[column], matching.open_v[column] = np.inf, -np.inf
+        matching.scanned[count], matching.reached[count] = column, reach
+        row, count = int(matching.row_of[column]), count + 1
+    matching.u[first] = reach
+    for at in range(count - 1):
+        matching.v[matching.scanned[at]] -= reach - matching.reached[at]
+        matching.u[int(matching.row_of[matching.scanned[at]])] += reach - matching.reached[at]
+    while row != first:
+        row = int(matching.via[column])
+        matching.row_of[column] = row
+        matching.column_of[row], column = column, matching.column_of[row]
+    return True
+
+
+@step
+def _solve(matching: _Matching) -> bool:
+    largest = size = 0.0
+    for row in range(len(matching.costs)):
+        if not _augment(matching, row):
+            return False
+        largest = max(largest, abs(matching.u[row]))
+    for row in range(len(matching.costs)):
+        column = matching.column_of[row]
+        size += abs(matching.costs[row, column])
+        largest = max(largest, abs(matching.u[row]), abs(matching.v[column]))
+    return largest <= LARGEST_POTENTIAL_RATIO * size / len(matching.costs)
+
+
+@kernel
+def assign_stack(
+    stacked: GivenRealMatrix, sign: float, rows: IntegerMatrix, columns: IntegerMatrix
+) -> int:
+    """Write each item's pairs by ascending row, and count the items that are declined.
+
+    `stacked` holds the items' matrices one below another.
+    """
+    (count, pairs), declined = rows.shape, 0
+    m, n = len(stacked) // count, stacked.shape[1]
+    matching = _empty_matching(pairs, max(m, n))
+    for item in range(count):
+        if not (_read(stacked[item * m : (item + 1) * m], sign, matching) and _solve(matching)):
+            rows[item, 0], declined = DECLINED, declined + 1
+            continue
+        at = 0
+        for row in range(m):
+            column = matching.column_of[row] if m <= n else int(matching.row_of[row])
+            if column >= 0:
+                rows[item, at], columns[item, at], at = row, column, at + 1
+    return declined
