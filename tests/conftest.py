@@ -11,6 +11,8 @@ from hypothesis import settings
 import otexact
 
 os.environ["MPLBACKEND"] = "Agg"
+# POT would import JAX into every process that a test starts.
+os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from otexact.errors import InvalidInputError
 from otexact.problems import labels
-from otexact.problems.libraries import Array, eager, is_tensor, library_for
+from otexact.problems.libraries import Array, eager, is_tensor, is_traced, jax_adapter, library_for
 from otexact.problems.metrics import distance_matrix
 
 
@@ -48,6 +48,8 @@ def dist(
            [5., 0.]])
     """
     x2 = x1 if x2 is None else x2
+    if is_traced(x1, x2):
+        return jax_adapter("distances").dist(x1, x2, metric, p, w)
     labels.warn_of_any_reordered(("x1", "x2"), x1, x2)
     labels.warn_if_reordered(("w", w, labels.ROWS), ("x1", x1, labels.COLUMNS))
     library = library_for(x1, x2)

@@ -9,7 +9,15 @@ from otexact.problems.arguments import shared_cost_batch
 from otexact.problems.batch import batch_of_one
 from otexact.problems.clouds import two_clouds
 from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import Array, Library, axes_in, eager, is_tensor
+from otexact.problems.libraries import (
+    Array,
+    Library,
+    axes_in,
+    eager,
+    is_tensor,
+    is_traced,
+    jax_adapter,
+)
 from otexact.problems.matrices import SparseMatrix, one_cost
 from otexact.problems.results import STOPPED
 from otexact.problems.road import solve_all
@@ -146,6 +154,8 @@ def emd2(
     0.25
     """
     settings = _settings(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    if is_traced(a, b, M):
+        return _traced_emd2(a, b, M, settings, log or return_matrix)
     cost, is_logged, threads = one_cost(M), log or return_matrix, 1
     if _holds_many_targets(b, M):
         threads = max(thread_count("processes", processes), settings.n_threads)
@@ -170,6 +180,15 @@ def emd2(
             entries["G"] = _plan(library, solutions, item, isinstance(cost, SparseMatrix))
         answers[item] = [value, entries]
     return answers[0] if batch.is_single else answers
+
+
+def _traced_emd2(a: Any, b: Any, M: Any, settings: Settings, is_logged: bool) -> Any:
+    solve = jax_adapter("solving").solve
+    result = solve(lambda a, b, M: batch_of_one(one_cost(M), a, b, settings), a, b, M)
+    if not is_logged:
+        return result.value
+    (u, v), value = result.potentials, result.value
+    return [value, {"cost": value, "u": u, "v": v, "G": result.plan}]
 
 
 def _holds_many_targets(b: Any, M: Any) -> bool:

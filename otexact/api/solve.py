@@ -1,22 +1,24 @@
 """The functions that return a `Result`."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.answers import batch_result_of, result_of
 from otexact.problems.arguments import cloud_batch, matrix_batch
-from otexact.problems.batch import batch_of_one
+from otexact.problems.batch import Batch, batch_of_one
 from otexact.problems.batch_result import BatchResult
 from otexact.problems.clouds import two_clouds
 from otexact.problems.graphs import shortest_paths
 from otexact.problems.grid_cost import GridCost
 from otexact.problems.labels import COLUMNS, ROWS, warn_if_reordered
-from otexact.problems.libraries import Array, eager, is_tensor, library_for
+from otexact.problems.libraries import Array, eager, is_tensor, is_traced, jax_adapter, library_for
 from otexact.problems.matrices import one_cost
 from otexact.problems.results import Result
-from otexact.problems.settings import settings_from, thread_count
+from otexact.problems.settings import settings_from, single_settings_from, thread_count
 from otexact.problems.weights import require_masses
 
 
@@ -59,6 +61,8 @@ def solve(
     progress : bool
         Show a tqdm bar, with the level, the round and the remaining gap.
     **options
+        `unbalanced=λ, unbalanced_type="TV"` lets the plan miss its marginals, at the price λ for
+        each unit; a pair gives one price for `a` and one for `b`. The others are
         `n_threads` for a large problem, `check_marginals` as in `emd`, and those of the method:
         `start` and `pivot` for "simplex", `variant` for "mechanical", `delta` for "additive".
 
@@ -85,8 +89,14 @@ def solve(
         "mass": mass,
         "progress": progress,
     }
-    settings = settings_from(given | options)
-    return result_of(batch_of_one(one_cost(M), a, b, settings))
+    settings = single_settings_from(given | options)
+    return _solved(lambda a, b, M: batch_of_one(one_cost(M), a, b, settings), a, b, M)
+
+
+def _solved(pose: Callable[..., Batch], *given: Any) -> Result:
+    if is_traced(*given):
+        return jax_adapter("solving").solve(pose, *given)
+    return result_of(pose(*given))
 
 
 @eager
@@ -123,8 +133,12 @@ def solve_sample(
     >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
     3.0
     """
-    settings = settings_from(options)
-    return result_of(batch_of_one(two_clouds((X_a, X_b), metric, p, lazy), a, b, settings))
+    settings = single_settings_from(options)
+
+    def pose(a: Any, b: Any, x: Any, y: Any) -> Batch:
+        return batch_of_one(two_clouds((x, y), metric, p, lazy), a, b, settings)
+
+    return _solved(pose, a, b, X_a, X_b)
 
 
 @eager
@@ -160,7 +174,7 @@ def solve_grid(
         warn_if_reordered(("A", A, axis), ("B", B, axis))
     A, B = _image("A", A, normalize), _image("B", B, normalize)
     grid = GridCost(A.shape, metric, spacing, target_shape=B.shape, target_spacing=target_spacing)
-    batch = batch_of_one(one_cost(grid), A, B, settings_from(options))
+    batch = batch_of_one(one_cost(grid), A, B, single_settings_from(options))
     batch.unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
     return result_of(batch)
 
@@ -214,8 +228,8 @@ def solve_graph(
     >>> solve_graph(path, [1, 0, 0], [0, 0.5, 0.5]).value
     3.5
     """
-    costs = shortest_paths(adjacency, bool(directed))
-    return result_of(batch_of_one(costs, a, b, settings_from(options)))
+    costs, settings = shortest_paths(adjacency, bool(directed)), single_settings_from(options)
+    return _solved(partial(batch_of_one, costs, settings=settings), a, b)
 
 
 @eager
