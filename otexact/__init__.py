@@ -7,9 +7,11 @@ else is private. A name that otexact lacks is looked up in POT.
 import importlib
 from typing import Any
 
+from otexact.api.assignment import linear_sum_assignment
 from otexact.api.config import show_config
 from otexact.api.distances import dist, unif
 from otexact.api.emd import emd, emd2, emd2_lazy
+from otexact.api.gromov import solve_gromov_sample
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
 from otexact.api.pairwise import pairwise_wasserstein
 from otexact.api.paradox import MoreForLess, more_for_less
@@ -19,6 +21,13 @@ from otexact.api.verify import Certificate, verify, verify_sample
 from otexact.compiled.backend import backend as _backend
 from otexact.errors import InfeasibleError, InvalidInputError
 from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
+from otexact.pot.built_on import (
+    fused_gromov_wasserstein,
+    fused_gromov_wasserstein2,
+    gromov_wasserstein,
+    gromov_wasserstein2,
+    solve_gromov,
+)
 from otexact.pot.names import let_imports_fall_through as _let_imports_fall_through
 from otexact.pot.names import pot_attribute
 from otexact.pot.patch import PotPatch, patch_pot
@@ -42,6 +51,11 @@ __all__ = [
     "emd2_1d",
     "emd2_lazy",
     "emd_1d",
+    "fused_gromov_wasserstein",
+    "fused_gromov_wasserstein2",
+    "gromov_wasserstein",
+    "gromov_wasserstein2",
+    "linear_sum_assignment",
     "more_for_less",
     "pairwise_wasserstein",
     "patch_pot",
@@ -51,6 +65,8 @@ __all__ = [
     "solve_batch",
     "solve_graph",
     "solve_grid",
+    "solve_gromov",
+    "solve_gromov_sample",
     "solve_sample",
     "solve_sample_batch",
     "unif",
@@ -58,7 +74,7 @@ __all__ = [
     "verify_sample",
     "wasserstein_1d",
 ]
-_SUBMODULES = ("bernoulli", "datasets", "lp", "plot", "sklearn", "torch")
+_SUBMODULES = ("bernoulli", "datasets", "gromov", "lp", "plot", "sklearn", "torch")
 
 _backend()
 _let_imports_fall_through()

@@ -4,9 +4,18 @@ from typing import Any
 
 from otexact.api.emd import emd, emd2, emd2_lazy
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
+from otexact.pot.built_on import free_support_barycenter
 from otexact.pot.names import pot_attribute
 
-__all__ = ["emd", "emd2", "emd2_1d", "emd2_lazy", "emd_1d", "wasserstein_1d"]
+__all__ = [
+    "emd",
+    "emd2",
+    "emd2_1d",
+    "emd2_lazy",
+    "emd_1d",
+    "free_support_barycenter",
+    "wasserstein_1d",
+]
 # Being a package lets `import otexact.lp.x` fall through to POT's submodules.
 __path__: list[str] = []
 

@@ -16,11 +16,12 @@ LAYERS = [
     {"problems"},
     {"api"},
     {"pot"},
-    {"bernoulli", "datasets", "lp", "plot", "sklearn", "torch"},
+    {"bernoulli", "datasets", "gromov", "jax", "lp", "plot", "sklearn", "torch"},
     {"__init__", "__main__"},
 ]
 OWNERS = {
     "torch": {"torch"},
+    "jax": {"jax"},
     "sklearn": {"sklearn"},
     "matplotlib": {"plot"},
     "ot": set(),

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 # Ours that stand for packages of POT's.
-_MIRRORED = ("otexact", "otexact.lp")
+_MIRRORED = ("otexact", "otexact.gromov", "otexact.lp")
 _INSTALL = "install POT (pip install pot), or otexact's 'pot' extra"
 
 

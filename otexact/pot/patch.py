@@ -45,15 +45,16 @@ class PotPatch:
     _is_applied = False
 
     def __init__(self) -> None:
-        lp = pot_module("ot.lp", "the POT that patch_pot patches")
+        pot = pot_module("ot", "the POT that patch_pot patches")
         self._restorers: list[Callable[[], None]] = []
         if PotPatch._is_applied:
             return
         PotPatch._is_applied = True
         for name in stand_ins.NAMES:
-            if hasattr(lp, name):
+            module, _, last = name.partition(".")
+            if function := getattr(getattr(pot, module), last, None):
                 # A profiler or a mock may have wrapped it.
-                self._restorers.append(_replace(inspect.unwrap(getattr(lp, name)), name))
+                self._restorers.append(_replace(inspect.unwrap(function), name))
         if workers.patch_new_processes():
             self._restorers.append(workers.leave_new_processes)
 
@@ -71,11 +72,12 @@ class PotPatch:
 
 
 def patch_pot() -> PotPatch:
-    """Make POT's exact solvers ours: `emd`, `emd2`, `emd2_lazy` and the three on a line.
+    """Make POT's exact solvers ours: `emd`, `emd2`, `emd2_lazy`, the three on a line,
+    Gromov-Wasserstein, free-support barycenters and total-variation penalties.
 
-    Whatever is built on them speeds up: Gromov-Wasserstein, domain adaptation, partial and sliced
-    transport, barycenters and third-party code. That includes references to them that were taken
-    before, and Python processes that are started meanwhile, such as joblib's workers.
+    Whatever is built on them speeds up: domain adaptation, partial and sliced transport, and
+    third-party code. That includes references to them that were taken before, and Python
+    processes that are started meanwhile, such as joblib's workers.
 
     POT's default cap of 100000 iterations then means no cap. While a patch is in place, a further
     one does nothing, and neither does undoing that.

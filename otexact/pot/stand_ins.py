@@ -7,35 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from otexact.api import emd, line
+from otexact.api import barycenter, emd, gromov, line
 from otexact.errors import InvalidInputError
+from otexact.pot import built_on
+from otexact.pot.arguments import solve
+from otexact.pot.built_on import Arguments
+from otexact.pot.names import pot_module
 from otexact.problems.libraries import is_sparse, is_tensor
-
-Arguments = dict[str, Any]
+from otexact.problems.settings import is_total_variation
 
 _POT_DEFAULT_CAP = 100_000
 # A negative weight within this share of the total is rounding.
 _WEIGHT_ROUNDING = 1e-6
 # So is an entry of a gradient within this share of a typical one, which is taken from a sample.
 _GRADIENT_ROUNDING, _SAMPLED = 2.0**-42, 1021
-_ARRAYS = (
-    "a",
-    "b",
-    "M",
-    "X_a",
-    "X_b",
-    "x_a",
-    "x_b",
-    "u_values",
-    "v_values",
-    "u_weights",
-    "v_weights",
-)
-
-
-def _is_ours(x: Any) -> bool:
-    """Only POT differentiates its other backends."""
-    return x is None or isinstance(x, np.ndarray | list | tuple) or is_tensor(x) or is_sparse(x)
 
 
 def _without_negative_rounding(weights: Any) -> Any:
@@ -103,14 +88,47 @@ def _sorting(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
     return call
 
 
+def _built_on(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
+    """POT's own loops call these with weights and first plans that we would refuse."""
+
+    def call(given: Arguments) -> Any:
+        if not built_on.SUITS[ours.__name__](given):
+            return NotImplemented
+        try:
+            return ours(**given)
+        except InvalidInputError:
+            return NotImplemented
+
+    return call
+
+
+def _total_variation(given: Arguments) -> Any:
+    is_exact = not given.get("reg") and given.get("method") is None
+    if not (is_exact and is_total_variation(given.get("unbalanced_type"))):
+        return NotImplemented
+    if given.get("unbalanced") is None:
+        return NotImplemented
+    given["max_iter"] = None  # POT's counts the steps of its own method
+    ours, pot = solve(**given), pot_module("ot", "its result")
+    names = "value", "value_linear", "plan", "potentials", "status"
+    parts = {name: getattr(ours, name) for name in names}
+    return pot.utils.OTResult(**parts, backend=pot.backend.get_backend(ours.plan))
+
+
 #: By POT's name. Each takes the arguments by name, and returns NotImplemented to leave them to POT.
 _CALLS = {
-    "emd": _simplex(emd.emd),
-    "emd2": _simplex(emd.emd2),
-    "emd2_lazy": _simplex(emd.emd2_lazy),
-    "emd_1d": _sorting(line.emd_1d),
-    "emd2_1d": _sorting(line.emd2_1d),
-    "wasserstein_1d": _sorting(line.wasserstein_1d),
+    "lp.emd": _simplex(emd.emd),
+    "lp.emd2": _simplex(emd.emd2),
+    "lp.emd2_lazy": _simplex(emd.emd2_lazy),
+    "lp.emd_1d": _sorting(line.emd_1d),
+    "lp.emd2_1d": _sorting(line.emd2_1d),
+    "lp.wasserstein_1d": _sorting(line.wasserstein_1d),
+    "lp.free_support_barycenter": _built_on(barycenter.free_support_barycenter),
+    "gromov.gromov_wasserstein": _built_on(gromov.gromov_wasserstein),
+    "gromov.gromov_wasserstein2": _built_on(gromov.gromov_wasserstein2),
+    "gromov.fused_gromov_wasserstein": _built_on(gromov.fused_gromov_wasserstein),
+    "gromov.fused_gromov_wasserstein2": _built_on(gromov.fused_gromov_wasserstein2),
+    "solvers.solve": _total_variation,
 }
 NAMES = tuple(_CALLS)
 
@@ -124,8 +142,7 @@ def stand_in(name: str, theirs: Callable[..., Any]) -> Callable[..., Any]:
         given = dict(zip(order, arguments, strict=False)) | keywords
         if len(given) < len(arguments) + len(keywords):
             signature.bind(*arguments, **keywords)  # raises Python's usual error
-        is_ours = all(_is_ours(given.get(name)) for name in _ARRAYS)
-        answer = _CALLS[name](given) if is_ours else NotImplemented
+        answer = _CALLS[name](given) if built_on.has_our_arrays(given) else NotImplemented
         return theirs(*arguments, **keywords) if answer is NotImplemented else answer
 
     return call

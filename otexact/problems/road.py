@@ -56,6 +56,8 @@ class _Pivoting:
             settings.method, settings.max_iter, costs.is_shared, costs.is_checked
         )
         self.work_per_arc, self.takes = costs.work_per_arc, costs.stackable(batch.count)
+        if batch.hints:
+            self.takes = self.takes & ~np.isin(np.arange(batch.count), list(batch.hints))
         if batch.most_nodes > MOST_NODES and self.takes is not False:
             nodes = admitted_nodes(batch.stack, self._rules)
             self.takes = self.takes & (nodes > 0)

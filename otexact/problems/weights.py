@@ -105,7 +105,9 @@ def require_masses(name: str, weights: np.ndarray) -> None:
         raise InvalidInputError(f"{name} is beyond 1e-290 to 1e290 in size")
 
 
-def balanced(a: Floats, b: Floats, rounding: float, check: bool, hint: str) -> tuple[Floats, float]:
+def balanced(
+    a: Floats, b: Floats, rounding: float, check: bool, hint: str, names: str = "ab"
+) -> tuple[Floats, float]:
     """`b` near enough to the total of `a`, and the tolerance on any later lack of balance."""
     supply, demand = float(a.sum()), float(b.sum())
     mismatch = abs(supply - demand) / max(supply, demand)
@@ -116,8 +118,8 @@ def balanced(a: Floats, b: Floats, rounding: float, check: bool, hint: str) -> t
     are_whole = not ((a % 1).any() or (b % 1).any())
     if mismatch > _PRINTED_ROUNDING or are_whole:
         raise InvalidInputError(
-            f"a and b must have the same sum, but a sums to {supply:.12g} "
-            f"and b to {demand:.12g}. {hint}"
+            f"{names[0]} and {names[1]} must have the same sum, but {names[0]} sums to "
+            f"{supply:.12g} and {names[1]} to {demand:.12g}. {hint}"
         )
     # One part of a sparse problem can hold the mismatch of the whole.
     return b, 4 * mismatch

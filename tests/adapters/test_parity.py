@@ -21,6 +21,8 @@ INPUTS = dict(zip("ab", weights(6, 7), strict=True))
 INPUTS |= {"x": RNG.normal(size=(6, 3)), "y": RNG.normal(size=(7, 3))}
 INPUTS |= {
     "M": ot.dist(INPUTS["x"], INPUTS["y"]),
+    "C": ot.dist(INPUTS["x"]),
+    "D": ot.dist(INPUTS["y"]),
     "bs": np.stack([INPUTS["b"], INPUTS["b"][::-1]], 1),
 }
 FORMS = {
@@ -61,6 +63,11 @@ CALLS = [
     "solve(M, a, b)",
     "solve_sample(x, y, a, b)",
     "solve_sample(x, y, a, b, 'euclidean')",
+    "gromov_wasserstein(C, D, a, b)",
+    "gromov_wasserstein2(C, D, a, b)",
+    "fused_gromov_wasserstein(M, C, D, a, b)",
+    "fused_gromov_wasserstein2(M, C, D, a, b, alpha=0.2)",
+    "solve_gromov(C, D, M, a, b).value",
     "solve_batch(M[None], None, a[None], b[None])",
     "solve_sample_batch(x[None], y[None], None, a[None], b[None])",
 ]
@@ -80,6 +87,7 @@ KNOWN = {
     "lazy gradient": "Gradients through `emd2_lazy`",
     "1-D gradient": "Gradients through `emd_1d` and `emd2_1d`",
     "1-D weight gradient": "1-D gradients by the weights",
+    "float32 loss": "A Gromov-Wasserstein loss in float32",
     "plan gradient": "Gradients through a plan",
 }
 
@@ -101,6 +109,9 @@ class Comparison:
         if self.call.startswith("emd(") and isinstance(theirs, float) and torch.is_tensor(ours):
             self.differences.add("logged cost")
             ours = ours.item()
+        if isinstance(ours, np.float32) and "gromov" in self.call:
+            self.differences.add("float32 loss")
+            theirs = theirs[()]
         assert type(ours) is type(theirs)
         if isinstance(theirs, dict):
             assert ours.keys() == theirs.keys()

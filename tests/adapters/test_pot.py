@@ -14,7 +14,7 @@ M, (A, B) = planar(20, 25), weights(20, 25)
 def test_other_names_are_pots():
     assert (
         otexact.sinkhorn is ot.sinkhorn
-        and otexact.gromov is ot.gromov
+        and otexact.partial is ot.partial
         and otexact.utils is ot.utils
     )
     assert otexact.lp.emd is otexact.emd and otexact.lp.barycenter is ot.lp.barycenter

@@ -114,6 +114,7 @@ def test_value_follows_symmetries(seed, scale):
 
 def test_stress_slice():
     assert stress.run(0, 1500) == []
+    assert stress.run(8470, 10) == []  # a row remembers more arcs than there are columns
     assert stress.run(0, 40, is_large=True) == []
 
 

@@ -1,0 +1,68 @@
+"""The kernels of a descent on a quadratic loss between two square matrices."""
+
+import numpy as np
+
+from otexact.compiled.arrays import Floats, GivenFloats, GivenMatrix, Integers, Matrix
+from otexact.compiled.roles import kernel
+from otexact.engine.problem import Plan
+
+# A transpose is read in squares of this side, which stay in the cache.
+_SQUARE = 32
+# A mass that differs by less than this share is the same but for rounding.
+_SAME_MASS = 2.0**-44
+
+
+@kernel
+def symmetrise(
+    matrix: GivenMatrix, weights: GivenFloats, factor: float, symmetric: Matrix, squares: Floats
+) -> tuple[float, float]:
+    """Write `factor * (M + M.T)`, and add `(M**2 + M.T**2) @ weights` to `squares`.
+
+    Returns the squared norms of M, the `matrix`, and of `M - M.T`.
+    """
+    size, whole, asymmetry = len(matrix), 0.0, 0.0
+    for top in range(0, size, _SQUARE):
+        for left in range(0, size, _SQUARE):
+            for row in range(top, min(top + _SQUARE, size)):
+                total = 0.0
+                for column in range(left, min(left + _SQUARE, size)):
+                    entry, mirrored = matrix[row, column], matrix[column, row]
+                    symmetric[row, column] = factor * (entry + mirrored)
+                    total += (entry * entry + mirrored * mirrored) * weights[column]
+                    whole += entry * entry
+                    asymmetry += (entry - mirrored) ** 2
+                squares[row] += total
+    return whole, asymmetry
+
+
+@kernel
+def replace_vertex(vertex: Plan, dense: Matrix, changed: Integers, change: Plan) -> tuple[int, int]:
+    """Make `dense`, which has the same row sums or none, equal to `vertex`.
+
+    Writes the rows that change, and the change with its rows numbered among those. Counts both.
+    """
+    place, rows, arcs = np.full(len(dense), -1), 0, 0
+    for arc in range(len(vertex.mass)):
+        row, mass = vertex.rows[arc], vertex.mass[arc]
+        if place[row] < 0 and abs(dense[row, vertex.columns[arc]] - mass) > _SAME_MASS * mass:
+            place[row], changed[rows], rows = rows, row, rows + 1
+    for row in changed[:rows]:
+        for column in range(dense.shape[1]):
+            if dense[row, column]:
+                change.rows[arcs], change.columns[arcs] = place[row], column
+                change.mass[arcs], dense[row, column], arcs = -dense[row, column], 0.0, arcs + 1
+    for arc in range(len(vertex.mass)):
+        row, column = vertex.rows[arc], vertex.columns[arc]
+        if place[row] >= 0:
+            change.rows[arcs], change.columns[arcs] = place[row], column
+            change.mass[arcs] = dense[row, column] = vertex.mass[arc]
+            arcs += 1
+    return rows, arcs
+
+
+@kernel
+def cost_of(plan: Plan, matrix: GivenMatrix) -> float:
+    total = 0.0
+    for arc in range(len(plan.mass)):
+        total += plan.mass[arc] * matrix[plan.rows[arc], plan.columns[arc]]
+    return total

@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein under the square loss, by exact linear steps."""

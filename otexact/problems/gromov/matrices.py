@@ -1,0 +1,99 @@
+"""The Gromov-Wasserstein loss between two matrices, perhaps fused with a linear cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.compiled.arrays import Floats, Matrix
+from otexact.engine.problem import Plan, Start
+from otexact.engine.quadratic import cost_of, replace_vertex, symmetrise
+from otexact.engine.stack import Wanted, add_weighted_rows
+from otexact.problems.batch import batch_of_one
+from otexact.problems.gromov.descent import Terms
+from otexact.problems.matrices import one_cost
+from otexact.problems.road import solve_all
+from otexact.problems.settings import Settings
+from otexact.problems.solutions import Solutions
+
+# Antisymmetric parts enter the loss as a product, whose square is rounding below this share.
+_NEGLIGIBLE = 2.0**-92
+
+
+class Structures(NamedTuple):
+    """Checked input. The loss is `alpha` times the quadratic term, and the rest of `M`'s."""
+
+    C1: Matrix
+    C2: Matrix
+    p: Floats
+    q: Floats
+    M: Matrix | None
+    alpha: float
+    G0: Matrix | None
+
+
+class MatrixLandscape:
+    """The gradient is linear in the plan, and a vertex is sparse. So a step takes one product,
+    which is as thin as the rows in which its vertex differs from the last are few."""
+
+    is_concave, is_steepest = False, True
+
+    def __init__(self, structures: Structures) -> None:
+        C1, C2, p, q, M, alpha, G0 = self._structures = structures
+        m, n = len(p), len(q)
+        left, right, self._squares = np.empty((m, m)), np.empty((n, n)), (np.zeros(m), np.zeros(n))
+        left_size, left_asymmetry = symmetrise(C1, p, -alpha, left, self._squares[0])
+        right_size, right_asymmetry = symmetrise(C2, q, 1.0, right, self._squares[1])
+        #: The quadratic term's gradient is the sum of L G R over these pairs (L, R), but for terms
+        #: of a row or a column.
+        self._factors = [(left, right)]
+        if left_asymmetry / (left_size or 1) * right_asymmetry > _NEGLIGIBLE * right_size:
+            self._factors.append((alpha * (C1.T - C1), np.subtract(C2.T, C2, order="C")))
+        self.nodes, self.constant = (
+            m + n,
+            alpha * float(p @ self._squares[0] + q @ self._squares[1]) / 2,
+        )
+        self._gradient = self._linear = np.zeros((m, n)) if M is None else (1 - alpha) * M
+        self._shares = q / p.sum()
+        for left, right in self._factors:
+            term = (left @ p)[:, None] * (self._shares @ right) if G0 is None else left @ G0 @ right
+            self._gradient = np.add(term, self._gradient, out=term)
+        #: The last vertex, and the gradient there.
+        self._vertex, self._vertex_gradient = np.zeros((m, n)), self._linear
+        # A plan that a time limit has cut short can have twice the arcs of a vertex.
+        self._changed, room = np.empty(m, np.int64), 4 * (m + n)
+        self._change = Plan(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+
+    def _first_cost(self, matrix: Matrix) -> float:
+        p, G0 = self._structures.p, self._structures.G0
+        return float(p @ matrix @ self._shares if G0 is None else np.vdot(G0, matrix))
+
+    def terms(self) -> Terms:
+        linear = 0.0 if self._structures.M is None else self._first_cost(self._linear)
+        return Terms(linear, self._first_cost(self._gradient) - linear)
+
+    def steepest(self, settings: Settings, starts: dict[int, Start]) -> Solutions:
+        cost = one_cost(self._gradient, "the gradient of the loss")
+        batch = batch_of_one(cost, self._structures.p, self._structures.q, settings)
+        batch.hints = starts
+        return solve_all(batch, Wanted(plans=True, potentials=True))
+
+    def towards(self, vertex: Plan) -> tuple[Terms, float]:
+        rows, arcs = replace_vertex(vertex, self._vertex, self._changed, self._change)
+        for left, right in self._factors if rows else ():
+            thin = np.zeros((rows, len(right)))
+            add_weighted_rows(self._change.take(slice(arcs)), right, thin)
+            product = left.take(self._changed[:rows], axis=1) @ thin
+            self._vertex_gradient = np.add(product, self._vertex_gradient, out=product)
+        linear = cost_of(vertex, self._linear)
+        there = Terms(linear, cost_of(vertex, self._vertex_gradient) - linear)
+        return there, cost_of(vertex, self._gradient) - linear
+
+    def move(self, share: float, is_level: bool) -> None:
+        if share == 1:
+            self._gradient = self._vertex_gradient
+        else:
+            self._gradient = self._gradient + share * (self._vertex_gradient - self._gradient)
+
+    def duals(self, solutions: Solutions) -> tuple[Floats, Floats]:
+        (u, v), alpha = solutions.potentials(0), self._structures.alpha
+        return u + alpha * self._squares[0], v + alpha * self._squares[1]
