@@ -9,7 +9,7 @@ from typing import Any
 import awkward
 import numpy as np
 import ot
-from harness import NO_CAP, duration, race, table, times
+from harness import NO_CAP, duration, geometric_mean, race, table, times
 
 import otexact
 
@@ -46,7 +46,7 @@ def _sweep(sizes: Sequence[int]) -> None:
     def summary(at: int) -> list[object]:
         ratios = {family: row[at][0] for family, row in cells.items() if row[at][1]}
         worst = min(ratios, key=ratios.__getitem__)
-        mean = np.exp(np.log(list(ratios.values())).mean())
+        mean = geometric_mean(ratios.values())
         return [sizes[at], times(mean), f"{times(ratios[worst])} ({worst})"]
 
     header = ["n", "Geometric mean", "Worst"]

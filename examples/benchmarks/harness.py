@@ -12,12 +12,17 @@ import numpy as np
 NO_CAP = 10**12
 
 
-def race(*calls: Callable[[], Any], seconds: float = 1.5, rtol: float | None = 1e-9) -> list[float]:
+def race(
+    *calls: Callable[[], Any],
+    seconds: float = 1.5,
+    rtol: float | None = 1e-9,
+    warms_up: bool = True,
+) -> list[float]:
     """Each call's best time. They take turns, so that a busy spell slows them all alike.
 
-    The first call is ours, and runs once beforehand to compile. The values must agree to `rtol`.
+    The first call is ours, and if it `warms_up` runs once beforehand. Values must agree to `rtol`.
     """
-    values = [calls[0]()] + [None] * (len(calls) - 1)
+    values = [calls[0]() if warms_up else None] + [None] * (len(calls) - 1)
     best, spent, runs = [np.inf] * len(calls), [0.0] * len(calls), [0] * len(calls)
     while waiting := [k for k in range(len(calls)) if spent[k] < seconds and runs[k] < 200]:
         for k in waiting:
@@ -28,6 +33,10 @@ def race(*calls: Callable[[], Any], seconds: float = 1.5, rtol: float | None = 1
     for value in values[1:] if rtol else ():
         np.testing.assert_allclose(value, values[0], rtol=rtol, atol=1e-14)
     return best
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.log(list(ratios)).mean()))
 
 
 def duration(seconds: float) -> str:
@@ -49,9 +58,15 @@ def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
-def in_new_process(setup: str, timed: str, warm_up: str = "") -> tuple[float, float, float]:
-    """The seconds that `timed` takes, the process's peak bytes, and what `timed` added to those."""
+def in_new_process(
+    setup: str, timed: str, warm_up: str = "", package: Path | None = None
+) -> tuple[float, float, float]:
+    """The seconds that `timed` takes, the process's peak bytes, and what `timed` added to those.
+
+    `package` is a folder that holds another otexact to use.
+    """
     script = f"""
+import sys; sys.path[:0] = {[str(package)] if package else []}
 import time, numpy as np, otexact, workloads
 def high_water():
     return 1024 * next(int(s.split()[1]) for s in open("/proc/self/status") if "VmHWM" in s)

@@ -8,7 +8,10 @@ from pathlib import Path
 os.environ.update(
     dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 )
+# With JAX installed, POT would be a little slower.
+os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
 
+import built_on
 import calls
 import cliffs
 import grids
@@ -16,6 +19,7 @@ import learning
 import matrices
 import papers
 import repeated
+import scale
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -36,6 +40,9 @@ BENCHMARKS = {
         repeated.batches,
         repeated.warm_starts,
         repeated.large_clouds,
+        scale.products,
+        scale.data_set,
+        scale.flows,
         grids.grids,
         grids.large_grids,
         calls.pairing,
@@ -45,6 +52,11 @@ BENCHMARKS = {
         calls.distances,
         learning.pairwise,
         learning.patched,
+        built_on.gromov,
+        built_on.large_gromov,
+        built_on.barycenters,
+        built_on.penalties,
+        built_on.matching,
         papers.additive,
         papers.mechanical,
         papers.counts,
@@ -62,6 +74,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--dotmark", type=Path, metavar="FOLDER", help="solve the pairs in a DOTmark folder"
     )
+    parser.add_argument(
+        "--release", type=Path, metavar="FOLDER", help="race the checkout of an earlier release"
+    )
     arguments = parser.parse_args()
     names = list(BENCHMARKS) if arguments.names == ["all"] else arguments.names
     if unknown := set(names) - set(BENCHMARKS):
@@ -70,5 +85,9 @@ if __name__ == "__main__":
         if not any(arguments.dotmark.rglob("data*_*.csv")):
             parser.error(f"{arguments.dotmark} holds no DOTmark images")
         grids.dotmark(arguments.dotmark)
-    for name in names or ([] if arguments.dotmark else ["families"]):
+    if arguments.release:
+        if not (arguments.release / "otexact").is_dir():
+            parser.error(f"{arguments.release} holds no otexact")
+        scale.release(arguments.release.absolute())
+    for name in names or ([] if arguments.dotmark or arguments.release else ["families"]):
         BENCHMARKS[name]()

@@ -69,6 +69,23 @@ def best_for_own_marginals(case: Case, signed: np.ndarray, plan: np.ndarray) -> 
     return float(exact_optimum(list(rows), list(columns), signed, exact.sum())[0])
 
 
+def check_penalised(case: Case) -> None:
+    """The proof is by duality: no potential exceeds its side's price in size."""
+    (a, b, matrix, _, options), result = case, solve(case)
+    plan, (u, v) = result.plan, result.potentials
+    prices, used = np.repeat(np.resize(options["unbalanced"], 2), matrix.shape), plan > 0
+    weights, duals = np.r_[a, b], np.r_[u, v]
+    misses = np.abs(np.r_[plan.sum(axis=1), plan.sum(axis=0)] - weights)
+    allowed = 1e-10 * (plan[used] @ np.abs(matrix[used]) + prices @ weights)
+    assert (plan >= 0).all() and (matrix[used] < np.inf).all()
+    assert abs(plan[used] @ matrix[used] + prices @ misses - result.value) <= allowed, "wrong value"
+    slack = 1e-11 * prices.max()
+    assert (u[:, None] + v <= matrix + slack).all(), "u + v is infeasible"
+    assert (duals <= prices + slack).all(), "a potential exceeds its price"
+    assert abs(weights @ duals - result.value) <= allowed, "there is a gap"
+    assert otexact.verify(result, matrix, a, b), "verify refuses it"
+
+
 def check(case: Case) -> None:
     """Raise an AssertionError unless the solver agrees with the reference."""
     a, b, matrix, _, options = case
@@ -130,7 +147,7 @@ def run(first: int, cases: int, is_large: bool = False) -> list[int]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
-                check(case)
+                (check_penalised if "unbalanced" in case.options else check)(case)
         except Exception:  # noqa: BLE001
             failed.append(seed)
             last_lines = traceback.format_exc().splitlines()[-1][:150]

@@ -16,6 +16,7 @@ STARTS = (
 )  # fmt: skip
 MATRICES = "real ties thirds constant wide outliers rank-one rows offset line"
 METHODS = ("auto", "auto", "simplex", "iio", "auction", "rules", "mechanical", "additive")
+PENALISED = ("auto", "simplex", "iio", "mechanical")
 PIVOTS = ("row", "column", "block", "shortlist", "enhanced_shortlist", "sorted_partial")
 
 
@@ -159,6 +160,11 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
         )
     if rng.random() < 0.1:
         options["maximize"] = True
+    elif rng.random() < 0.15 and "mass" not in options and options["method"] in PENALISED:
+        typical = np.median(np.abs(matrix[matrix < np.inf])) if matrix.min() < np.inf else 1.0
+        prices = typical * 10 ** rng.uniform(-2, 1, rng.integers(1, 3)) - min(matrix.min(), 0)
+        b = b * rng.choice([1, 1, 0.5])
+        options.update(unbalanced=tuple(prices), unbalanced_type="TV")
     if rng.random() < 0.4:
         options["n_threads"] = int(rng.integers(1, 3))
     return Case(a, b, matrix, cost, options)

@@ -79,6 +79,16 @@ def make(family: str, n: int, seed: int = 0) -> Problem:
     return a, b, cloud_cost(family, *clouds(family, n, rng))
 
 
+def embeddings(kind: str, n: int, axes: int, seed: int = 0) -> Clouds:
+    """Two float32 clouds: "uniform", "gaussian", or in 30 "clusters" of unequal counts."""
+    rng = np.random.default_rng(seed)
+    x, y = (rng.random if kind == "uniform" else rng.standard_normal)((2, n, axes), np.float32)
+    if kind != "clusters":
+        return x, y
+    centres = 1.5 * rng.standard_normal((30, axes), np.float32)
+    return x + centres[rng.integers(30, size=n)], y + centres[rng.integers(30, size=n)]
+
+
 def images(kind: str, side: int, seed: int = 0, axes: int = 2) -> Clouds:
     """Two histograms on a grid, each of mass 1."""
     if kind == "photo":
