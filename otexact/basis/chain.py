@@ -17,8 +17,6 @@ from otexact.compiled.roles import builder, step
 
 #: The group of the nodes before a list's first leader. Its offset stays zero.
 NO_GROUP = 0
-# A subtree of more groups than this takes longer to search than its cycle does to trace.
-_SEARCHED_GROUPS = 4
 
 
 class Chain(NamedTuple):
@@ -68,14 +66,21 @@ def lay_out_chain(chain: Chain, parent: Indices, start: Indices, size: Indices) 
 
 
 @step
-def is_surely_outside(chain: Chain, top: int, other: int) -> bool:
-    """Whether the subtree of `top` is small, and does not hold `other`."""
-    node = chain.first[top]
-    for _ in range(_SEARCHED_GROUPS * chain.spacing):
-        if node == other or node == chain.last[top]:
-            return node != other
+def is_in_subtree(chain: Chain, top: int, other: int) -> bool:
+    """The interval's whole groups are looked at by their numbers, and its two ends node by node."""
+    node, last = chain.first[top], chain.last[top]
+    while not _is_leader(chain, node):
+        if node == other or node == last:
+            return node == other
         node = chain.next[node]
-    return False
+    group, wanted = chain.group[node], chain.group[other]
+    while group != wanted and group != chain.group[last]:
+        group = chain.next_group[group]
+    if group != wanted or group != chain.group[last]:
+        return group == wanted
+    while last != other and not _is_leader(chain, last):
+        last = chain.previous[last]
+    return last == other
 
 
 @step

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.chain import Chain, is_surely_outside, move_in_chain
+from otexact.basis.chain import Chain, is_in_subtree, move_in_chain
 from otexact.basis.tour import holds, move_in_tour
 from otexact.basis.tree import FIRST_CLIMB, Tree
 from otexact.compiled.arrays import Floats, Indices, as_index, signed, unsigned
@@ -109,16 +109,16 @@ def exchange(
 
 
 @step
-def _is_outside(tree: Tree, chain: Chain | None, top: int, node: int) -> bool:
+def _is_above(tree: Tree, chain: Chain | None, top: int, node: int) -> bool:
     if chain is None:
-        return not holds(tree.tour, top, node)
-    return is_surely_outside(chain, top, node)
+        return holds(tree.tour, top, node)
+    return is_in_subtree(chain, top, node)
 
 
 @step
 def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tuple[int, int]:
     """Bring in an arc of negative reduced cost. Returns the side and place of the one it ousts."""
-    if tree.flow[source] == 0 and _is_outside(tree, tree.chain, source, sink):
+    if tree.flow[source] == 0 and not _is_above(tree, tree.chain, source, sink):
         # The source's own arc is the last to block the cycle, so the rest need not be traced.
         tree.path[SOURCE_SIDE, 0] = source
         cycle = Cycle(signed(source), signed(sink), 1, 0)

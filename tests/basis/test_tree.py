@@ -5,6 +5,7 @@ import pytest
 from reference import planar, weights
 
 from otexact.basis.arcs import arcs_between, select
+from otexact.basis.chain import is_in_subtree
 from otexact.basis.greedy import fill_in_order
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tree import large_tree, refresh
@@ -27,6 +28,7 @@ def assert_subtrees_are_intervals(tree):
             before, own = chain.group[listed[-2:]]
             assert not before or chain.next_group[before] == own if is_leader else before == own
         assert set(listed) == subtrees[top]
+        assert {node for node in range(root) if is_in_subtree(chain, top, node)} == subtrees[top]
 
 
 def assert_invariants(tree, mass):
