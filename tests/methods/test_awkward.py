@@ -3,6 +3,7 @@
 Work is counted in pivots and in passes over the cost, which do not depend on the machine.
 """
 
+import awkward
 import numpy as np
 import pytest
 from awkward import CLOUDS, MATRICES, chain
@@ -11,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import otexact
 from otexact.costs.dense.cost import RowCost
+from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
 from otexact.methods.auction import bidding
 
@@ -85,3 +87,12 @@ def test_a_losing_auction_hands_over(monkeypatch, rng):
     _, _, M = MATRICES["cauchy"](rng, 1600)
     assert_optimal(otexact.solve(M, method="auction"), M)
     assert 0 < sum(work) < 1000 * 1600
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("family", "is_pooled"), [("near-copies", False), ("to-a-circle", True)])
+def test_only_near_copies_go_without_a_coarser_guess(family, is_pooled, seed):
+    x, y, _ = awkward.CLOUDS[family](np.random.default_rng(seed), 10_000)
+    everyone, equal = np.arange(10_000), np.ones(10_000)
+    cost = TreeCost(x, y, Metric(False)).restrict(everyone, everyone).cost
+    assert (cost.coarsen(equal, equal) is not None) == is_pooled

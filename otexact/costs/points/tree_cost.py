@@ -12,6 +12,7 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import dimension_of, pool
 from otexact.costs.dense.cost import RowCost, stored_if_small
+from otexact.costs.dense.probes import evenly
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.index import Index, order_of
 from otexact.costs.points.metric import Metric, degree_of
@@ -28,9 +29,8 @@ _CITYBLOCK_LENIENCY = 2.0**-41
 _THICKER, _THICK_RATIO = 1.4, 16
 # A search that tries more than this share of the arcs is slower than a plain scan.
 _MOST_TRIED = 0.6
-# Of so many patches of so many sources, far fewer than this share have a sink of their own unless
-# the clouds are near copies.
-_PATCHES, _PATCH, _MOSTLY_SERVED = 8, 32, 0.95
+# Of so many sources, about half are mutual neighbours by chance, and this share among near copies.
+_SAMPLED, _MOSTLY_MUTUAL = 64, 0.9
 
 
 class TreeCost(PointCost):
@@ -106,16 +106,16 @@ class TreeCost(PointCost):
         ]
 
     def _are_near_copies(self, a: Floats, b: Floats) -> bool:
-        """Whether, in a few patches, each source has a nearest sink of its own with its mass.
-        Zero potentials are then a better guess than any that pooling gives."""
+        """Whether a sample of the sources are each the nearest to their nearest sink, and have its
+        mass. Zero potentials are then a better guess than any that pooling gives."""
         if len(a) != len(b):
             return False
-        starts = np.linspace(0, len(a) - _PATCH, _PATCHES, dtype=np.int64)
-        rows = (starts[:, None] + np.arange(_PATCH)).ravel()
-        askers = Index(self.x[rows], self.metric, 1, is_ordered=True)
-        _, columns = self._sinks.cheapest(askers, np.zeros(len(b)), 1)
-        served = np.unique(columns[np.isclose(a[rows], b[columns], rtol=1e-3, atol=0)])
-        return len(served) > _MOSTLY_SERVED * len(rows)
+        rows, zeros = np.sort(evenly(len(a), _SAMPLED)), np.zeros(len(a))
+        _, columns = self._sinks.cheapest(Index(self.x[rows], self.metric, 1, True), zeros, 1)
+        if not np.isclose(a[rows], b[columns], rtol=1e-3, atol=0).mean() > _MOSTLY_MUTUAL:
+            return False
+        _, back = self._sources.cheapest(Index(self.y[columns], self.metric, 1, True), zeros, 1)
+        return bool((back == rows).mean() > _MOSTLY_MUTUAL)
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         m, n = self.shape
