@@ -11,6 +11,7 @@ from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
+from otexact.costs.dense.probes import evenly
 from otexact.engine.listing import Listing
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError
@@ -173,8 +174,8 @@ def _first_penalties(slacks: Floats, guess: Floats) -> tuple[float, float]:
     They are the same unless ties abound. Those then place what mass they can, before any
     dearer arc blurs them.
     """
-    sample = slacks[:: 1 + len(slacks) // _SAMPLED_SLACKS]
-    tie = _TIED_SLACK * np.median(np.abs(guess[:: 1 + len(guess) // _SAMPLED_SLACKS]))
+    sample = slacks[evenly(len(slacks), _SAMPLED_SLACKS)]
+    tie = _TIED_SLACK * np.median(np.abs(guess[evenly(len(guess), _SAMPLED_SLACKS)]))
     untied = np.sort(sample[(tie < sample) & (sample < HUGE)])
     if len(untied):
         typical = _power_of_two(untied[int(_PENALTY_QUANTILE * len(untied))])

@@ -22,6 +22,7 @@ from otexact.compiled.lanes import (
 )
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
+from otexact.costs.dense.probes import evenly
 from otexact.costs.points.differences import AXES_PER_SUM, fill_by_differences, is_in_single_range
 from otexact.costs.points.metric import Metric, base_between, to_costs
 
@@ -95,7 +96,7 @@ def _suits_products(metric: Metric, x: Floats, y: Floats, precision: Precision) 
         return False
     if len(x) * len(y) < _SMALLEST_PROBED:
         return True
-    x, y = (_widened(side[:: 1 + len(side) // _PROBED_POINTS].copy(), precision) for side in (x, y))
+    x, y = (_widened(side[evenly(len(side), _PROBED_POINTS)], precision) for side in (x, y))
     return _fill_by_products(metric, x, y, np.empty((len(x), len(y))), 0, precision)
 
 
