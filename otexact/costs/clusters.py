@@ -86,7 +86,9 @@ def dimension_of(points: Floats) -> float:
     of_patch = np.median(patches.var(axis=(1, 2)).sum(axis=-1))
     if not 0 < of_group < of_patch:
         return 0.0
-    return float(2 * np.log(_GROUPS_PER_PATCH) / (np.log(of_patch) - np.log(of_group)))
+    dimension = 2 * np.log(_GROUPS_PER_PATCH) / (np.log(of_patch) - np.log(of_group))
+    # Noise around a curve makes groups nearly as wide as patches, which reads as any dimension.
+    return float(min(dimension, points.shape[1]))
 
 
 def subsample(mass: Floats, order: Integers, count: int) -> tuple[Integers, Floats]:

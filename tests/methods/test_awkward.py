@@ -11,9 +11,13 @@ from reference import assert_optimal
 from scipy.spatial.distance import cdist
 
 import otexact
+from otexact.costs.clusters import dimension_of
 from otexact.costs.dense.cost import RowCost
+from otexact.costs.points.index import order_of
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
+from otexact.engine.master import Master
+from otexact.engine.problem import Problem, Start
 from otexact.methods.auction import bidding
 
 
@@ -96,3 +100,18 @@ def test_only_near_copies_go_without_a_coarser_guess(family, is_pooled, seed):
     everyone, equal = np.arange(10_000), np.ones(10_000)
     cost = TreeCost(x, y, Metric(False)).restrict(everyone, everyone).cost
     assert (cost.coarsen(equal, equal) is not None) == is_pooled
+
+
+def test_the_first_penalty_does_not_depend_on_the_size(rng):
+    """A sample at a fixed stride would meet only each row's best arc at some sizes."""
+    penalties = []
+    for n in range(420, 920, 20):
+        cost, equal = TreeCost(*rng.random((2, n, 2)), Metric(False)), np.ones(n)
+        penalties.append(n * Master(Problem(equal, equal, cost, 1e-6), Start(np.zeros(n))).penalty)
+    assert max(penalties) < 4 * min(penalties)
+
+
+@pytest.mark.parametrize("n", [10_000, 40_000])
+def test_a_noisy_line_has_no_more_dimensions_than_its_space(n, rng):
+    _, y, _ = CLOUDS["near-a-line"](rng, n)
+    assert 0 < dimension_of(y[order_of(y)]) <= 3

@@ -36,7 +36,7 @@ _SAMPLED, _MOSTLY_MUTUAL = 64, 0.9
 class TreeCost(PointCost):
     """Prices through k-d trees. `restrict` puts the points in the order that those need."""
 
-    penalty_growth = 2.0
+    penalty_growth = 4.0
 
     def __init__(
         self, x: Floats, y: Floats, metric: Metric, threads: int = 1, *, is_ordered: bool = False
@@ -100,10 +100,9 @@ class TreeCost(PointCost):
         return self.values(rows, columns) - u[rows]
 
     def cheapest_ends(self) -> tuple[Integers, Integers]:
-        (m, n), sources, sinks = self.shape, self._sources, self._sinks
-        return sinks.cheapest(sources, np.zeros(n), 1)[1], sources.cheapest(sinks, np.zeros(m), 1)[
-            1
-        ]
+        _, columns = self._sinks.cheapest(self._sources, np.zeros(len(self.y)), 1)
+        _, rows = self._sources.cheapest(self._sinks, np.zeros(len(self.x)), 1)
+        return columns, rows
 
     def _are_near_copies(self, a: Floats, b: Floats) -> bool:
         """Whether a sample of the sources are each the nearest to their nearest sink, and have its
