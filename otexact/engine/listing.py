@@ -9,8 +9,8 @@ from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost
-from otexact.costs.dense.probes import nth_spread_out
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
+from otexact.costs.sampling import nth_spread_out
 
 # Once the list has this many arcs for each node, it is cut to the best few at each.
 _LONGEST_PER_NODE, _KEPT_PER_NODE = 10, 8

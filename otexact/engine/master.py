@@ -11,7 +11,7 @@ from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
-from otexact.costs.dense.probes import evenly
+from otexact.costs.sampling import evenly
 from otexact.engine.listing import Listing
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError

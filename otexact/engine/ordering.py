@@ -9,7 +9,7 @@ import numpy as np
 from otexact.basis.arcs import arcs_between
 from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers
 from otexact.compiled.roles import kernel
-from otexact.costs.dense.probes import evenly
+from otexact.costs.sampling import evenly
 from otexact.engine.problem import Problem, Start
 from otexact.engine.staircase import Steps, staircase, tighten
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otexact.api import barycenter, emd, gromov, line
-from otexact.costs.dense.probes import evenly
+from otexact.costs.sampling import evenly
 from otexact.errors import InvalidInputError
 from otexact.pot import built_on
 from otexact.pot.arguments import solve

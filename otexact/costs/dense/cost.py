@@ -25,9 +25,10 @@ from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import GROUP
 from otexact.costs.dense import scan
-from otexact.costs.dense.probes import LANDMARKS, PROBE, evenly, is_of_low_rank, pool_alike
+from otexact.costs.dense.probes import LANDMARKS, PROBE, is_of_low_rank, pool_alike
 from otexact.costs.duplicates import Leaders, first_alike, leaders_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
+from otexact.costs.sampling import evenly
 from otexact.lazy import scipy
 
 # A derived matrix of no more entries than this is stored rather than remade for each pass.

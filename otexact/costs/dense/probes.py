@@ -1,12 +1,8 @@
 """What a few sampled entries say about a matrix: its rank, ties, tails and alike rows."""
 
-import functools
-from typing import Any
-
 import numpy as np
 
-from otexact.compiled.arrays import Floats, Integers, frozen
-from otexact.compiled.roles import step
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.clusters import GROUP, pool, spatial_order
 
 #: The side of the sample that `is_of_low_rank` takes.
@@ -26,18 +22,6 @@ _FEW_VALUES, _HEAVY_TAIL, _CLUSTERED = 0.05, 30, 300
 _LINEAR_WIDTHS = 3
 # Forbidden arcs count as this, so that sums stay finite.
 _LARGEST = 1e300
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-@step
-def nth_spread_out(turn: Any, size: int) -> Any:
-    """Indices spread by the golden ratio, which no grid, diagonal or period lines up with."""
-    return np.int64((turn + 1) * _GOLDEN % 1 * size)
-
-
-@functools.lru_cache
-def evenly(size: int, count: int) -> Integers:
-    return frozen(nth_spread_out(np.arange(min(size, count)), size))
 
 
 def _without_outliers(costs: Floats) -> Floats:

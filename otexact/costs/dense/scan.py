@@ -25,7 +25,6 @@ from otexact.compiled.lanes import (
     store,
 )
 from otexact.compiled.roles import kernel, step
-from otexact.costs.dense.probes import nth_spread_out
 from otexact.costs.picking import (
     Candidates,
     ColumnBest,
@@ -34,6 +33,7 @@ from otexact.costs.picking import (
     keep_best,
     worst_of,
 )
+from otexact.costs.sampling import nth_spread_out
 
 #: How many entries ahead of a scan to fetch.
 READ_AHEAD = 1024

@@ -16,11 +16,11 @@ from otexact.basis.potentials import Potentials, measured_from, slacks_of
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.costs.base import Coarsening, Cost
 from otexact.costs.clusters import GROUP, subsample
-from otexact.costs.dense.probes import evenly
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import pair_costs
 from otexact.costs.points.survey import Answer
 from otexact.costs.points.surveyor import Surveyor
+from otexact.costs.sampling import evenly
 from otexact.costs.sparse import SparseCost
 
 SOURCES, SINKS = 0, 1

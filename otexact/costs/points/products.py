@@ -22,9 +22,9 @@ from otexact.compiled.lanes import (
 )
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
-from otexact.costs.dense.probes import evenly
 from otexact.costs.points.differences import AXES_PER_SUM, fill_by_differences, is_in_single_range
 from otexact.costs.points.metric import Metric, base_between, to_costs
+from otexact.costs.sampling import evenly
 
 #: With fewer axes, differences are as quick as a product and the pass that follows it.
 FEWEST_PRODUCT_AXES = 48

@@ -26,12 +26,12 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.picking import Candidates, keep_best
 from otexact.costs.points.centred import Centred
 from otexact.costs.points.metric import CEILING, Metric, cost_from, pair_costs
+from otexact.costs.sampling import GOLDEN
 
 # A tile of products stays in the second cache. Its width is a whole number of vectors.
 _TILE_WIDTH = 256
 # The filter is evaluated in the working precision, and allows this share of its terms for that.
 _FILTER_ROUNDING = 2.0**-20
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Question(NamedTuple):
@@ -102,7 +102,7 @@ def survey(
 def _tiles(count: int) -> list[Integers]:
     """Ranges of targets, shuffled so that ordered ones do not get better and better."""
     starts = np.arange(0, count, _TILE_WIDTH)
-    shuffled = starts[np.argsort((np.arange(len(starts)) * _GOLDEN + 0.5) % 1)]
+    shuffled = starts[np.argsort((np.arange(len(starts)) * GOLDEN + 0.5) % 1)]
     return [np.arange(start, min(start + _TILE_WIDTH, count)) for start in shuffled]
 
 

@@ -12,10 +12,10 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Coarsening, Restriction
 from otexact.costs.clusters import dimension_of, pool
 from otexact.costs.dense.cost import RowCost, stored_if_small
-from otexact.costs.dense.probes import evenly
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.index import Index, order_of
 from otexact.costs.points.metric import Metric, degree_of
+from otexact.costs.sampling import evenly
 
 #: Above this many axes a k-d tree prunes too little to beat a plain scan.
 MOST_TREE_AXES = 5

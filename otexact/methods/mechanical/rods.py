@@ -16,10 +16,10 @@ from otexact.compiled.arrays import Flags, Floats, GivenMatrix, Integers, Matrix
 from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, store
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import less_potentials, survey_row
+from otexact.costs.sampling import GOLDEN
 from otexact.engine.pivoting import WORK_PER_CALL
 
 _NONE = -1
-_GOLDEN = (5**0.5 - 1) / 2
 ROW, _SEARCH_START = 0, 1
 # Scans are vectorised, so a call takes more arcs than the simplex's. In arcs scanned: the work of
 # moving a rod, and how many times fewer version B scans.
@@ -104,7 +104,7 @@ def _touching(rods: Rods, row: int, v: Floats, first_column: int) -> int:
 def _search_all(rods: Rods, count: int) -> tuple[int, int, float]:
     """Version A: the closest moving row and fixed column. A distance of zero ends the search."""
     sources, sinks = rods.costs.shape
-    rank = (rods.state[_SEARCH_START] + int(_GOLDEN * sources * sinks)) % (sources * sinks)
+    rank = (rods.state[_SEARCH_START] + int(GOLDEN * sources * sinks)) % (sources * sinks)
     rods.state[_SEARCH_START] = rank
     first = rank // sinks * count // sources
     best_row, best_column, distance = _NONE, _NONE, np.inf

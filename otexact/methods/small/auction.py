@@ -12,8 +12,8 @@ from otexact.basis.masses import total_of
 from otexact.basis.potentials import HUGE, ROUNDING
 from otexact.compiled.arrays import Floats, GivenMatrix, Integers, signed
 from otexact.compiled.roles import builder, step
-from otexact.costs.dense.probes import nth_spread_out
 from otexact.costs.dense.scan import least_and_gap
+from otexact.costs.sampling import nth_spread_out
 from otexact.methods.small.bidding import (
     FIRST_EPSILON,
     NOBODY,
