@@ -60,10 +60,9 @@ class BuildKernels(build_ext):
             command = [sys.executable, ROOT / "tools" / "compile_kernels.py", *job, folder]
             subprocess.run(command, env=environment, check=True)
 
+        jobs = [(level, part) for level in levels for part in native.PARTS]
         with ThreadPoolExecutor(threads.usable_cores()) as pool:
-            list(
-                pool.map(compile_part, [(level, part) for level in levels for part in native.PARTS])
-            )
+            list(pool.map(compile_part, jobs))
 
 
 setup(

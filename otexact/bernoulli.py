@@ -94,10 +94,8 @@ def _bits(codes: NDArray[np.int64], d: int) -> Floats:
 def _best_vertices(G: Floats, count: int) -> tuple[NDArray[np.int64], Floats]:
     """Some vertices of large x^T G x, the largest among them, by meeting in the middle."""
     half = len(G) // 2
-    low, high = (
-        _bits(np.arange(2**half), half),
-        _bits(np.arange(2 ** (len(G) - half)), len(G) - half),
-    )
+    low = _bits(np.arange(2**half), half)
+    high = _bits(np.arange(2 ** (len(G) - half)), len(G) - half)
     values = high @ (2 * G[half:, :half]) @ low.T
     values += np.einsum("ki,ij,kj->k", low, G[:half, :half], low)
     # The best for each upper half: more varied than the best overall.
@@ -185,10 +183,8 @@ def membership(B: ArrayLike, *, exact_distance: bool = False) -> Membership:
             break
         found, values = _best_vertices(G, len(B) ** 2 // 2 + 1)
         # Raised to the best vertex, the dual's hyperplane is valid for the whole polytope.
-        bound, entering = (
-            _separation(B, G, values[0]),
-            np.setdiff1d(found[values > offset + _TOLERANCE / 10], codes),
-        )
+        bound = _separation(B, G, values[0])
+        entering = np.setdiff1d(found[values > offset + _TOLERANCE / 10], codes)
         if not len(entering) or (bound.distance > _TOLERANCE and not exact_distance):
             return bound
         codes = np.append(codes, entering)

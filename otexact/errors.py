@@ -38,13 +38,10 @@ class InfeasibleError(ValueError):
         self.sinks = np.sort(np.asarray(sinks, dtype=np.int64))
         self.shortfall = float(shortfall)
         self.item = item
-        listing = (
-            np.array2string(self.sources, threshold=8),
-            np.array2string(self.sinks, threshold=8),
-        )
+        stuck, reached = (np.array2string(x, threshold=8) for x in (self.sources, self.sinks))
         super().__init__(
             f"{'' if item is None else f'item {item}: '}the problem is infeasible: the sources "
-            f"{listing[0]} can reach only the sinks {listing[1]}, which leaves a mass of "
+            f"{stuck} can reach only the sinks {reached}, which leaves a mass of "
             f"{self.shortfall:g} with nowhere to go"
         )
 

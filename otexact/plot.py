@@ -99,15 +99,8 @@ def interpolation(
     _on_page(result, result._points("x"))
     if axes is None:
         size = 2.2 * len(times), 2.5
-        axes = plt.subplots(
-            1,
-            len(times),
-            figsize=size,
-            sharex=True,
-            sharey=True,
-            squeeze=False,
-            layout="constrained",
-        )[1][0]
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = figure.subplots(1, len(times), sharex=True, sharey=True, squeeze=False)[0]
     if len(axes) != len(times):
         raise InvalidInputError(f"axes must hold one Axes for each of the {len(times)} times")
     for ax, t in zip(axes, times, strict=True):

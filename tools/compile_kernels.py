@@ -74,9 +74,9 @@ def compile_part(level: str, part: str, folder: str) -> None:
     module.target_cpu, module.output_dir = cpu, folder
     module.export("fingerprint", "int64()")(lambda: fingerprint)
     for kernel in roles.KERNELS:
-        for k, signature in enumerate(
-            signatures_of(kernel) if native.part_of(kernel) == part else ()
-        ):
+        if native.part_of(kernel) != part:
+            continue
+        for k, signature in enumerate(signatures_of(kernel)):
             module.export(native.symbol_of(kernel, k), tuple(numba_type(signature)))(kernel)
     module.compile()
 

@@ -71,6 +71,14 @@ def _imported(name: str) -> ModuleType | None:
         raise Unavailable(f"the compiled kernels do not load: {error}") from None
 
 
+def _first_built(levels: list[str]) -> tuple[str, dict[str, Any]]:
+    for level in levels:
+        parts = {part: _imported(module_name(level, part)) for part in PARTS}
+        if None not in parts.values():
+            return level, parts
+    raise Unavailable("this install has no compiled kernels that suit this CPU")
+
+
 class NativeKernels:
     """The modules of the first of `levels` that was built."""
 
@@ -78,14 +86,7 @@ class NativeKernels:
         self._guard: Any = _imported("_guard")
         if self._guard is None:
             raise Unavailable("this install has no compiled kernels")
-        for self.level in levels:  # noqa: B020
-            self._parts: dict[str, Any] = {
-                part: _imported(module_name(self.level, part)) for part in PARTS
-            }
-            if None not in self._parts.values():
-                break
-        else:
-            raise Unavailable("this install has no compiled kernels that suit this CPU")
+        self.level, self._parts = _first_built(levels)
         if any(module.fingerprint() != fingerprint() for module in self._parts.values()):
             raise Unavailable("the sources have changed since the kernels were compiled")
 

@@ -68,9 +68,8 @@ class GraphCost(RowCost):
 
     def cheapest_ends(self) -> tuple[Integers, Integers]:
         arcs, _, _, sources, sinks = self._network
-        return self._nearest(reversed_arcs(arcs), sinks)[sources], self._nearest(arcs, sources)[
-            sinks
-        ]
+        columns = self._nearest(reversed_arcs(arcs), sinks)[sources]
+        return columns, self._nearest(arcs, sources)[sinks]
 
     def _nearest(self, arcs: Arcs, starts: Integers) -> Integers:
         """For each node, which of `starts` reaches it soonest."""

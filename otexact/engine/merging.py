@@ -57,10 +57,8 @@ def _turned(plan: Plan) -> Plan:
 
 def _split_sources(plan: Plan, leaders: Integers, mass: Floats, is_whole: bool) -> Plan:
     """Share each leader's arcs among its sources along a staircase, which closes no cycle."""
-    nodes, plan = (
-        np.argsort(leaders, kind="stable"),
-        plan.take(np.argsort(plan.rows, kind="stable")),
-    )
+    nodes = np.argsort(leaders, kind="stable")
+    plan = plan.take(np.argsort(plan.rows, kind="stable"))
     room = len(nodes) + len(plan.mass)
     pieces = Plan(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
     count = _share_out(

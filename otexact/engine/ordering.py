@@ -86,7 +86,9 @@ def _climbed(problem: Problem, rows: Integers, columns: Integers) -> Start | Non
     costs = problem.cost.values(sources, sinks)
     if not np.abs(costs).max() < _LARGEST_COST:
         return None
-    u, in_order, v = np.empty(len(rows)), np.empty(len(columns)), np.empty(len(columns))
+    u = np.empty(len(rows))
+    in_order = np.empty(len(columns))
+    v = np.empty(len(columns))
     tighten(Steps(steps.rows, steps.mass), costs, u, in_order)
     v[columns] = in_order
     # Filled from both ends, the steps leave their rounding to the heaviest.

@@ -44,7 +44,9 @@ def cut_into_tiles(tree: Tree, blocks: Blocks, count: int) -> list[tuple[int, in
 def _owners(tree: Tree, blocks: Blocks, per_tile: int) -> Integers:
     """Each node's tile, by Boyer and Moore's majority vote. The tree must be refreshed."""
     root = root_of(tree)
-    top, owner, lead = np.empty(root, np.uint32), np.zeros(root, np.int64), np.zeros(root, np.int64)
+    top = np.empty(root, np.uint32)
+    owner = np.zeros(root, np.int64)
+    lead = np.zeros(root, np.int64)
     for node in tree.order[1:]:
         top[node] = node if tree.parent[node] == root else top[tree.parent[node]]
         vote, subtree = blocks.of_node[node] // per_tile, top[node]

@@ -48,7 +48,9 @@ class TracedResult(NamedTuple):
 def _solve_on_host(batch: Batch) -> tuple[TracedResult, Any, Any]:
     """Also the gradients by the two weights."""
     solutions = solve_all(batch, Wanted(plans=True, potentials=True, gradients=True))
-    value, slots, origin = solutions.value(0), sum(batch.shape(0)), np.zeros(1, np.int64)
+    value = solutions.value(0)
+    slots = sum(batch.shape(0))
+    origin = np.zeros(1, np.int64)
     if (count := len(solutions.plan(0).mass)) > slots:
         raise InvalidInputError("under JAX the plan must be a vertex, so the method must be exact")
     arcs = solutions.arcs(origin, origin, np.array([slots]))[1:] if count else np.zeros((3, slots))

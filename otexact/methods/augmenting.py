@@ -83,7 +83,9 @@ def _read(matrix: GivenRealMatrix, sign: float, matching: _Matching) -> bool:
 @step
 def _relax(matching: _Matching, row: int, reach: float) -> float:
     """Shorten the paths through `row`, which is `reach` away. Returns the least distance."""
-    costs, least, lift = matching.costs[row], spread(np.inf), reach - matching.u[row]
+    costs = matching.costs[row]
+    least = spread(np.inf)
+    lift = reach - matching.u[row]
     for start in range(0, len(costs), WIDTH):
         offers = load_whole(costs, start) - load_whole(matching.open_v, start) + lift
         so_far, via = load_whole(matching.distance, start), load_whole(matching.via, start)

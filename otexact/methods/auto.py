@@ -131,10 +131,8 @@ def _suits_warm_auction(problem: Problem, start: Start) -> bool:
 
 def _has_many_scales(problem: Problem) -> bool:
     cost = problem.cost
-    if (
-        not isinstance(cost, DenseCost)
-        or not _MOST_MULTISCALE_NODES < sum(cost.shape) <= MOST_AUCTION_NODES
-    ):
+    is_in_range = _MOST_MULTISCALE_NODES < sum(cost.shape) <= MOST_AUCTION_NODES
+    if not (is_in_range and isinstance(cost, DenseCost)):
         return False
     return cost.known_magnitude > _MANY_SCALES * abs(float(np.median(cost.probe))) > 0
 

@@ -226,10 +226,9 @@ def _merge_all(
     solved = 0
     for k in range(len(x.size)):
         a, b = weights_of(stack, first + k)
-        sources = _append_in_order(x.points[x.first[k] :][: len(a)], a, x_keys, nodes, 0)
-        count = _append_in_order(
-            y.points[y.first[k] :][: len(b)], b, y_keys, nodes, max(sources, 0)
-        )
+        x_points, y_points = x.points[x.first[k] :][: len(a)], y.points[y.first[k] :][: len(b)]
+        sources = _append_in_order(x_points, a, x_keys, nodes, 0)
+        count = _append_in_order(y_points, b, y_keys, nodes, max(sources, 0))
         x_keys, y_keys = x_keys[len(a) :], y_keys[len(b) :]
         # The potential of an empty bin takes a search, which the cost's own tree does.
         lacks_duals = count < len(a) + len(b) and len(out.potentials) + len(out.gradients) > 0

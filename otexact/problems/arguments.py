@@ -69,7 +69,9 @@ def _weights(argument: Argument, costs: Costs, side: int, count: int) -> Weights
     if not count:
         return Weights(flat(np.empty(0)), 0, DOUBLE_ROUNDING, given)
     sizes = np.broadcast_to((costs.sources, costs.sinks)[side], count)
-    size, image_shape, first = int(sizes[0]), costs.image_shapes(0)[side], sizes.cumsum() - sizes
+    size = int(sizes[0])
+    image_shape = costs.image_shapes(0)[side]
+    first = sizes.cumsum() - sizes
     if (sizes == size).all():
         if items is None:
             return shared_weights(name, given, size, image_shape, array)

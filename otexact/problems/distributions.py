@@ -83,11 +83,9 @@ class Samples(ABC):
             )
             return error
 
-        costs, a, b = (
-            self._costs(rows, others, columns, p),
-            self._weights(rows),
-            others._weights(columns),
-        )
+        costs = self._costs(rows, others, columns, p)
+        a = self._weights(rows)
+        b = others._weights(columns)
         batch = Batch(costs, a, b, settings, len(rows), naming)
         batch.unbalanced_hint = "Use normalize=True"
         return batch

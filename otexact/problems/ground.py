@@ -46,12 +46,9 @@ class Ground:
         if given is None or isinstance(given, GridCost):
             return given is None or given == GridCost(given.shape, given.metric, given.spacing)
         (m, n), cost = self.cost.shape, self.cost
-        if (
-            m != n
-            or self.least != 0
-            or self.costs.offset
-            or cost.values(np.arange(m), np.arange(m)).any()
-        ):
+        if m != n or self.least != 0 or self.costs.offset:
+            return False
+        if cost.values(np.arange(m), np.arange(m)).any():
             return False
         if not is_sparse(given):
             return np.array_equal(cost.rows(0, m), cost.rows(0, m).T)

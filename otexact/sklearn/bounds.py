@@ -110,10 +110,8 @@ class _Projections:
     def __call__(self, query: Samples) -> Floats:
         if query.is_wide:
             return np.zeros(sum(len(part.mass) for part in self._parts))
-        summary, (_, _, degree, error) = (
-            self._summarise(query, self._geometry.sources),
-            self._geometry,
-        )
+        summary = self._summarise(query, self._geometry.sources)
+        degree, error = self._geometry.degree, self._geometry.error
         lengths = np.concatenate([self._lengths(summary, part) for part in self._parts]).clip(min=0)
         if error:
             lengths = np.maximum(lengths**degree - error, 0.0) ** (1 / degree)

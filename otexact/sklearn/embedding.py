@@ -80,10 +80,8 @@ class LinearOTEmbedding(DistributionTransformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the reference."""
-        size, samples = (
-            count("n_points", self.n_points),
-            self._read(X, Ground(self.ground), fitting=True),
-        )
+        size = count("n_points", self.n_points)
+        samples = self._read(X, Ground(self.ground), fitting=True)
         geometry, random = geometry_of(samples, 2.0), check_random_state(self.random_state)
         if (
             geometry is None

@@ -56,13 +56,10 @@ class WassersteinFeatures(DistributionTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the prototypes from `X`."""
         positive("p", self.p)
-        wanted, samples = (
-            count("n_prototypes", self.n_prototypes),
-            self._read(X, Ground(self.ground), fitting=True),
-        )
-        self.prototype_indices_ = np.sort(
-            check_random_state(self.random_state).permutation(len(samples))[:wanted]
-        )
+        wanted = count("n_prototypes", self.n_prototypes)
+        samples = self._read(X, Ground(self.ground), fitting=True)
+        shuffled = check_random_state(self.random_state).permutation(len(samples))
+        self.prototype_indices_ = np.sort(shuffled[:wanted])
         self.prototypes_ = samples.take(self.prototype_indices_).plain()
         self._n_features_out = len(self.prototype_indices_)
         return self

@@ -41,21 +41,15 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
     if isinstance(ground.given, GridCost):
         sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
         return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)
-    bins = ground.cost.shape[0]
-    if (
-        ground.cost.is_sparse
-        or ground.cost.shape != (bins, bins)
-        or bins > _MOST_EMBEDDED_BINS
-        or ground.costs.offset
-    ):
+    bins, sinks = ground.cost.shape
+    is_plain = not (ground.cost.is_sparse or ground.costs.offset)
+    if not (is_plain and bins == sinks <= _MOST_EMBEDDED_BINS):
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)
     if not 0 <= matrix.min() <= matrix.max() < _LARGEST_COST:
         return None
-    found = (_embed(matrix, degree) for degree in (2.0, 1.0))
-    return min(
-        filter(None, found), key=lambda geometry: np.shape(geometry.sources)[1], default=None
-    )
+    found = filter(None, (_embed(matrix, degree) for degree in (2.0, 1.0)))
+    return min(found, key=lambda geometry: geometry.sources.shape[1], default=None)
 
 
 def _embed(matrix: Floats, degree: float) -> Geometry | None:
@@ -68,7 +62,6 @@ def _embed(matrix: Floats, degree: float) -> Geometry | None:
         axes = np.column_stack((axes, products / np.sqrt(left[pivot])))
         left -= axes[:, -1] ** 2
     points = np.ascontiguousarray(axes) if axes.size else np.zeros((len(matrix), 1))
-    error = np.abs(
-        PointCost(points, points, Metric(False, degree / 2)).rows(0, len(points)) - matrix
-    ).max()
+    recovered = PointCost(points, points, Metric(False, degree / 2)).rows(0, len(points))
+    error = np.abs(recovered - matrix).max()
     return Geometry(points, points, degree, float(error)) if error <= _FIT * matrix.max() else None

@@ -114,13 +114,10 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
     def _index(self) -> _Index:
         """It is made again after unpickling, and after what it follows from has been replaced."""
         check_is_fitted(self)
-        p, (origins, index) = positive("p", self.p), getattr(self, "_indexed", ((None, None), None))
-        if (
-            index is None
-            or index.p != p
-            or origins[0] is not self.samples_
-            or origins[1] is not self.ground
-        ):
+        p = positive("p", self.p)
+        (samples, given), index = getattr(self, "_indexed", ((None, None), None))
+        is_replaced = samples is not self.samples_ or given is not self.ground
+        if index is None or index.p != p or is_replaced:
             # The bounds must stay true of the ground, whatever becomes of the user's array.
             ground = Ground(copy.deepcopy(untensored(self.ground)))
             references = self._stored(self.samples_, ground)
@@ -179,6 +176,5 @@ def _without_themselves(distances: Floats, indices: Integers) -> tuple[Floats, I
     """Drop each sample from its own neighbours; or the farthest, if it is not among them."""
     is_dropped = indices == np.arange(len(indices))[:, None]
     is_dropped[~is_dropped.any(axis=1), -1] = True
-    return distances[~is_dropped].reshape(len(indices), -1), indices[~is_dropped].reshape(
-        len(indices), -1
-    )
+    shape = len(indices), -1
+    return distances[~is_dropped].reshape(shape), indices[~is_dropped].reshape(shape)

@@ -105,7 +105,10 @@ def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
 
 def cloud_sides(x: Any, y: Any, a: Any, b: Any) -> tuple[Side, Side, tuple[int, ...]]:
     """Both sides, and the shape of the batch."""
-    x, y, a, b = _parsed("x", x, 2), _parsed("y", y, 2), _parsed("a", a, 1), _parsed("b", b, 1)
+    x = _parsed("x", x, 2)
+    y = _parsed("y", y, 2)
+    a = _parsed("a", a, 1)
+    b = _parsed("b", b, 1)
     counts = {"x": _count(x, 2), "y": _count(y, 2), "a": _count(a, 1), "b": _count(b, 1)}
     given = [count for count in counts.values() if count is not None]
     count = given[0] if given else 1

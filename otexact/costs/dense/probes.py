@@ -48,9 +48,8 @@ def is_irregular(probe: Floats) -> bool:
     if np.count_nonzero(ranked[1:] != ranked[:-1]) < _FEW_VALUES * len(ranked):
         return True
     least, low, median, most = ranked[[0, len(ranked) // 50, len(ranked) // 2, -1]].tolist()
-    return most - least > _HEAVY_TAIL * (median - least) or median - least > _CLUSTERED * (
-        low - least
-    )
+    is_heavy_tailed = most - least > _HEAVY_TAIL * (median - least)
+    return is_heavy_tailed or median - least > _CLUSTERED * (low - least)
 
 
 def pool_alike(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:

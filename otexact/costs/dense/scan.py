@@ -258,11 +258,15 @@ def lower_column_minima(costs: GivenRealMatrix, u: GivenFloats, minima: Floats) 
 @kernel
 def widen_range(costs: GivenRealMatrix, extremes: Floats) -> None:
     """Update `extremes`: the least cost, with NaN as -inf; the greatest finite; the greatest."""
-    least, finite, most = spread(extremes[0]), spread(extremes[1]), spread(extremes[2])
+    least = spread(extremes[0])
+    finite = spread(extremes[1])
+    most = spread(extremes[2])
     for row in range(len(costs)):
         for start in range(0, costs.shape[1], WIDTH):
             prefetch(costs[row], start + READ_AHEAD)
             lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
             least, most = lesser(lanes, least), greater(lanes, most)
             finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)
-    extremes[0], extremes[1], extremes[2] = smallest(least), largest(finite), largest(most)
+    extremes[0] = smallest(least)
+    extremes[1] = largest(finite)
+    extremes[2] = largest(most)

@@ -81,10 +81,9 @@ class SeparableCost(Cost):
         return self._best(u, self._sources, self._sinks)[0]
 
     def cheapest_ends(self) -> tuple[Integers, Integers]:
-        (m, n), sources, sinks = self.shape, self._sources, self._sinks
-        return self._best(np.zeros(n), sinks, sources)[1], self._best(np.zeros(m), sources, sinks)[
-            1
-        ]
+        _, columns = self._best(np.zeros(self.shape[1]), self._sinks, self._sources)
+        _, rows = self._best(np.zeros(self.shape[0]), self._sources, self._sinks)
+        return columns, rows
 
     def _best_arcs(self, u: Floats | None, v: Floats) -> Arcs:
         """The best arc of each row under `v`, and of each column under `u` or the rows' minima."""

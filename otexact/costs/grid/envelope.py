@@ -61,7 +61,9 @@ def _transform_lines(
 ) -> None:
     """Take (lines, len(y)) values with their origins to (len(x), lines) ones."""
     (values, origins), (new_values, new_origins) = before, after
-    best, hull, start = np.empty(len(x), np.int64), np.empty(len(y), np.int64), np.empty(len(y))
+    best = np.empty(len(x), np.int64)
+    hull = np.empty(len(y), np.int64)
+    start = np.empty(len(y))
     for line in range(len(values)):
         if is_cityblock:
             _under_cones(values[line], y, x, best)

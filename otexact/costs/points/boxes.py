@@ -222,6 +222,5 @@ def _fit(boxes: Boxes, potential: Floats, tied_slope: float, planes: Planes) -> 
             for axis in range(axes):
                 planes.slope[box, side] += boxes.frame[box, side * axes + axis] * slope[axis]
         planes.least[box] = smallest(least)
-        planes.height[box] = smallest(height) - SAFETY * size * (
-            steepness + planes.curvature * size
-        )
+        rounding = SAFETY * size * (steepness + planes.curvature * size)
+        planes.height[box] = smallest(height) - rounding

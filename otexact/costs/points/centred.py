@@ -42,10 +42,8 @@ def centred(x: GivenRealMatrix, y: GivenRealMatrix) -> tuple[Centred, Centred]:
         for side in (x, y)
     )
     shift = x_centre - y_centre
-    (x_norms, x_along), (y_norms, y_along) = (
-        _measure(x, x_centre, shift),
-        _measure(y, y_centre, shift),
-    )
+    x_norms, x_along = _measure(x, x_centre, shift)
+    y_norms, y_along = _measure(y, y_centre, shift)
     between = float(shift @ shift)
     unit = 2.0 ** math.frexp(math.sqrt(max(x_norms.max(), y_norms.max(), between)))[1]
     rounding = 4 * (x.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(np.float64).eps)

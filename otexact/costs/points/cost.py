@@ -28,7 +28,10 @@ class PointCost(RowCost):
     both float64."""
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int = 1) -> None:
-        self.x, self.y, self.metric, self.threads = frozen(x), frozen(y), metric, threads
+        self.x = frozen(x)
+        self.y = frozen(y)
+        self.metric = metric
+        self.threads = threads
         self.shape, self.axes = (len(x), len(y)), x.shape[1]
 
     @property
@@ -67,10 +70,8 @@ class PointCost(RowCost):
     def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """A convex cost lies above its tangent at the offset between the clouds' means."""
         # Unlike a product, einsum widens a float32 cloud a little at a time.
-        x_mean, y_mean = (
-            np.einsum("n,nd", a / a.sum(), self.x),
-            np.einsum("n,nd", b / b.sum(), self.y),
-        )
+        x_mean = np.einsum("n,nd", a / a.sum(), self.x)
+        y_mean = np.einsum("n,nd", b / b.sum(), self.y)
         offset, degree = x_mean - y_mean, degree_of(self.metric)
         cost = self._cost_of(offset)
         if degree < 1 or not 0 < cost < CEILING:

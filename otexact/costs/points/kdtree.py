@@ -229,7 +229,9 @@ def _answer(
 def search(query: Query, boxes: Boxes, planes: Planes, start: int, stop: int) -> tuple[int, int]:
     """Answer the points from `start` on for a while. Returns the first one left, or `stop`, and
     the number of arcs that were tried."""
-    stack, bounds, leaves = np.empty(MOST_DEPTH, np.int64), np.empty(MOST_DEPTH * WIDTH), 0
+    stack = np.empty(MOST_DEPTH, np.int64)
+    bounds = np.empty(MOST_DEPTH * WIDTH)
+    leaves = 0
     while start < stop and leaves < _LEAVES_PER_CALL:
         leaves += _answer(query, _gather_group(query, start), boxes, planes, stack, bounds)
         start += WIDTH

@@ -100,9 +100,8 @@ def _hungarian_search(
         for row in range(rows):
             following = min(following, network.far if is_settled[row] else to_row[row])
         for column in range(len(to_column)):
-            following = min(
-                following, network.far if is_settled[rows + column] else to_column[column]
-            )
+            distance = network.far if is_settled[rows + column] else to_column[column]
+            following = min(following, distance)
         level = following
     return level
 
@@ -175,14 +174,12 @@ def _find_path(network: Network, flows: Flows, walk: Walk, source: int) -> int:
     while depth >= 0:
         row = walk.rows[depth]
         # Looking for free demand first keeps the paths short.
-        walk.columns[depth] = walk.next_free[row] = _next_admissible(
-            network, row, walk.free_v, walk.next_free[row]
-        )
-        if walk.columns[depth] < columns:
+        free = _next_admissible(network, row, walk.free_v, walk.next_free[row])
+        walk.columns[depth] = walk.next_free[row] = free
+        if free < columns:
             return depth + 1
-        column = walk.next_live[row] = _next_admissible(
-            network, row, walk.live_v, walk.next_live[row]
-        )
+        column = _next_admissible(network, row, walk.live_v, walk.next_live[row])
+        walk.next_live[row] = column
         if column == columns:
             depth -= 1
             continue

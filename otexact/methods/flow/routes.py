@@ -60,7 +60,9 @@ def _meet(lists: _Lists, owner: int, first: int, last: int, plan: Plan, count: i
         amount = min(lists.left[held], lists.left[first])
         origin, destination = (held, first) if lists.supply[held] > 0 else (first, held)
         plan.rows[count], plan.columns[count], plan.mass[count] = origin, destination, amount
-        held, first, count = _take(lists, held, amount), _take(lists, first, amount), count + 1
+        held = _take(lists, held, amount)
+        first = _take(lists, first, amount)
+        count = count + 1
     lists.first[owner] = held
     if first != _END:
         _append(lists, owner, first, last)

@@ -73,7 +73,9 @@ def _run(tree: Tree, search: Search, budget: int) -> int:
 def settle_flows(tree: Tree, supply: Floats) -> Floats:
     """The flow above each node, summed from the supplies, with mere rounding set to zero."""
     root = root_of(tree)
-    high, low, weight = np.zeros(root + 1), np.zeros(root + 1), np.zeros(root + 1)
+    high = np.zeros(root + 1)
+    low = np.zeros(root + 1)
+    weight = np.zeros(root + 1)
     for at in range(root, 0, -1):
         node = tree.order[at]
         parent = tree.parent[node]
@@ -114,10 +116,8 @@ class Flow:
         """The length from each node to its parent, and back; inf where no arc goes that way."""
         (tails, heads, lengths), parent = self.arcs, self.tree.parent
         up, down = np.full((2, len(parent)), np.inf)
-        rises, falls = (
-            np.flatnonzero(parent[tails] == heads),
-            np.flatnonzero(parent[heads] == tails),
-        )
+        rises = np.flatnonzero(parent[tails] == heads)
+        falls = np.flatnonzero(parent[heads] == tails)
         up[tails[rises]], down[heads[falls]] = lengths[rises], lengths[falls]
         return up, down
 

@@ -191,7 +191,9 @@ def _optimise(
     if not magnitude < HUGE or rules.max_iter < bids:
         return DECLINED, mass
     budget = min(rules.max_iter, _MOST_PIVOTS_PER_NODE * len(mass)) - bids
-    guess, v, penalty = np.zeros(len(mass)), np.zeros(costs.shape[1]), _PENALTY * magnitude
+    guess = np.zeros(len(mass))
+    v = np.zeros(costs.shape[1])
+    penalty = _PENALTY * magnitude
     filling = start_filling(tree, mass.copy())
     must_bid = by_auction and not rows_seldom_clash(costs, len(costs), HARDLY_ANY)
     likely = fill_by_auction(filling, costs, v, guess) if must_bid else empty_arcs(0)

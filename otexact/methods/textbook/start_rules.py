@@ -108,7 +108,9 @@ def _fill_cheapest(
 def _one_each_in_turn(
     arcs: Arcs, mass: Floats, listed: Integers, start: Integers, nodes: Integers
 ) -> Integers:
-    left, cursor, used = mass.copy(), start.copy(), np.empty(len(mass) + 1, np.int64)
+    left = mass.copy()
+    cursor = start.copy()
+    used = np.empty(len(mass) + 1, np.int64)
     count, waiting = 0, len(nodes)
     while waiting:
         served = 0
@@ -125,7 +127,9 @@ def _one_each_in_turn(
 def _follow_open_end(
     arcs: Arcs, mass: Floats, listed: Integers, start: Integers, first: int
 ) -> Integers:
-    left, cursor, used = mass.copy(), start.copy(), np.empty(len(mass) + 1, np.int64)
+    left = mass.copy()
+    cursor = start.copy()
+    used = np.empty(len(mass) + 1, np.int64)
     count, node, spare = 0, first, 0
     while spare < len(mass):
         used[count] = arc = _fill_cheapest(arcs, left, listed, cursor, start[1:], node)

@@ -61,7 +61,9 @@ class CloudLandscape:
     is_concave = True
 
     def __init__(self, x: Matrix, y: Matrix, a: Floats, b: Floats) -> None:
-        self._x, self._y, self.nodes = _Cloud(x, a), _Cloud(y, b), len(a) + len(b)
+        self._x = _Cloud(x, a)
+        self._y = _Cloud(y, b)
+        self.nodes = len(a) + len(b)
         self.constant = float(a @ self._x.fourth_powers + b @ self._y.fourth_powers)
         self._moments = np.outer(a @ self._x.inner, b @ self._y.inner) / a.sum()
         self._moments[2:], self._moments[:, 2:] = 0.0, 0.0  # the clouds are centred

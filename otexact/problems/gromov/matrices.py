@@ -40,7 +40,9 @@ class MatrixLandscape:
     def __init__(self, structures: Structures) -> None:
         C1, C2, p, q, M, alpha, G0 = self._structures = structures
         m, n = len(p), len(q)
-        left, right, self._squares = np.empty((m, m)), np.empty((n, n)), (np.zeros(m), np.zeros(n))
+        left = np.empty((m, m))
+        right = np.empty((n, n))
+        self._squares = (np.zeros(m), np.zeros(n))
         left_size, left_asymmetry = symmetrise(C1, p, -alpha, left, self._squares[0])
         right_size, right_asymmetry = symmetrise(C2, q, 1.0, right, self._squares[1])
         #: The quadratic term's gradient is the sum of L G R over these pairs (L, R), but for terms
@@ -48,10 +50,8 @@ class MatrixLandscape:
         self._factors = [(left, right)]
         if left_asymmetry / (left_size or 1) * right_asymmetry > _NEGLIGIBLE * right_size:
             self._factors.append((alpha * (C1.T - C1), np.subtract(C2.T, C2, order="C")))
-        self.nodes, self.constant = (
-            m + n,
-            alpha * float(p @ self._squares[0] + q @ self._squares[1]) / 2,
-        )
+        self.nodes = m + n
+        self.constant = alpha * float(p @ self._squares[0] + q @ self._squares[1]) / 2
         self._gradient = self._linear = np.zeros((m, n)) if M is None else (1 - alpha) * M
         self._shares = q / p.sum()
         for left, right in self._factors:

@@ -192,19 +192,24 @@ class MatrixOptimum(Optimum):
         return linear, float(constant - 2 * np.vdot(C1 @ self.plan @ C2.T, self.plan))
 
     def _by_structures(self, factor: float) -> Slopes:
-        (C1, C2, p, q, *_), G = self._checked, lambda: self.plan
+        C1, C2, p, q, *_ = self._checked
+
+        def slope(own: Matrix, weights: Floats, other: Matrix, plan: Matrix) -> Matrix:
+            return 2 * factor * (own * np.outer(weights, weights) - plan @ other @ plan.T)
+
         return [
-            (self._given.C1, lambda: 2 * factor * (C1 * np.outer(p, p) - G() @ C2 @ G().T)),
-            (self._given.C2, lambda: 2 * factor * (C2 * np.outer(q, q) - G().T @ C1 @ G())),
+            (self._given.C1, lambda: slope(C1, p, C2, self.plan)),
+            (self._given.C2, lambda: slope(C2, q, C1, self.plan.T)),
         ]
 
     def _by_cost(self, factor: float) -> Slopes:
         return [(self._given.M, lambda: factor * self.plan)]
 
     def slopes(self) -> Slopes:
-        alpha, by_alpha = self._checked.alpha, lambda: self.unweighted[1] - self.unweighted[0]
+        alpha = self._checked.alpha
+        by_alpha = self._given.alpha, lambda: self.unweighted[1] - self.unweighted[0]
         by_terms = [*self._by_structures(alpha), *self._by_cost(1 - alpha)]
-        return [*self._by_weights, *by_terms, (self._given.alpha, by_alpha)]
+        return [*self._by_weights, *by_terms, by_alpha]
 
     def terms(self, value: Array) -> dict[str, Array]:
         if self._checked.M is None:
