@@ -49,6 +49,12 @@ class InfeasibleError(ValueError):
         return type(self), (self.sources, self.sinks, self.shortfall, self.item)
 
 
+def among_first(error: InfeasibleError, shape: tuple[int, int]) -> InfeasibleError:
+    """`error`, naming only the nodes of a problem of this shape, to which others were appended."""
+    sources, sinks = error.sources[error.sources < shape[0]], error.sinks[error.sinks < shape[1]]
+    return InfeasibleError(sources, sinks, error.shortfall)
+
+
 def in_item(error: ValueError, item: int) -> ValueError:
     """`error`, reworded to name the item of a batch that it came from."""
     if isinstance(error, InfeasibleError):

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Sequence
 
-#: Tour positions, three per node, and arc numbers, about ten, must fit 32 bits.
+#: The numbers of the listed arcs, of which each node has ten or twenty, must fit 32 bits.
 MOST_NODES = 2**27
 
 

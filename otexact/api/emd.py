@@ -19,12 +19,10 @@ from otexact.problems.libraries import (
     jax_adapter,
 )
 from otexact.problems.matrices import SparseMatrix, one_cost
-from otexact.problems.results import STOPPED
+from otexact.problems.results import status_entries
 from otexact.problems.road import solve_all
 from otexact.problems.settings import Settings, settings_from, thread_count
 from otexact.problems.solutions import Solutions
-
-_OPTIMAL, _CAP_REACHED = 1, 3
 
 
 def _settings(
@@ -46,13 +44,12 @@ def _plan(library: Library, solutions: Solutions, item: int, is_sparse: bool) ->
 
 
 def _log(library: Library, solutions: Solutions, item: int, value: Any) -> dict[str, Any]:
-    (u, v), is_finished = solutions.potentials(item), solutions.is_finished(item)
+    u, v = solutions.potentials(item)
     return {
         "cost": value,
         "u": library.array(u),
         "v": library.array(v),
-        "warning": None if is_finished else STOPPED,
-        "result_code": _OPTIMAL if is_finished else _CAP_REACHED,
+        **status_entries(solutions.is_finished(item)),
         **solutions.log(item),
     }
 

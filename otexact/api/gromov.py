@@ -3,13 +3,14 @@
 from typing import Any
 
 from otexact.problems.gromov.descent import Stops
-from otexact.problems.gromov.solving import CloudOptimum, Given, MatrixOptimum
+from otexact.problems.gromov.solving import CloudOptimum, Given, MatrixOptimum, Names
 from otexact.problems.libraries import Array, eager
 from otexact.problems.repetition import looping
 from otexact.problems.results import Result
 from otexact.problems.settings import at_least
 
 _MOST_STEPS, _TOLERANCE = 10_000, 1e-9
+_NAMES, _SOLVE_NAMES = Names(), Names("Ca", "Cb", "a", "b", "plan_init")
 
 
 def _stops(max_iter: Any, relative: Any, absolute: Any, verbose: Any = False) -> Stops:
@@ -24,7 +25,7 @@ def _stops(max_iter: Any, relative: Any, absolute: Any, verbose: Any = False) ->
 def _optimum(
     given: Given,
     limits: tuple[Any, Any, Any],
-    names: str = "C1 C2 p q G0",
+    names: Names = _NAMES,
     *,
     verbose: bool = False,
     progress: bool = False,
@@ -229,7 +230,7 @@ def solve_gromov(
     """
     given = Given(Ca, Cb, a, b, M, 0.5 if alpha is None else alpha, plan_init)
     options |= {"verbose": verbose, "n_threads": n_threads}
-    optimum = _optimum(given, (max_iter, tol, tol), "Ca Cb a b plan_init", **options)
+    optimum = _optimum(given, (max_iter, tol, tol), _SOLVE_NAMES, **options)
     result = optimum.result()
     result.log = _value_of(optimum, True, "gw_dist" if M is None else "fgw_dist")[1]
     return result

@@ -9,10 +9,10 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.lanes import WIDTH, load, spread, sum_of
 from otexact.compiled.roles import kernel, step
 
-# Rounding can unbalance a set of nodes by this share of its mass ...
-_NOISE = 2.0**-49
-# ... and a node may be off its marginal by this share of its own, to absorb that.
-_ABSORBABLE = 2.0**-33
+#: Rounding can unbalance a set of nodes by this share of its mass ...
+MASS_NOISE = 2.0**-49
+#: ... and a node may be off its marginal by this share of its own, to absorb that.
+ABSORBABLE = 2.0**-33
 
 
 @step
@@ -89,9 +89,9 @@ def settle(tree: Tree, mass: Floats) -> Floats:
         weight[node] += mass[node]
         weight[parent] += weight[node]
         amount = mass[node] - flow[node]
-        if not abs(amount - tree.flow[node]) <= _ABSORBABLE * lighter:
+        if not abs(amount - tree.flow[node]) <= ABSORBABLE * lighter:
             amount = tree.flow[node]
-        if amount <= min(_NOISE * weight[node], _ABSORBABLE * lighter):
+        if amount <= min(MASS_NOISE * weight[node], ABSORBABLE * lighter):
             amount = 0.0
         flow[node] = amount
         flow[parent] += amount

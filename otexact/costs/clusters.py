@@ -17,7 +17,7 @@ _SAMPLED_POINTS = 64
 _GROUPS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 16, 4, 64
 
 
-class Groups(NamedTuple):
+class Pooled(NamedTuple):
     """Consecutive points of a spatial order, pooled by `GROUP`."""
 
     mass: Floats
@@ -100,7 +100,7 @@ def subsample(mass: Floats, order: Integers, count: int) -> tuple[Integers, Floa
     return points, times * (mass.sum() / count)
 
 
-def pool(points: Floats, mass: Floats, order: Integers) -> Groups:
+def pool(points: Floats, mass: Floats, order: Integers) -> Pooled:
     """Pool points of positive mass along `order`."""
     padding = -len(order) % GROUP
     members = np.append(order, np.full(padding, order[-1])).reshape(-1, GROUP)
@@ -109,4 +109,4 @@ def pool(points: Floats, mass: Floats, order: Integers) -> Groups:
     centre = np.einsum("gk,gkd->gd", weights / total[:, None], grouped)
     offsets = grouped - centre[:, None]
     nearest = np.einsum("gkd,gkd->gk", offsets, offsets).argmin(axis=1)
-    return Groups(total, centre, members[np.arange(len(members)), nearest])
+    return Pooled(total, centre, members[np.arange(len(members)), nearest])

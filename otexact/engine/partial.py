@@ -10,7 +10,7 @@ from otexact.compiled.arrays import Floats
 from otexact.costs.padded import PaddedCost, Spares
 from otexact.engine.completion import complete_plan
 from otexact.engine.problem import Problem, Solution, Start
-from otexact.errors import InfeasibleError
+from otexact.errors import InfeasibleError, among_first
 
 
 def _excess(weights: Floats, others: ArrayLike) -> float:
@@ -73,8 +73,7 @@ def solve_partial(
     try:
         solution = solver(padded, start)
     except InfeasibleError as error:
-        sources, sinks = error.sources[error.sources < m], error.sinks[error.sinks < n]
-        raise InfeasibleError(sources, sinks, error.shortfall) from None
+        raise among_first(error, (m, n)) from None
     is_real = (solution.plan.rows < m) & (solution.plan.columns < n)
     solution.plan = solution.plan.take(is_real)
     solution.u, solution.v = solution.u[:m], solution.v[:n]

@@ -17,7 +17,7 @@ from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.padded import PaddedCost, Spares
 from otexact.engine.problem import Plan, Problem, Solution, Start
-from otexact.errors import InfeasibleError, InvalidInputError
+from otexact.errors import InfeasibleError, InvalidInputError, among_first
 
 Solver = Callable[[Problem, Start | None], Solution]
 #: The price of missing `a` by one unit, and that of missing `b`. One may be infinite.
@@ -66,8 +66,7 @@ def _solve_padded(problem: Problem, exits: Spares, solver: Solver, start: Start 
     try:
         solution = solver(padded, start and start._replace(v=np.append(start.v, 0.0)))
     except InfeasibleError as error:
-        sources, sinks = error.sources[error.sources < m], error.sinks[error.sinks < n]
-        raise InfeasibleError(sources, sinks, error.shortfall) from None
+        raise among_first(error, (m, n)) from None
     u, v = solution.u, solution.v
     solution.u, solution.v = u[:m] + v[n], v[:n] + u[m]
     return solution

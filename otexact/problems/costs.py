@@ -15,6 +15,7 @@ from otexact.problems.settings import Settings
 
 #: No matrix with more entries than this is written out for the small kernel.
 LARGEST_STACKED = 2**22
+# With more nodes, a look for duplicates and for an order is short beside an auction.
 _MOST_UNEXAMINED = 1500
 
 

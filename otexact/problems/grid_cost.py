@@ -13,6 +13,8 @@ from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 
 _METRICS = ("sqeuclidean", "cityblock", "euclidean")
+# Between these, sums of squared distances neither overflow nor underflow.
+_SPACINGS = 1e-100, 1e100
 
 
 class GridCost:
@@ -102,20 +104,19 @@ def axes_of(grid: GridCost) -> tuple[list[Floats], list[Floats]]:
 
 def _shape(name: str, shape: Any) -> tuple[int, ...]:
     sizes = tuple(shape) if np.iterable(shape) else (shape,)
-    if not 1 <= len(sizes) <= 3 or not all(
-        isinstance(n, numbers.Integral) and int(n) > 0 for n in sizes
-    ):
+    are_positive = (isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes)
+    if not 1 <= len(sizes) <= 3 or not all(are_positive):
         raise InvalidInputError(f"{name} must be 1 to 3 positive integers, not {shape!r}")
     return tuple(int(size) for size in sizes)
 
 
 def _spacing(name: str, spacing: Any, axes: int) -> tuple[float, ...]:
     steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * axes
-    if len(steps) != axes or not all(
-        isinstance(s, numbers.Real) and 1e-100 < float(s) < 1e100 for s in steps
-    ):
+    least, most = _SPACINGS
+    are_usable = (isinstance(step, numbers.Real) and least < float(step) < most for step in steps)
+    if len(steps) != axes or not all(are_usable):
         raise InvalidInputError(
-            f"{name} must be a number between 1e-100 and 1e100, or one for each of the "
+            f"{name} must be a number between {least:g} and {most:g}, or one for each of the "
             f"{axes} axes, not {spacing!r}"
         )
     return tuple(float(step) for step in steps)

@@ -17,6 +17,11 @@ STOPPED = "numItermax reached before optimality. Try to increase numItermax."
 _FORMAT = 1
 
 
+def status_entries(is_finished: bool) -> dict[str, Any]:
+    """How POT's logs say whether a solve ran to its end."""
+    return {"warning": None if is_finished else STOPPED, "result_code": 1 if is_finished else 3}
+
+
 class Stored:
     """The pickled state of a result, which leaves the dense plan out."""
 

@@ -106,7 +106,12 @@ def require_masses(name: str, weights: np.ndarray) -> None:
 
 
 def balanced(
-    a: Floats, b: Floats, rounding: float, check: bool, hint: str, names: str = "ab"
+    a: Floats,
+    b: Floats,
+    rounding: float,
+    check: bool,
+    hint: str,
+    names: tuple[str, str] = ("a", "b"),
 ) -> tuple[Floats, float]:
     """`b` near enough to the total of `a`, and the tolerance on any later lack of balance."""
     supply, demand = float(a.sum()), float(b.sum())

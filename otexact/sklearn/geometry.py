@@ -41,9 +41,9 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
     if isinstance(ground.given, GridCost):
         sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
         return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)
-    bins, sinks = ground.cost.shape
+    bins, columns = ground.cost.shape
     is_plain = not (ground.cost.is_sparse or ground.costs.offset)
-    if not (is_plain and bins == sinks <= _MOST_EMBEDDED_BINS):
+    if not (is_plain and bins == columns <= _MOST_EMBEDDED_BINS):
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)
     if not 0 <= matrix.min() <= matrix.max() < _LARGEST_COST:

@@ -97,7 +97,7 @@ class RowCost(Cost):
     @property
     def known_magnitude(self) -> float:
         """About the largest absolute cost, and no less, if that takes no pass; else 0."""
-        least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))
+        least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))  # only if it is cached
         return max(-least, most)
 
     def admissible(self) -> scipy.sparse.csr_array | None:

@@ -34,6 +34,7 @@ _TURNED_SHARE = 1 / 16
 _FLAT_SHARE = 1e-12
 # A steeper slope could overflow.
 _STEEPEST_SLOPE = 1e150
+# A slope within this share of the one at which cityblock costs tie is taken to be that.
 _NEARLY_TIED = 0.01
 
 

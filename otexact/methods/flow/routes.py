@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.basis.masses import ABSORBABLE
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Flags, Floats, Integers, signed
 from otexact.compiled.roles import kernel, step
 from otexact.engine.problem import Plan
 
 _END = -1
-# What a subtraction leaves below this share of a node's supply is rounding. Where the flow says
-# that nothing passes, so is the second share.
-_ROUNDING, _ABSORBABLE = 2.0**-46, 2.0**-33
+# What a subtraction leaves below this share of a node's supply is rounding.
+_ROUNDING = 2.0**-46
 
 
 class Passage(NamedTuple):
@@ -62,7 +62,7 @@ def _meet(lists: _Lists, owner: int, first: int, last: int, plan: Plan, count: i
         plan.rows[count], plan.columns[count], plan.mass[count] = origin, destination, amount
         held = _take(lists, held, amount)
         first = _take(lists, first, amount)
-        count = count + 1
+        count += 1
     lists.first[owner] = held
     if first != _END:
         _append(lists, owner, first, last)
@@ -71,10 +71,11 @@ def _meet(lists: _Lists, owner: int, first: int, last: int, plan: Plan, count: i
 
 @step
 def _drop_rounding(lists: _Lists, owner: int) -> None:
+    """Where the flow says that nothing passes, nodes keep what they can absorb."""
     node, lists.first[owner] = lists.first[owner], _END
     while node != _END:
         following, lists.next[node] = lists.next[node], _END
-        if lists.left[node] > _ABSORBABLE * abs(lists.supply[node]):
+        if lists.left[node] > ABSORBABLE * abs(lists.supply[node]):
             _append(lists, owner, node, node)
         node = following
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.cycles import SINK_SIDE, SOURCE_SIDE, Cycle, exchange, trace_cycle
+from otexact.basis.masses import MASS_NOISE
 from otexact.basis.potentials import slacks_of, two_sum
 from otexact.basis.tree import Tree, large_tree, lay_out, refresh, root_of, sort_top_down
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers, unsigned
@@ -19,8 +20,6 @@ from otexact.engine.budget import Budget, Gap
 from otexact.engine.pivoting import WORK_PER_CALL, run_to_end
 from otexact.engine.search import Search, find_entering_arc, in_blocks, note_pivot
 
-# Rounding can unbalance a set of nodes by this share of their supplies and demands.
-_NOISE = 2.0**-49
 # Each turn resolves flows some fifteen digits smaller than the last.
 _MOST_TURNS = 24
 
@@ -85,7 +84,7 @@ def settle_flows(tree: Tree, supply: Floats) -> Floats:
         weight[node] += abs(supply[node])
         weight[parent] += weight[node]
         flow = total + (low[node] + lost)
-        high[node] = flow if abs(flow) > _NOISE * weight[node] and parent != root else 0.0
+        high[node] = flow if abs(flow) > MASS_NOISE * weight[node] and parent != root else 0.0
     high[root] = 0.0
     return high
 

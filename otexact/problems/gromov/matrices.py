@@ -42,7 +42,7 @@ class MatrixLandscape:
         m, n = len(p), len(q)
         left = np.empty((m, m))
         right = np.empty((n, n))
-        self._squares = (np.zeros(m), np.zeros(n))
+        self._squares = np.zeros(m), np.zeros(n)
         left_size, left_asymmetry = symmetrise(C1, p, -alpha, left, self._squares[0])
         right_size, right_asymmetry = symmetrise(C2, q, 1.0, right, self._squares[1])
         #: The quadratic term's gradient is the sum of L G R over these pairs (L, R), but for terms

@@ -17,7 +17,7 @@ from otexact.problems.gromov.matrices import MatrixLandscape, Structures
 from otexact.problems.libraries import Array, Library, Slopes, library_for
 from otexact.problems.offsets import rounded
 from otexact.problems.repetition import Loop
-from otexact.problems.results import CONVERGED, STOPPED, Result
+from otexact.problems.results import CONVERGED, STOPPED, Result, status_entries
 from otexact.problems.settings import at_least
 from otexact.problems.weights import balanced, require_masses, shared_weights
 
@@ -31,7 +31,9 @@ _MISPLACED = 1e-5
 _LEAST_DIVISOR = 1e-3
 
 
-def _weights(names: str, given: tuple[Any, Any], shape: tuple[int, int]) -> tuple[Floats, Floats]:
+def _weights(
+    names: tuple[str, str], given: tuple[Any, Any], shape: tuple[int, int]
+) -> tuple[Floats, Floats]:
     a, b = (shared_weights(*side) for side in zip(names, given, shape, strict=True))
     if a.given is None and b.given is None:
         return a.values, b.values
@@ -82,6 +84,16 @@ class Given(NamedTuple):
     M: Any
     alpha: Any
     G0: Any
+
+
+class Names(NamedTuple):
+    """What errors call the arguments."""
+
+    C1: str = "C1"
+    C2: str = "C2"
+    p: str = "p"
+    q: str = "q"
+    G0: str = "G0"
 
 
 class Optimum:
@@ -138,7 +150,7 @@ class CloudOptimum(Optimum):
     def __init__(self, X_a: Any, X_b: Any, a: Any, b: Any, stops: Stops, loop: Loop) -> None:
         x = _bounded("X_a", checks.points("X_a", X_a), _LARGEST_COORDINATE)
         y = _bounded("X_b", checks.points("X_b", X_b), _LARGEST_COORDINATE)
-        weights = _weights("ab", (a, b), (len(x), len(y)))
+        weights = _weights(("a", "b"), (a, b), (len(x), len(y)))
         self._given, self._landscape = (X_a, X_b), CloudLandscape(x, y, *weights)
         descent = descend(self._landscape, stops, loop)
         super().__init__(descent, library_for(a, b, X_a, X_b), (a, b), *weights)
@@ -151,15 +163,13 @@ class CloudOptimum(Optimum):
 
 
 class MatrixOptimum(Optimum):
-    def __init__(self, given: Given, names: str, stops: Stops, loop: Loop) -> None:
-        """`names` holds the user's words for C1, C2, p, q and G0."""
-        C1_name, C2_name, p_name, q_name, G0_name = names.split()
-        C1, C2 = _matrix(C1_name, given.C1), _matrix(C2_name, given.C2)
+    def __init__(self, given: Given, names: Names, stops: Stops, loop: Loop) -> None:
+        C1, C2 = _matrix(names.C1, given.C1), _matrix(names.C2, given.C2)
         shape, instead = (len(C1), len(C2)), "Between clouds, use solve_gromov_sample"
         require_memory("Gromov-Wasserstein's matrices", (_MATRICES_HELD, *shape), 8, instead)
-        p, q = _weights(p_name + q_name, (given.p, given.q), shape)
+        p, q = _weights((names.p, names.q), (given.p, given.q), shape)
         M = None if given.M is None else _matrix("M", given.M, shape)
-        G0 = None if given.G0 is None else _first_plan(G0_name, given.G0, p, q)
+        G0 = None if given.G0 is None else _first_plan(names.G0, given.G0, p, q)
         self._given = given
         self._checked = Structures(C1, C2, p, q, M, 1.0 if M is None else _alpha(given.alpha), G0)
         descent = descend(MatrixLandscape(self._checked), stops, loop)
@@ -227,6 +237,5 @@ class MatrixOptimum(Optimum):
             "cost": float(self._checked.p @ self.u + self._checked.q @ self.v),
             "u": self.library.array(self.u),
             "v": self.library.array(self.v),
-            "warning": None if self.descent.has_converged else STOPPED,
-            "result_code": 1 if self.descent.has_converged else 3,
+            **status_entries(self.descent.has_converged),
         }
