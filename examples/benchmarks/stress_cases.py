@@ -161,7 +161,8 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
     if rng.random() < 0.1:
         options["maximize"] = True
     elif rng.random() < 0.15 and "mass" not in options and options["method"] in PENALISED:
-        typical = np.median(np.abs(matrix[matrix < np.inf])) if matrix.min() < np.inf else 1.0
+        sizes = np.abs(matrix[matrix < np.inf])
+        typical = np.quantile(sizes, rng.choice([0.1, 0.5]), method="lower") if len(sizes) else 1.0
         prices = typical * 10 ** rng.uniform(-2, 1, rng.integers(1, 3)) - min(matrix.min(), 0)
         b = b * rng.choice([1, 1, 0.5])
         options.update(unbalanced=tuple(prices), unbalanced_type="TV")

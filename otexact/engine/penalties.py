@@ -26,6 +26,9 @@ Penalties = tuple[float, float]
 _NOWHERE = -1
 # An assignment of no more entries is quicker on a copy of its matrix, which an auction can take.
 _LARGEST_CAPPED = 1536**2
+# This share of the mass always passes between the spares. Without it, the rounding of their
+# weights could force some onto a real arc, however dear.
+_IDLE_SHARE = 2.0**-10
 
 
 class _Exits(NamedTuple):
@@ -62,7 +65,9 @@ def _solve_padded(problem: Problem, exits: Spares, solver: Solver, start: Start 
     """The plan has arcs to the spares, and the potentials are measured from theirs."""
     (m, n), a, b = problem.cost.shape, problem.a, problem.b
     cost = PaddedCost(problem.cost, exits)
-    padded = Problem(np.append(a, b.sum()), np.append(b, a.sum()), cost, problem.tolerance)
+    idle = _IDLE_SHARE * (a.sum() + b.sum())
+    supply, demand = np.append(a, b.sum() + idle), np.append(b, a.sum() + idle)
+    padded = Problem(supply, demand, cost, problem.tolerance)
     try:
         solution = solver(padded, start and start._replace(v=np.append(start.v, 0.0)))
     except InfeasibleError as error:

@@ -150,3 +150,15 @@ def test_a_stopped_solve_states_its_objective_and_a_bound(cap):
 def test_bad_penalties(options, message):
     with pytest.raises(InvalidInputError, match=message):
         otexact.solve_grid([1, 0], [0, 1], **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "iio", "mechanical"])
+@pytest.mark.parametrize("huge", [1e9, 1e20, 1e100, np.inf])
+def test_rounding_sends_no_mass_along_a_huge_arc(method, huge, rng):
+    for _ in range(40):
+        a, b = (10 ** rng.uniform(-30, 0, size) for size in rng.integers(1, 9, 2))
+        a, b, M = a / a.sum(), b / b.sum(), np.full((len(a), len(b)), huge)
+        guess = 1e20 * rng.normal(size=len(a)), 1e20 * rng.normal(size=len(b))
+        result = otexact.solve(M, a, b, **tv((0.3, 0.5), method=method, potentials_init=guess))
+        assert result.value == pytest.approx(0.8, rel=1e-12) and not result.plan.any()
+        assert_certified(result, M, a, b, (0.3, 0.5))
