@@ -105,8 +105,14 @@ class Proof:
 
     @cached_property
     def _claimed_gap(self) -> tuple[float, float]:
+        """Violations are charged to their sources or, if that proves too little, their sinks."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._gap(*self._as_solved(self._claim.u, self._claim.v))
+            u, v = self._as_solved(self._claim.u, self._claim.v)
+            by_sources = self._gap(u, v)
+            if not by_sources[0] > self.rtol * self.size:
+                return by_sources
+            lowered = np.minimum(v, self._cost.column_minima(np.where(self._a > 0, u, -np.inf)))
+            return min(by_sources, self._gap(u, lowered))
 
     def compare_potentials(self) -> tuple[float, float, bool]:
         """The claimed potentials' worst violation and their gap, and whether both are within the

@@ -204,3 +204,9 @@ def test_pots_results_in_float32():
 def test_what_is_no_result_of_this_shape(result):
     with pytest.raises(otexact.InvalidInputError, match="^result "):
         verify(result, np.eye(2))
+
+
+def test_a_light_sink_bears_the_rounding_of_its_own_huge_cost():
+    """As when the matrix renders a high power of the distances that were solved."""
+    M, a, b = np.array([[1.0, 1e20]]), [1.0], [1 - 1e-8, 1e-8]
+    assert verify(otexact.solve(M, a, b), M * [1, 1 - 2e-14], a, b)
