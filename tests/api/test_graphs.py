@@ -146,3 +146,30 @@ def test_the_lightest_pixels_are_served_along_shortest_paths():
     np.testing.assert_allclose(result.marginals, (a, b), rtol=1e-9)
     u, v = result.potentials
     assert a.min() < 1e-80 and np.abs((M - u[:, None] - v)[result.plan > 0]).max() < 1e-12
+
+
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_a_light_node_with_no_way_out_is_infeasible_as_on_the_matrix(is_turned):
+    roads, a, b = np.array([[0, 1.0], [0, 0]]), [1, 1e-20], [1, 0]
+    roads, a, b = (roads.T, b, a) if is_turned else (roads, a, b)
+    with pytest.raises(InfeasibleError):
+        otexact.solve(dijkstra(roads), a, b)
+    with pytest.raises(InfeasibleError) as caught:
+        otexact.solve_graph(roads, a, b)
+    assert caught.value.shortfall == pytest.approx(1e-20, rel=1e-9, abs=0)
+    assert caught.value.sources.tolist() == [0 if is_turned else 1]
+
+
+def test_a_light_sink_on_its_own_is_named():
+    with pytest.raises(InfeasibleError) as caught:
+        otexact.solve_graph(np.zeros((2, 2)), [1, 0], [1, 1e-20])
+    assert (caught.value.sources.tolist(), caught.value.sinks.tolist()) == ([0], [0])
+    assert caught.value.shortfall == pytest.approx(1e-20, rel=1e-9, abs=0)
+
+
+def test_rounding_that_cannot_pass_a_one_way_arc_is_in_neither_value_nor_potentials():
+    roads = scipy.sparse.csr_matrix([[0, 1e-9, 0], [1e-9, 0, 0], [1e9, 0, 0]])
+    a, b = np.array([0.5, 0, 0.5]), np.array([0, 0.5 - 1e-13, 0.5 + 1e-13])
+    result = otexact.solve_graph(roads, a, b)
+    assert result.value == pytest.approx(0.5e-9, rel=1e-11, abs=0)
+    assert otexact.verify(result, dijkstra(roads), a, b)

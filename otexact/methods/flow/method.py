@@ -4,9 +4,10 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from otexact.basis.arcs import join, reversed_arcs, select
-from otexact.basis.masses import totals_by
-from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
+from otexact.basis.arcs import Arcs, join, reversed_arcs, select
+from otexact.basis.masses import MASS_NOISE, totals_by
+from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO, measured_from
+from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.compiled.threads import deadline
 from otexact.costs.network import Network, components, paths_from
@@ -18,8 +19,8 @@ from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes
 from otexact.methods.flow.simplex import Flow, settle_flows
 
-# Two weights that differ by less than this share are equal but for rounding.
-_ROUNDING = 2.0**-50
+# Two weights that differ by less than this share of their sum are equal but for rounding.
+_ROUNDING = 2 * MASS_NOISE
 
 
 class _Transport:
@@ -30,19 +31,23 @@ class _Transport:
         self._a, self._b = np.zeros((2, self.nodes))
         self._a[network.sources], self._b[network.sinks] = problem.a, problem.b
         self._component = components(network.arcs, self.nodes).astype(np.int64)
+        self._mass = self._a + self._b
         self._balance()
         self.supply = self._a - self._b
-        self.supply[np.abs(self.supply) <= _ROUNDING * self._a] = 0.0
+        self.supply[np.abs(self.supply) <= _ROUNDING * self._mass] = 0.0
         # What rounding leaves over goes to the heaviest node, even if most of its mass stays put.
-        heaviest = self.heaviest(self._a + self._b)
+        heaviest = self.heaviest(self._mass)
         self.supply[heaviest] -= totals_by(self._component, self.supply)[self._component[heaviest]]
 
     def _balance(self) -> None:
         """Give each component as much demand as it has supply, if only rounding differs."""
         supplies, demands = (totals_by(self._component, side) for side in (self._a, self._b))
         excess = supplies - demands * (supplies.sum() / demands.sum())
-        if (np.abs(excess) > self.problem.tolerance * (supplies + demands)).any():
-            raise self.infeasibility((excess > 0)[self._component])
+        is_off = np.abs(excess) > self.problem.tolerance * (supplies + demands)
+        if is_off.any():
+            has_surplus = is_off & (excess > 0)
+            is_closed = has_surplus if has_surplus.any() else ~is_off
+            raise self._infeasibility(is_closed[self._component])
         scales = np.divide(supplies, demands, out=np.ones(self.nodes), where=demands > 0)
         self._b *= scales[self._component]
 
@@ -54,27 +59,43 @@ class _Transport:
         last[self._component[nodes]] = nodes
         return last[last >= 0]
 
-    def infeasibility(self, is_closed: Flags) -> InfeasibleError:
+    def _infeasibility(self, is_closed: Flags) -> InfeasibleError:
         """From a set of nodes with a surplus that no arc leaves."""
         has_source, has_sink = is_closed[self.network.sources], is_closed[self.network.sinks]
-        shortfall = (self._a - self._b)[is_closed].sum()
+        # The lighter side's total rounds less.
+        is_light = self._mass[is_closed].sum() < self._mass[~is_closed].sum()
+        shortfall = abs((self._a - self._b)[is_closed == is_light].sum())
         return InfeasibleError(np.flatnonzero(has_source), np.flatnonzero(has_sink), shortfall)
 
-    def require_feasible(self, flow: Flow, amounts: Floats, is_artificial: Flags) -> None:
-        """Raise unless the optimum has no more than rounding on artificial arcs."""
-        tree, stuck = flow.tree, np.abs(amounts) * is_artificial
-        node = int(stuck.argmax())
-        is_joined = self._component == self._component[node]
-        if stuck[node] <= self.problem.tolerance * self._a[is_joined].sum():
-            return
+    def _stuck_beyond(self, residual: Arcs, starts: Integers, surplus: Floats) -> Flags | None:
+        """The nodes that `starts` reach, if a connected part of them has a true surplus."""
+        is_reached = paths_from(residual, self.nodes, starts).distance < np.inf
+        within = select(residual, is_reached[residual.source])
+        parts = components(within, self.nodes).astype(np.int64)
+        left, mass = (totals_by(parts, x * is_reached) for x in (surplus, self._mass))
+        return is_reached if (left > self.problem.tolerance * mass).any() else None
+
+    def require_feasible(self, tree: Tree, amounts: Floats, stuck: Integers) -> None:
+        """Raise unless only rounding is on the artificial arcs above the nodes `stuck`."""
+        arcs, parent, potentials = self.network.arcs, tree.parent, tree.potentials.high[:-1]
+        carries = (amounts[arcs.source] > 0) & (parent[arcs.source] == arcs.sink)
+        carries |= (amounts[arcs.sink] < 0) & (parent[arcs.sink] == arcs.source)
+        residual, rises = join(arcs, reversed_arcs(select(arcs, carries))), amounts[stuck] > 0
+        tails, heads = np.where(rises, (stuck, parent[stuck]), (parent[stuck], stuck))
         # No path comes down from above an artificial arc, since that costs more than any.
-        potentials, tail = tree.potentials.high, node if amounts[node] > 0 else tree.parent[node]
-        above = np.flatnonzero(is_joined & (potentials[:-1] >= potentials[tail]))
-        arcs = self.network.arcs
-        carries = (amounts[arcs.source] > 0) & (tree.parent[arcs.source] == arcs.sink)
-        carries |= (amounts[arcs.sink] < 0) & (tree.parent[arcs.sink] == arcs.source)
-        residual = join(arcs, reversed_arcs(select(arcs, carries)))
-        raise self.infeasibility(paths_from(residual, self.nodes, above).distance < np.inf)
+        worst = tails[np.abs(amounts[stuck]).argmax()]
+        is_joined = self._component == self._component[worst]
+        above = np.flatnonzero(is_joined & (potentials >= potentials[worst]))
+        for starts in (above, tails):
+            if (is_closed := self._stuck_beyond(residual, starts, self.supply)) is not None:
+                raise self._infeasibility(is_closed)
+        is_cut_off = self._stuck_beyond(reversed_arcs(residual), heads, -self.supply)
+        if is_cut_off is not None:
+            raise self._infeasibility(~is_cut_off)
+
+    def potentials(self, flow: Flow) -> tuple[Floats, Floats]:
+        by_node = measured_from(flow.tree.potentials, int(self._mass.argmax()))
+        return by_node[self.network.sources], -by_node[self.network.sinks]
 
     def plan(self, moved: Plan) -> Plan:
         """The plan between sources and sinks, from what moves between nodes."""
@@ -102,18 +123,21 @@ def _solve(transport: _Transport, budget: Budget) -> Solution:
 
     amounts, (up, down) = settle_flows(flow.tree, supply), flow.lengths()
     lengths = np.where(amounts > 0, up, down)
-    if is_finished:
-        transport.require_feasible(flow, amounts, lengths == np.inf)
-    plan = transport.plan(
-        routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0))
-    )
+    stuck = np.flatnonzero((lengths == np.inf) & (amounts != 0))
+    if is_finished and len(stuck):
+        transport.require_feasible(flow.tree, amounts, stuck)
+    moved = routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0))
+    plan = transport.plan(moved)
+    if len(stuck):
+        # What the plan leaves out must count towards neither its value nor the potentials.
+        sent, received = (np.bincount(ends, moved.mass, len(supply)) for ends in moved[:2])
+        amounts = settle_flows(flow.tree, np.subtract(sent, received, dtype=float))
     value = float(np.abs(amounts) @ np.where(lengths < np.inf, lengths, 0.0))
-
-    u, v = _potentials(flow, network)
+    u, v = transport.potentials(flow)
     size = problem.a @ np.abs(u) + problem.b @ np.abs(v)
-    if is_finished and size > LARGEST_POTENTIAL_RATIO * value:
+    if is_finished and (len(stuck) or size > LARGEST_POTENTIAL_RATIO * value):
         flow.hang_from_zero((amounts == 0) | (lengths == np.inf))
-        u, v = _potentials(flow, network) if flow.pivot(budget) else (u, v)
+        u, v = transport.potentials(flow) if flow.pivot(budget) else (u, v)
     if is_finished:
         return Solution(plan, value, u, v)
     if not problem.cost.is_searched:
@@ -121,8 +145,3 @@ def _solve(transport: _Transport, budget: Budget) -> Solution:
     u, v = made_feasible(problem.cost, v)
     bound = float(problem.a @ u + problem.b @ v * (problem.a.sum() / problem.b.sum()))
     return Solution(plan, value, u, v, finished=False, lower_bound=bound)
-
-
-def _potentials(flow: Flow, network: Network) -> tuple[Floats, Floats]:
-    potentials = np.add(*flow.tree.potentials)
-    return potentials[network.sources], -potentials[network.sinks]
