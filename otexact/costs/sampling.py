@@ -22,3 +22,14 @@ def nth_spread_out(turn: Any, size: int) -> Any:
 def evenly(size: int, count: int) -> Integers:
     """Up to `count` indices below `size`, in no order."""
     return frozen(nth_spread_out(np.arange(min(size, count)), size))
+
+
+@functools.lru_cache
+def irregularly(size: int, count: int) -> Integers:
+    """Like `evenly`, but with no step that repeats, and perhaps with an index that does.
+
+    As the columns to its rows, these keep off a matrix's diagonals, along which costs often tie.
+    """
+    if size <= count:
+        return evenly(size, count)
+    return frozen(nth_spread_out(np.arange(count, 2 * count) ** 2, size))

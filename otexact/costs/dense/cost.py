@@ -28,7 +28,7 @@ from otexact.costs.dense import scan
 from otexact.costs.dense.probes import LANDMARKS, PROBE, is_of_low_rank, pool_alike
 from otexact.costs.duplicates import Leaders, first_alike, leaders_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
-from otexact.costs.sampling import evenly
+from otexact.costs.sampling import evenly, irregularly
 from otexact.lazy import scipy
 
 # A derived matrix of no more entries than this is stored rather than remade for each pass.
@@ -109,8 +109,7 @@ class RowCost(Cost):
     @cached_property
     def probe(self) -> Floats:
         """Some entries from all over the matrix."""
-        rows, columns = (evenly(size, PROBE) for size in self.shape)
-        return self.submatrix(rows, columns)
+        return self.submatrix(evenly(self.shape[0], PROBE), irregularly(self.shape[1], PROBE))
 
     @cached_property
     def has_low_rank(self) -> bool:
