@@ -16,8 +16,11 @@ os.environ.pop("NUMBA_DISABLE_JIT", None)
 from otexact.compiled import native, roles, sources
 from otexact.compiled.signatures import signatures_of
 
+# By default LLVM keeps to half the width of AVX-512, and small pivots take a third longer.
+TUNING = {"avx512": "-prefer-256-bit"}
 
-def adjust_numba() -> None:
+
+def adjust_numba(tuning: str) -> None:
     import numba.pycc.compiler
     from llvmlite import ir
     from numba.core import codegen, compiler, pythonapi
@@ -53,6 +56,7 @@ def adjust_numba() -> None:
         return function
 
     numba.pycc.compiler.Flags = kernel_flags
+    codegen.AOTCPUCodegen._customize_tm_features = lambda codegen: tuning
     pythonapi.PythonAPI.unserialize = unserialize
     nrtdynmod._define_atomic_inc_dec = define_count
     # Steps are only linked into kernels, never run here, so they need no machine code.
@@ -64,12 +68,12 @@ def adjust_numba() -> None:
 def compile_part(level: str, part: str, folder: str) -> None:
     cpu, fingerprint = native.LEVELS[level].cpu, sources.fingerprint()
     # numba reads these as it is imported, and optimises every step for that CPU.
-    os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="")
+    os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=TUNING.get(level, ""))
     from numba.pycc import CC
 
     from otexact.compiled.jit import numba_type
 
-    adjust_numba()
+    adjust_numba(TUNING.get(level, ""))
     module = CC(native.module_name(level, part))
     module.target_cpu, module.output_dir = cpu, folder
     module.export("fingerprint", "int64()")(lambda: fingerprint)
