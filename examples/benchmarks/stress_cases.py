@@ -34,9 +34,8 @@ def draw_weights(rng: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, 
         return np.full(m, 1 / m), np.full(n, 1 / n)
     if kind == "counts":
         total = int(rng.integers(1, 3 * (m + n)))
-        return rng.multinomial(total, np.ones(m) / m) * 1.0, rng.multinomial(
-            total, np.ones(n) / n
-        ) * 1.0
+        a, b = (rng.multinomial(total, np.ones(size) / size) * 1.0 for size in (m, n))
+        return a, b
 
     def side(size: int) -> np.ndarray:
         weights = 10 ** rng.uniform(-30, 0, size) if kind == "wide" else rng.random(size)

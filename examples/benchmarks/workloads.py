@@ -62,9 +62,8 @@ def make(family: str, n: int, seed: int = 0) -> Problem:
     rng = np.random.default_rng(seed)
     if family == "photo":
         side = max(round(n**0.5), 2)
-        return *(photograph(name, side).ravel() for name in ("camera", "astronaut")), pixel_cost(
-            side
-        )
+        a, b = (photograph(name, side).ravel() for name in ("camera", "astronaut"))
+        return a, b, pixel_cost(side)
     if family == "digit-pair":
         first, second = digits()[rng.integers(5000, size=2)]
         return first / first.sum(), second / second.sum(), pixel_cost(28)
@@ -102,9 +101,8 @@ def images(kind: str, side: int, seed: int = 0, axes: int = 2) -> Clouds:
     def discs() -> np.ndarray:
         pixels, inside = np.indices(shape).T / side, np.zeros(shape, bool)
         for _ in range(3):
-            inside |= np.linalg.norm(pixels - rng.uniform(0.15, 0.85, axes), axis=-1) < rng.uniform(
-                0.06, 0.15
-            )
+            centre, radius = rng.uniform(0.15, 0.85, axes), rng.uniform(0.06, 0.15)
+            inside |= np.linalg.norm(pixels - centre, axis=-1) < radius
         return inside * 1.0
 
     draw: dict[str, Callable[[], np.ndarray]] = {

@@ -149,7 +149,7 @@ def _certificate(result: Any, costs: OneCost, a: Any, b: Any, rtol: float, M: An
     is_ok = proof.is_feasible and do_agree and _states_its_cost(result.value, proof)
     if is_ok:
         is_ok, gap = proof.bound_the_gap()
-    return Certificate(bool(is_ok), proof.marginal_error, violation, gap)
+    return Certificate(bool(is_ok), float(proof.marginal_error), violation, float(gap))
 
 
 def _states_its_cost(value: Any, proof: Proof | PenalisedProof) -> bool:
