@@ -59,7 +59,9 @@ def test_every_reference_is_patched_and_restored():
     assert dict(os.environ) == environment
 
 
-def test_joblibs_workers_follow_the_patch():
+def test_joblibs_workers_follow_the_patch(monkeypatch):
+    monkeypatch.setenv("POT_BACKEND_DISABLE_PYTORCH", "1")
+
     def in_workers():
         jobs = [joblib.delayed(ot.emd2)([], [], TINY)] * 2
         return set(joblib.Parallel(2, backend="loky")(jobs))
@@ -146,7 +148,7 @@ PROGRAM = """
 
     if __name__ == "__main__":
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(solve(0), *pool.map(solve, [0]), is_light, sys.flags.optimize, *sys.argv[1:])
+            print(solve(0), *pool.map(solve, [0]), is_light, sys.flags.no_user_site, *sys.argv[1:])
         sys.exit(7)
 """
 
@@ -169,7 +171,7 @@ def run(package, tmp_path):
 @pytest.mark.parametrize("program", [["program.py"], ["-m", "program"]])
 def test_a_program_runs_patched_and_unchanged(run, program, tmp_path):
     (tmp_path / "program.py").write_text(textwrap.dedent(PROGRAM))
-    done = run(*program, "-h", "two words", options=["-O"])
+    done = run(*program, "-h", "two words", options=["-s"])
     assert (done.stdout, done.returncode) == ("0.0 0.0 True 1 -h two words\n", 7)
 
 
