@@ -113,18 +113,12 @@ def shapes() -> None:
 
     def sparse(n: int = 20000, per_row: int = 20) -> str:
         rows = np.repeat(np.arange(n), per_row)
-        columns = np.concatenate(
-            [rng.permutation(n)[:, None] for _ in range(per_row)], axis=1
-        ).ravel()
-        plan = (
-            scipy.sparse.coo_array((rng.random(n * per_row), (rows, columns)), (n, n))
-            .tocsr()
-            .tocoo()
-        )
+        columns = np.column_stack([rng.permutation(n) for _ in range(per_row)]).ravel()
+        plan = scipy.sparse.coo_array((rng.random(n * per_row), (rows, columns)), (n, n))
+        plan.sum_duplicates()
         M = scipy.sparse.coo_array((rng.random(plan.nnz), (plan.row, plan.col)), (n, n))
-        return speed_up(
-            *against_pot(plan.sum(axis=1) / plan.sum(), plan.sum(axis=0) / plan.sum(), M)
-        )
+        a, b = (plan.sum(axis=axis) / plan.sum() for axis in (1, 0))
+        return speed_up(*against_pot(a, b, M))
 
     cases = {
         "16 × 16, weighted": partial(weighted, 16, 16),

@@ -27,6 +27,8 @@ _FEW_VIOLATED, _WIDE_REACH = 0.0005, 4
 _LARGEST_PENALTY = 1e304
 # The first penalty is this quantile of a sample of the listed slacks, so that most arcs beat it.
 _PENALTY_QUANTILE, _SAMPLED_SLACKS = 0.7, 512
+# A sparse cost is cheap to price, so its penalty starts this much lower and saves pivots.
+_SPARSE_PENALTY_SHARE = 0.25
 # A slack below this share of a typical potential is a tie.
 _TIED_SLACK = 1e-12
 # If all slacks tie, the first penalty is this share of a typical potential, or else the least.
@@ -59,7 +61,8 @@ class Master:
         if not np.abs(guess).max() < _LARGEST_PENALTY:
             raise _too_large()
         slacks = slacks_of(in_one_float(guess), shortlist)
-        self.penalty, self._typical_slack = _first_penalties(slacks, guess)
+        share = _SPARSE_PENALTY_SHARE if self.cost.is_sparse else 1.0
+        self.penalty, self._typical_slack = (share * x for x in _first_penalties(slacks, guess))
         given = self._admissible(start)
         arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
         self.listing = Listing(self.cost, self.mass, arcs)
