@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 import ot
 import scipy.optimize
-from harness import NO_CAP, duration, geometric_mean, in_new_process, race, speed_up, table, times
+from harness import NO_CAP, duration, in_new_process, race, speed_up, summary, table, times
 from scipy.spatial.distance import cdist
 from workloads import images, make
 
 import otexact
-
-
-def _summary(timings: list[list[float]]) -> str:
-    ratios = [theirs / ours for ours, theirs in timings]
-    return f"{times(geometric_mean(ratios))} (worst {times(min(ratios))})"
 
 
 def _spaces(n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +46,7 @@ def gromov() -> None:
     }
     seeds = {30: 5, 100: 5, 500: 2, 1500: 1}
     rows = (
-        [name, *(_summary([_gromov_race(kind, n, k) for k in range(seeds[n])]) for n in seeds)]
+        [name, *(summary([_gromov_race(kind, n, k) for k in range(seeds[n])]) for n in seeds)]
         for kind, name in kinds.items()
     )
     table("Gromov-Wasserstein against POT", ["Problem", *(f"n = {n}" for n in seeds)], rows)
@@ -86,7 +81,7 @@ def barycenters() -> None:
         return race(*calls, seconds=0.3, rtol=1e-7)
 
     rows = (
-        [name, _summary([timings(seed, is_weighted) for seed in range(3)])]
+        [name, summary([timings(seed, is_weighted) for seed in range(3)])]
         for is_weighted, name in enumerate(("Equal", "Random"))
     )
     table("`free_support_barycenter`", ["Weights", "Against POT"], rows)

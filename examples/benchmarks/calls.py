@@ -12,6 +12,9 @@ import otexact
 
 # POT works in the precision of its input, so that is all that its values can agree to.
 SINGLE_RTOL = 1e-4
+MINIBATCHES = (128, 3072), (256, 4096), (1024, 3072), (256, 2)
+RAGGED = "A list of 64 clouds of 10 to 60 points"
+LOSS_SHAPES = (1, 10, 3), (32, 64, 3), (256, 20, 300), (32, 256, 3), (8, 1024, 3), RAGGED
 
 
 def _torch(threads: int = 1) -> Any:
@@ -22,29 +25,26 @@ def _torch(threads: int = 1) -> Any:
     return torch
 
 
+def pairing_timings(n: int, d: int) -> list[float]:
+    torch = _torch()
+    noise, data, equal = torch.randn(n, d), 2 * torch.rand(n, d) - 1, ot.unif(n)
+
+    def by_pot() -> Any:
+        plan = ot.emd(equal, equal, (torch.cdist(noise, data) ** 2).numpy(), NO_CAP)
+        return data[plan.argmax(axis=1)]
+
+    def ours() -> Any:
+        return otexact.torch.pair_minibatch(noise, data)[1]
+
+    ours_cost, their_cost = ((noise - call()).double().square().sum() for call in (ours, by_pot))
+    assert their_cost * (1 - SINGLE_RTOL) <= ours_cost <= their_cost * (1 + 1e-12)
+    return race(ours, by_pot, rtol=None)
+
+
 def pairing() -> None:
     """`pair_minibatch` in float32: Gaussian noise against uniform data."""
-    torch = _torch()
-
-    def row(n: int, d: int) -> list[str]:
-        noise, data, equal = torch.randn(n, d), 2 * torch.rand(n, d) - 1, ot.unif(n)
-
-        def by_pot() -> Any:
-            plan = ot.emd(equal, equal, (torch.cdist(noise, data) ** 2).numpy(), NO_CAP)
-            return data[plan.argmax(axis=1)]
-
-        def ours() -> Any:
-            return otexact.torch.pair_minibatch(noise, data)[1]
-
-        ours_cost, their_cost = (
-            (noise - call()).double().square().sum() for call in (ours, by_pot)
-        )
-        assert their_cost * (1 - SINGLE_RTOL) <= ours_cost <= their_cost * (1 + 1e-12)
-        return [f"{n} × {d}", speed_up(*race(ours, by_pot, rtol=None))]
-
-    sizes = (128, 3072), (256, 4096), (1024, 3072), (256, 2)
-    header = ["Minibatch", "Against `torch.cdist` and `ot.emd`"]
-    table("`pair_minibatch`", header, (row(*size) for size in sizes))
+    rows = ([f"{n} × {d}", speed_up(*pairing_timings(n, d))] for n, d in MINIBATCHES)
+    table("`pair_minibatch`", ["Minibatch", "Against `torch.cdist` and `ot.emd`"], rows)
 
 
 def _with_backward(torch: Any, value: Callable[[], Any], leaves: Sequence[Any]) -> float:
@@ -61,31 +61,33 @@ def _loss_by_pot(torch: Any, xs: Any, ys: Any, equal: dict[int, Any]) -> Any:
     return torch.stack(values).mean()
 
 
+def loss_timings(shape: tuple[int, int, int] | str) -> list[float]:
+    """Ours on one thread and on two, and POT's."""
+    torch = _torch()
+    if shape == RAGGED:
+        sizes = torch.randint(10, 61, (2, 64)).tolist()
+        xs, ys = ([torch.rand(n, 3) for n in side] for side in sizes)
+    else:
+        xs, ys = torch.rand(shape), torch.rand(shape)
+    leaves = [x.requires_grad_() for x in (xs if isinstance(xs, list) else [xs])]
+    equal = {len(x): torch.full((len(x),), 1 / len(x)) for x in (*xs, *ys)}
+    values = (
+        partial(otexact.torch.WassersteinLoss(n_jobs=1), xs, ys),
+        partial(otexact.torch.WassersteinLoss(n_jobs=2), xs, ys),
+        partial(_loss_by_pot, torch, xs, ys, equal),
+    )
+    return race(*(partial(_with_backward, torch, x, leaves) for x in values), rtol=SINGLE_RTOL)
+
+
 def loss() -> None:
     """`WassersteinLoss` forward and backward, on uniform clouds in float32."""
-    torch = _torch()
 
-    def row(name: str, xs: Any, ys: Any) -> list[str]:
-        leaves = [x.requires_grad_() for x in (xs if isinstance(xs, list) else [xs])]
-        equal = {len(x): torch.full((len(x),), 1 / len(x)) for x in (*xs, *ys)}
-        values = (
-            partial(otexact.torch.WassersteinLoss(n_jobs=1), xs, ys),
-            partial(otexact.torch.WassersteinLoss(n_jobs=2), xs, ys),
-            partial(_loss_by_pot, torch, xs, ys, equal),
-        )
-        calls = (partial(_with_backward, torch, value, leaves) for value in values)
-        one, two, theirs = race(*calls, rtol=SINGLE_RTOL)
-        return [name, speed_up(one, theirs), speed_up(two, one) if len(xs) > 1 else ""]
-
-    def rows() -> Iterator[list[str]]:
-        for shape in (1, 10, 3), (32, 64, 3), (256, 20, 300), (32, 256, 3), (8, 1024, 3):
-            yield row(str(shape), torch.rand(shape), torch.rand(shape))
-        sizes = torch.randint(10, 61, (2, 64)).tolist()
-        ragged = ([torch.rand(n, 3) for n in side] for side in sizes)
-        yield row("A list of 64 clouds of 10 to 60 points", *ragged)
+    def row(shape: tuple[int, int, int] | str) -> list[str]:
+        one, two, theirs = loss_timings(shape)
+        return [str(shape), speed_up(one, theirs), "" if shape[0] == 1 else speed_up(two, one)]
 
     header = ["(B, n, d)", "Against a loop of `ot.dist` and `ot.emd2`", "Two threads, against one"]
-    table("`WassersteinLoss`", header, rows())
+    table("`WassersteinLoss`", header, map(row, LOSS_SHAPES))
 
 
 def small_calls() -> None:

@@ -52,6 +52,12 @@ def speed_up(ours: float, theirs: float) -> str:
     return f"{times(theirs / ours)} ({duration(ours)})"
 
 
+def summary(timings: Iterable[Sequence[float]]) -> str:
+    """The geometric mean of some pairs' speed-ups, and the least."""
+    ratios = [theirs / ours for ours, theirs in timings]
+    return f"{times(geometric_mean(ratios))} (worst {times(min(ratios))})"
+
+
 def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n\n| {' | '.join(map(str, header))} |\n{'|---' * len(header)}|")
     for row in rows:

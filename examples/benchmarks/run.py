@@ -15,6 +15,7 @@ import built_on
 import calls
 import cliffs
 import grids
+import headlines
 import learning
 import matrices
 import papers
@@ -24,6 +25,7 @@ import scale
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
+        headlines.headlines,
         matrices.families,
         matrices.extremes,
         matrices.largest,
