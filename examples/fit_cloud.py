@@ -4,14 +4,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from options import parse_options
-from skimage import data
+from silhouettes import silhouette
 
 from otexact.torch import WassersteinLoss
 
 options = parse_options(__doc__, "fit_cloud.png")
 size, steps, rng = 100 if options.small else 2000, 30, np.random.default_rng(0)
-pixels = np.argwhere(~data.horse())[:, ::-1] * (0.01, -0.01)
-target = torch.tensor(rng.choice(pixels - pixels.mean(axis=0), size, replace=False))
+target = torch.tensor(silhouette("horse", size, rng))
 points = torch.tensor(0.3 * rng.normal(size=(size, 2)), requires_grad=True)
 
 criterion, optimiser = WassersteinLoss(warm_start=True), torch.optim.SGD([points], lr=0.08 * size)
