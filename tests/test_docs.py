@@ -44,7 +44,11 @@ def test_quickstart(capsys):
     assert "astronaut" in printed and "Certificate(ok=True" in printed
 
 
-@pytest.mark.parametrize("name", ["morph", "fit_cloud", "pair_minibatches", "classify_digits"])
+# All but the one that downloads a model.
+EXAMPLES = "barycenter classify_digits colour_transfer fit_cloud flow_matching match_shapes morph"
+
+
+@pytest.mark.parametrize("name", EXAMPLES.split())
 def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path / "picture.png")])

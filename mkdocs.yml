@@ -1,0 +1,39 @@
+site_name: otexact
+site_description: Fast, exact optimal transport for machine-learning pipelines
+strict: true
+hooks: [tools/reference.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - def_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+nav:
+  - Home: index.md
+  - Installing: install.md
+  - Coming from POT: pot.md
+  - Gallery: gallery.md
+  - Guides:
+      - Cost matrices: matrices.md
+      - Clouds, images and graphs: geometry.md
+      - Large problems: scale.md
+      - Shapes and barycenters: gromov.md
+      - Matching: matching.md
+      - PyTorch: torch.md
+      - JAX: jax.md
+      - scikit-learn: sklearn.md
+  - Reference:
+      - API overview: api.md
+      - Functions and classes: reference.md
+      - Benchmarks: benchmarks.md
+  - Background:
+      - Choosing a method: methods.md
+      - The papers: papers.md
+      - Architecture: architecture.md
