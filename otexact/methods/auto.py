@@ -33,8 +33,8 @@ from otexact.methods.sorting import solve_in_order
 AUCTION_FROM = {"auto": 16, "simplex": NEVER, "auction": ALWAYS}
 # Ties, tails and clusters take column generation many rounds, so the small kernel leads longer.
 _MOST_IRREGULAR_NODES = 2100
-# Costs that reach this many times their median take the small auction several rounds, which
-# outlast the simplex above so many nodes.
+# Costs that reach this many times their upper quartile take the small auction several rounds,
+# which outlast the simplex above so many nodes.
 _MANY_SCALES, _MOST_MULTISCALE_NODES = 1e5, 2200
 # Among this many times the root of n rows, some thirty clash by chance.
 _CLASH_ROWS_PER_ROOT = 8
@@ -134,7 +134,8 @@ def _has_many_scales(problem: Problem) -> bool:
     is_in_range = _MOST_MULTISCALE_NODES < sum(cost.shape) <= MOST_AUCTION_NODES
     if not (is_in_range and isinstance(cost, DenseCost)):
         return False
-    return cost.known_magnitude > _MANY_SCALES * abs(float(np.median(cost.probe))) > 0
+    quartile = np.sort(cost.probe, axis=None)[3 * cost.probe.size // 4]
+    return cost.known_magnitude > _MANY_SCALES * abs(float(quartile)) > 0
 
 
 def _quickest(problem: Problem, budget: Budget, start: Start | None) -> Solution:

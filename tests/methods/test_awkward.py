@@ -84,6 +84,16 @@ def test_the_sparse_chain_needs_few_pivots(n):
     assert otexact.verify(result, M)
 
 
+@pytest.mark.parametrize("n", [600, 1300])
+@pytest.mark.parametrize("clusters", [2, 4])
+def test_clusters_that_take_turns_need_few_pivots(clusters, n, rng):
+    x, y = rng.normal(size=(2, n, 3)) + 1000 * (np.arange(n) % clusters)[:, None]
+    M = cdist(x, y, "sqeuclidean")
+    result = otexact.solve(M)
+    assert_optimal(result, M)
+    assert result.n_iter < 2.5 * n
+
+
 def test_a_losing_auction_hands_over(monkeypatch, rng):
     work, take_bids = [], bidding.take_bids
     monkeypatch.setattr(

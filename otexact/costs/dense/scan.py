@@ -84,23 +84,22 @@ def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
 
 
 @step
-def _least_by_lane(row: Floats, v: Floats) -> Lanes:
+def least_in_row(row: Floats, v: Floats) -> float:
+    """The least of `row - v`."""
     least = spread(np.inf)
     for start in range(0, len(row), WIDTH):
         least = lesser(least, less_potentials(row, v, start))
-    return least
-
-
-@step
-def least_in_row(row: Floats, v: Floats) -> float:
-    """The least of `row - v`."""
-    return smallest(_least_by_lane(row, v))
+    return smallest(least)
 
 
 @step
 def least_and_gap(row: Floats, v: Floats) -> tuple[float, float]:
     """The least of `row - v`, and how far above it the next few dozen reach: 0 if many tie."""
-    lanes = _least_by_lane(row, v)
+    lanes = spread(np.inf)
+    # The stride is prime: else, where clusters take turns, each lane would see only one of them.
+    for start in range(0, len(row), 2 * WIDTH - 1):
+        pair = lesser(less_potentials(row, v, start), less_potentials(row, v, start + WIDTH))
+        lanes = lesser(lanes, pair)
     least = smallest(lanes)
     if 2 * count_lanes(at_most(lanes, least)) > WIDTH:
         return least, 0.0
