@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from otexact.problems.settings import thread_count
 
 # A wait for a worker looks at the clock after so many seconds.
 _PATIENCE = 0.2
+# A Dask task costs some milliseconds, so jobs share one, as long as every thread still has several.
+_MOST_JOBS_PER_TASK, _TASKS_PER_THREAD = 5, 4
 
 
 class _Opaque:
@@ -78,11 +80,23 @@ def _awaited(future: Any) -> Any:
     return future.result()
 
 
+def _in_turn(
+    function: Callable[..., Any], held: Any, question: Any, jobs: Sequence[Any]
+) -> list[Any]:
+    return [function(held, question, job) for job in jobs]
+
+
 def _on_cluster(client: Any, content: Any) -> Team:
-    held = _hand_over(client, content)
-    return lambda function, question, jobs: list(
-        _map_on_cluster(client, function, [held, _hand_over(client, question)], jobs)
-    )
+    held, threads = _hand_over(client, content), max(sum(client.nthreads().values()), 1)
+
+    def team(function: Callable[..., Any], question: Any, jobs: Sequence[Any]) -> list[Any]:
+        size = min(1 + len(jobs) // (_TASKS_PER_THREAD * threads), _MOST_JOBS_PER_TASK)
+        tasks = (jobs[at : at + size] for at in range(0, len(jobs), size))
+        shared = [held, _hand_over(client, question)]
+        answers = _map_on_cluster(client, partial(_in_turn, function), shared, tasks)
+        return [answer for some in answers for answer in some]
+
+    return team
 
 
 def hiring(threads: int) -> Hire:
