@@ -12,19 +12,32 @@ from reference import assert_optimal
 import otexact
 
 M = np.array([[[4.0, 1, 3], [2, 6, 1]], [[1, 2, 3], [3, 1, np.inf]], [[5, 1, 2], [1, 1, 7]]])
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-def load(name):
-    return pickle.loads((Path(__file__).parent / f"{name}-0.1.0.pickle").read_bytes())
+def load(name, release="973d41c"):
+    return pickle.loads((Path(__file__).parent / f"{name}-{release}.pickle").read_bytes())
 
 
 @pytest.fixture(params=["as stored", "stored again"])
-def stored(request):
-    objects = load("objects")
-    return objects if request.param == "as stored" else pickle.loads(pickle.dumps(objects))
+def open_release(request):
+    def open_objects(release):
+        objects = load("objects", release)
+        return objects if request.param == "as stored" else pickle.loads(pickle.dumps(objects))
+
+    return open_objects
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.fixture
+def stored(open_release):
+    return open_release("973d41c")
+
+
+@pytest.fixture
+def later(open_release):
+    return open_release("3286d67")
+
+
 def test_estimators():
     stored = load("estimators")
     assert (stored["result"].value, stored["result"].permutation.tolist()) == (1.5, [1, 0])
@@ -68,8 +81,37 @@ def test_losses(stored):
     assert stored["matrix loss"](torch.tensor([0, 1.0]), torch.tensor([0, 1.0, 0])) == 6
 
 
-def test_functions_and_classes_by_reference(stored):
-    for name, thing in stored["public"].items():
+def test_results_with_several_terms(later):
+    for name in ("penalised result", "penalised tensor result"):
+        assert (later[name].value, later[name].value_linear) == (4, 2)
+        assert otexact.verify(later[name], M[0], [1, 1], [1, 1, 1])
+    fused = later["fused result"]
+    assert (fused.value, fused.value_linear, fused.value_quad) == (1.25, 1, 0.25)
+    assert later["gromov cloud result"].permutation.tolist() == [0, 2, 1]
+
+
+def test_results_of_other_geometries(later):
+    assert later["graph result"].plan.tolist() == [[0, 0.5, 0.5], [0, 0, 0], [0, 0, 0]]
+    assert later["cloud batch"][1].barycentric_map().tolist() == [[0, 2], [1, 2]]
+    assert later["grid batch"][0].interpolate_image(0.5).tolist() == [[0.5, 0.5]]
+    stopped = later["stopped result"]
+    assert stopped.status.startswith("numItermax") and stopped.lower_bound <= stopped.value
+
+
+def test_results_of_jax(later):
+    for name in ("jax result", "traced result"):
+        assert later[name].value == pytest.approx(5 / 3)
+        np.testing.assert_allclose(later[name].plan, otexact.solve(M[0]).plan, rtol=1e-6)
+
+
+def test_later_estimators_and_losses(later):
+    assert later["warm loss"](torch.zeros(2, 1, 2), torch.tensor([[3.0, 4.0]])) == 10
+    assert later["neighbours"].kneighbors(np.eye(4) + 0.1)[1][:, 0].tolist() == [0, 1, 2, 3]
+    assert later["cloud features"].transform([[[0, 0], [1, 0]]]).tolist() == [[0, 2]]
+
+
+def test_functions_and_classes_by_reference(stored, later):
+    for name, thing in [*stored["public"].items(), *later["public"].items()]:
         assert thing is pkgutil.resolve_name(name)
 
 
@@ -77,6 +119,10 @@ def test_results_are_still_written_in_format_1():
     for released, current in [
         (load("objects")["mixed batch"], otexact.solve_batch(M)),
         (load("objects")["partial result"], otexact.solve(M[0], mass=0.25)),
+        (
+            load("objects", "3286d67")["penalised result"],
+            otexact.solve(M[0], unbalanced=1, unbalanced_type="TV"),
+        ),
     ]:
         old, new = released.__getstate__(), current.__getstate__()
         assert new.keys() == old.keys() and new["_format"] == 1

@@ -4,15 +4,19 @@ import json
 from pathlib import Path
 
 import pytest
-from surface import describe_public
+from released.surface import describe_public
 
-RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text())
+RELEASED = {
+    f"{name} at {path.stem.removeprefix('surface-')}": (name, parameters)
+    for path in sorted(Path(__file__).parent.glob("surface-*.json"))
+    for name, parameters in json.loads(path.read_text()).items()
+}
 CURRENT = describe_public()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_keeps_its_arguments(name):
-    released, current = RELEASED[name] or [], CURRENT[name] or []
+@pytest.mark.parametrize(("name", "parameters"), RELEASED.values(), ids=RELEASED)
+def test_a_released_name_keeps_its_arguments(name, parameters):
+    released, current = parameters or [], CURRENT[name] or []
     by_name = {parameter[0]: parameter for parameter in current}
     for place, (argument, kind, default) in enumerate(released):
         assert by_name[argument][1] == kind
