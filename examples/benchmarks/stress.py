@@ -30,8 +30,8 @@ AS_IF_LARGE = {
     "otexact.costs.points.product_cost._KEPT_PER_COLUMN": 3,
     "otexact.costs.points.product_cost._LARGEST_STORED": 64,
     "otexact.methods.flow.levels._FEWEST_COARSENED": 4,
-    "otexact.engine.tiles._FEWEST_NODES": 4,
-    "otexact.engine.tiles._FEWEST_SUBTREES": 1,
+    "otexact.engine.simplex.tiles._FEWEST_NODES": 4,
+    "otexact.engine.simplex.tiles._FEWEST_SUBTREES": 1,
 }
 
 

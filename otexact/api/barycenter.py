@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.engine.flat_batch import Wanted, add_weighted_rows
 from otexact.engine.problem import Plan, Start
-from otexact.engine.stack import Wanted, add_weighted_rows
 from otexact.errors import InvalidInputError
 from otexact.problems import checks
 from otexact.problems.arguments import packed_batch

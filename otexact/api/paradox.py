@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.engine.stack import Wanted
+from otexact.engine.flat_batch import Wanted
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.problems.batch import Batch, batch_of_one

@@ -1,1 +1,1 @@
-"""Column generation, and the reductions that every method shares."""
+"""What every method shares: the simplex, column generation and the reductions."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from otexact.engine.stack import Wanted
+from otexact.engine.flat_batch import Wanted
 from otexact.errors import InvalidInputError
 from otexact.jax.distances import as_cloud, costs_between
 from otexact.problems.batch import Batch

@@ -10,16 +10,16 @@ from otexact.costs.dense.cost import DenseCost
 from otexact.costs.dense.nearest import HARDLY_ANY, rows_seldom_clash
 from otexact.costs.dense.probes import is_irregular
 from otexact.engine.budget import Budget
-from otexact.engine.generation import Solver, generate, guess_start
-from otexact.engine.merging import solve_merged
-from otexact.engine.ordering import ordered_start
-from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.generation.loop import Solver, generate, guess_start
 from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.reductions.duplicates import solve_merged
+from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.errors import InvalidInputError
 from otexact.methods.auction.method import bid
 from otexact.methods.flow.method import solve_by_flow
 from otexact.methods.iio import iterate_until_optimal
-from otexact.methods.small.stack import (
+from otexact.methods.monge import ordered_start
+from otexact.methods.small.kernel import (
     ALWAYS,
     MOST_AUCTION_NODES,
     MOST_NODES,

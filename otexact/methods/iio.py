@@ -20,8 +20,8 @@ from otexact.basis.tree import Tree, drift_of, preorder, refresh, root_of, subtr
 from otexact.compiled.arrays import Floats, Indices
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
-from otexact.engine.pivoting import WORK_PER_CALL, pivot_until_optimal
-from otexact.engine.search import DRIFT_NOISE
+from otexact.engine.simplex.pivoting import WORK_PER_CALL, pivot_until_optimal
+from otexact.engine.simplex.search import DRIFT_NOISE
 
 _DRAINED, _FILLED = 0, 1
 # A round costs O(nodes) however few its pushes, as when nearly all cycles share a few arcs. Once

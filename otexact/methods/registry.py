@@ -8,9 +8,9 @@ import numpy as np
 from otexact.compiled.threads import OutOfTime, checkpoint
 from otexact.engine.budget import Budget
 from otexact.engine.completion import stopped_early
-from otexact.engine.partial import solve_partial
 from otexact.engine.problem import Plan, Problem, Solution, Start
-from otexact.engine.support import solve_on_support
+from otexact.engine.reductions.partial import solve_partial
+from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InvalidInputError
 from otexact.methods import auto
 from otexact.methods.additive.method import additive

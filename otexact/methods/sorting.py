@@ -12,8 +12,7 @@ from otexact.basis.masses import are_equal, dot
 from otexact.compiled.arrays import Floats, GivenFloats, GivenIntegers, Indices, Integers, unsigned
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
-from otexact.engine.problem import Problem, Solution
-from otexact.engine.stack import (
+from otexact.engine.flat_batch import (
     DECLINED,
     SORTING,
     Outputs,
@@ -24,6 +23,7 @@ from otexact.engine.stack import (
     remove_mean,
     weights_of,
 )
+from otexact.engine.problem import Problem, Solution
 from otexact.engine.staircase import Steps, climb, staircase, tighten
 
 # Points that agree in their leading bits more often than this allows are sorted one by one.

@@ -13,10 +13,10 @@ from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
 from otexact.engine.budget import Bar, Budget
-from otexact.engine.partial import partial_bound
-from otexact.engine.penalties import Penalties, solve_penalised
+from otexact.engine.flat_batch import Outputs, centre, duals_of
 from otexact.engine.problem import Plan, Problem, Solution, Start
-from otexact.engine.stack import Outputs, centre, duals_of
+from otexact.engine.reductions.partial import partial_bound
+from otexact.engine.reductions.total_variation import Penalties, solve_penalised
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import run_method
 from otexact.problems import checks

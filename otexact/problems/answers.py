@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from otexact.engine.stack import AUCTION, SORTING
+from otexact.engine.flat_batch import AUCTION, SORTING
 from otexact.problems.batch import Batch
 from otexact.problems.batch_result import BatchResult
 from otexact.problems.libraries import Array, Library

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Integers
-from otexact.engine.stack import Wanted
+from otexact.engine.flat_batch import Wanted
 from otexact.errors import InfeasibleError, InvalidInputError, in_item
 from otexact.methods.augmenting import DECLINED, assign_stack
 from otexact.problems import checks, offsets

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from otexact.compiled.arrays import Floats, frozen
+from otexact.engine.flat_batch import Stack, lay_out, lay_out_one
 from otexact.engine.problem import Start
-from otexact.engine.stack import Stack, lay_out, lay_out_one
 from otexact.errors import InvalidInputError, in_item
 from otexact.problems.costs import Costs
 from otexact.problems.labels import ROWS, warn_if_reordered

@@ -8,16 +8,16 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
+from otexact.costs.points.candidate_search import Surveyor
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.screened import ScreenedCost, repays_screening
-from otexact.costs.points.surveyor import Surveyor
 from otexact.costs.points.tree_cost import MOST_TREE_AXES, TreeCost
 from otexact.engine.budget import UNLIMITED
-from otexact.engine.screening import solve_screened
+from otexact.engine.reductions.screening import solve_screened
 from otexact.limits import require_memory
-from otexact.methods.small.stack import MOST_AUCTION_NODES
+from otexact.methods.small.kernel import MOST_AUCTION_NODES
 from otexact.problems import checks
 from otexact.problems.costs import Priced, Solver, Unit
 from otexact.problems.matrices import OneCost, ReadyCost, one_cost

@@ -10,9 +10,9 @@ from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import FEWEST_PRODUCT_AXES
-from otexact.engine.stack import ranges
+from otexact.engine.flat_batch import ranges
 from otexact.errors import InvalidInputError, naming_item
-from otexact.methods.small.stack import MOST_NODES
+from otexact.methods.small.kernel import MOST_NODES
 from otexact.methods.sorting import Line
 from otexact.problems import checks, labels, offsets
 from otexact.problems.cloud_pair import CloudPair

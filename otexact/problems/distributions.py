@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
-from otexact.engine.stack import Wanted, ranges
+from otexact.engine.flat_batch import Wanted, ranges
 from otexact.errors import InvalidInputError
 from otexact.problems import offsets
 from otexact.problems.batch import Batch

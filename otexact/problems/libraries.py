@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers, as_integers
+from otexact.engine.flat_batch import Wanted, write_dense
 from otexact.engine.problem import Plan
-from otexact.engine.stack import Wanted, write_dense
 from otexact.lazy import scipy
 from otexact.limits import require_memory
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otexact.engine.penalties import Penalties, penalty_of
+from otexact.engine.reductions.total_variation import Penalties, penalty_of
 from otexact.problems.batch import Batch
 from otexact.problems.matrices import OneCost
 from otexact.problems.proof import Claim

@@ -13,9 +13,9 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.negated import negated
-from otexact.engine.partial import partial_duals
+from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Plan
-from otexact.engine.stack import Wanted
+from otexact.engine.reductions.partial import partial_duals
 from otexact.errors import InfeasibleError
 from otexact.problems.batch import Batch
 from otexact.problems.matrices import OneCost

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from otexact.engine.budget import Bar
 from otexact.engine.problem import Start
 from otexact.errors import warn_at_caller
-from otexact.methods.small.stack import MOST_AUCTION_NODES, MOST_NODES
+from otexact.methods.small.kernel import MOST_AUCTION_NODES, MOST_NODES
 from otexact.problems.progress import progress_bar
 from otexact.problems.settings import Settings, settings_from
 from otexact.problems.solutions import Solutions

@@ -12,10 +12,10 @@ from otexact.compiled.arrays import Flags
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.metric import Metric
 from otexact.engine.budget import Bar
-from otexact.engine.stack import UNSOLVED, Items, Outputs, Wanted, empty_outputs
+from otexact.engine.flat_batch import UNSOLVED, Items, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
 from otexact.methods.auto import AUCTION_FROM, rules_for
-from otexact.methods.small.stack import MOST_NODES, admitted_nodes, solve_stack
+from otexact.methods.small.kernel import MOST_NODES, admitted_nodes, solve_stack
 from otexact.methods.sorting import Line, solve_lines
 from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from otexact.compiled.threads import usable_cores
 from otexact.engine.budget import UNLIMITED
-from otexact.engine.penalties import Penalties
+from otexact.engine.reductions.total_variation import Penalties
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import check_method
 from otexact.problems.libraries import axes_in

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
+from otexact.engine.flat_batch import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.engine.problem import Plan, joined
-from otexact.engine.stack import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.problems.alone import Alone
 from otexact.problems.batch import Batch
 

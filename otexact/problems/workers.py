@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from otexact.compiled.threads import checkpoint
-from otexact.costs.points.surveyor import Hire, Team, on_threads
+from otexact.costs.points.candidate_search import Hire, Team, on_threads
 from otexact.problems.settings import thread_count
 
 # A wait for a worker looks at the clock after so many seconds.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import Floats, Integers
+from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Plan
-from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
 from otexact.problems.batch import Batch
 from otexact.problems.libraries import Library, Slopes

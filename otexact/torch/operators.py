@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import Floats, Integers, frozen
+from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Start
-from otexact.engine.stack import Wanted
 from otexact.errors import InvalidInputError
 from otexact.problems.batch import Batch
 from otexact.problems.clouds import Clouds, Points

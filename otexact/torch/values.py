@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from otexact.compiled.arrays import Integers
+from otexact.engine.flat_batch import ranges, write_dense
 from otexact.engine.problem import Plan
-from otexact.engine.stack import ranges, write_dense
 from otexact.problems.clouds import Clouds, Points
 from otexact.problems.matrices import CostList
 from otexact.problems.solutions import Solutions

@@ -14,9 +14,9 @@ from reference import assert_optimal, weights
 from scipy.spatial.distance import cdist
 
 from otexact import solve_grid, solve_sample, verify_sample
+from otexact.costs.points.candidate_search import Surveyor, on_threads
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.surveyor import Surveyor, on_threads
-from otexact.engine import tiles
+from otexact.engine.simplex import tiles
 from otexact.problems import workers
 
 CLOUDS = {

@@ -10,7 +10,7 @@ from otexact.basis.greedy import fill_in_order
 from otexact.basis.potentials import slacks_of
 from otexact.basis.tree import large_tree, refresh
 from otexact.engine.budget import Budget
-from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.methods.iio import iterate_until_optimal
 
 

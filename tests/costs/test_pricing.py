@@ -15,10 +15,10 @@ from otexact.basis.potentials import in_one_float
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
 from otexact.costs.padded import PaddedCost, Spares
+from otexact.costs.points.candidate_search import Surveyor, on_threads
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.product_cost import ProductCost
-from otexact.costs.points.surveyor import Surveyor, on_threads
 from otexact.costs.points.tree_cost import TreeCost
 from otexact.problems.matrices import one_cost
 

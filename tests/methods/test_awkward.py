@@ -17,7 +17,7 @@ from otexact.costs.dense.probes import is_irregular
 from otexact.costs.points.index import order_of
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
-from otexact.engine.master import Master
+from otexact.engine.generation.master import Master
 from otexact.engine.problem import Problem, Start
 from otexact.methods.auction import bidding
 

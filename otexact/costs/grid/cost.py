@@ -25,9 +25,9 @@ from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
+from otexact.costs.grid.cityblock import streets_between
 from otexact.costs.grid.envelope import c_transform
 from otexact.costs.grid.lattice import Lattice
-from otexact.costs.grid.streets import streets_between
 from otexact.costs.network import Network
 from otexact.costs.points.cost import PointCost
 from otexact.costs.points.metric import Metric

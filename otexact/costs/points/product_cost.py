@@ -16,10 +16,10 @@ from otexact.basis.potentials import Potentials, measured_from, slacks_of
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.costs.base import Coarsening, Cost
 from otexact.costs.clusters import GROUP, subsample
+from otexact.costs.points.candidate_search import Surveyor
 from otexact.costs.points.cost import PointCost, StoredCost
 from otexact.costs.points.metric import pair_costs
-from otexact.costs.points.survey import Answer
-from otexact.costs.points.surveyor import Surveyor
+from otexact.costs.points.product_scan import Answer
 from otexact.costs.sampling import evenly
 from otexact.costs.sparse import SparseCost
 

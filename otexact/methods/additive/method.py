@@ -20,9 +20,9 @@ from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, extremes_of
 from otexact.engine.budget import Budget
 from otexact.engine.completion import complete_plan, stopped_early
-from otexact.engine.generation import generate
-from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.generation.loop import generate
 from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.methods.additive import phases

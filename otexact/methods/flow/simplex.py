@@ -17,8 +17,8 @@ from otexact.basis.tree import Tree, large_tree, lay_out, refresh, root_of, sort
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget, Gap
-from otexact.engine.pivoting import WORK_PER_CALL, run_to_end
-from otexact.engine.search import Search, find_entering_arc, in_blocks, note_pivot
+from otexact.engine.simplex.pivoting import WORK_PER_CALL, run_to_end
+from otexact.engine.simplex.search import Search, find_entering_arc, in_blocks, note_pivot
 
 # Each turn resolves flows some fifteen digits smaller than the last.
 _MOST_TURNS = 24

@@ -7,9 +7,9 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.engine.budget import Budget
-from otexact.engine.generation import generate
-from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.generation.loop import generate
 from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.limits import require_memory
 from otexact.methods.mechanical.rods import ROW, Branches, assemble, drop_rows, links_from_leaves
 from otexact.methods.options import choice

@@ -17,7 +17,7 @@ from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, sto
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import less_potentials, survey_row
 from otexact.costs.sampling import GOLDEN
-from otexact.engine.pivoting import WORK_PER_CALL
+from otexact.engine.simplex.pivoting import WORK_PER_CALL
 
 _NONE = -1
 ROW, _SEARCH_START = 0, 1

@@ -12,7 +12,7 @@ from otexact.compiled.arrays import Floats, GivenMatrix, Integers
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
 from otexact.costs.picking import empty_candidates, keep_best, worst_of
-from otexact.engine.stack import Outputs, Stack, centre, duals_of, remove_mean, weights_of
+from otexact.engine.flat_batch import Outputs, Stack, centre, duals_of, remove_mean, weights_of
 
 # What is left of a violation must be this small beside the costs of the plan.
 _NEGLIGIBLE = 2.0**-43

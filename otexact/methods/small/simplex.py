@@ -11,8 +11,8 @@ from otexact.compiled.arrays import Floats, GivenMatrix, signed, unsigned
 from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row
-from otexact.engine.search import DRIFT_NOISE
-from otexact.engine.stack import DECLINED
+from otexact.engine.flat_batch import DECLINED
+from otexact.engine.simplex.search import DRIFT_NOISE
 
 _COLUMN_BITS = 16
 _LISTED_PER_BLOCK = 24

@@ -9,9 +9,9 @@ from otexact.basis.masses import balance
 from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
 from otexact.engine.budget import Budget
-from otexact.engine.generation import generate
-from otexact.engine.pivoting import pivot_until_optimal
+from otexact.engine.generation.loop import generate
 from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.limits import require_memory
 from otexact.methods import auto
 from otexact.methods.options import choice

@@ -16,9 +16,9 @@ from otexact.basis.tree import Tree, refresh
 from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
-from otexact.engine.generation import Optimiser
-from otexact.engine.pivoting import WORK_PER_CALL
-from otexact.engine.search import DRIFT_NOISE, reduced_cost
+from otexact.engine.generation.loop import Optimiser
+from otexact.engine.simplex.pivoting import WORK_PER_CALL
+from otexact.engine.simplex.search import DRIFT_NOISE, reduced_cost
 
 # Where the next search begins, relative to the last group of this one.
 _SAME_GROUP, _NEXT_GROUP, _FIRST_GROUP = range(3)

@@ -7,8 +7,8 @@ only through a few moments, and its gradient is a squared distance between two c
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Matrix
+from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Plan, Start
-from otexact.engine.stack import Wanted
 from otexact.problems.batch import batch_of_one
 from otexact.problems.clouds import two_clouds
 from otexact.problems.gromov.descent import Terms

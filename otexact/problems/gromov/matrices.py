@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Matrix
+from otexact.engine.flat_batch import Wanted, add_weighted_rows
 from otexact.engine.problem import Plan, Start
 from otexact.engine.quadratic import cost_of, replace_vertex, symmetrise
-from otexact.engine.stack import Wanted, add_weighted_rows
 from otexact.problems.batch import batch_of_one
 from otexact.problems.gromov.descent import Terms
 from otexact.problems.matrices import one_cost

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Matrix
+from otexact.engine.flat_batch import centre
 from otexact.engine.problem import Plan, joined
-from otexact.engine.stack import centre
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.problems import checks

@@ -11,7 +11,7 @@ import numpy as np
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Integers, unsigned
 from otexact.compiled.roles import kernel
-from otexact.engine.search import Blocks
+from otexact.engine.simplex.search import Blocks
 
 # A tile needs this many nodes to repay a thread, and this many subtrees to hold most of its pivots.
 _FEWEST_NODES, _FEWEST_SUBTREES = 2**15, 128

@@ -8,8 +8,8 @@ share of the rows in which pricing finds a violated arc.
 import numpy as np
 
 from otexact.compiled.arrays import Floats
-from otexact.engine.feasibility import Residual
-from otexact.engine.master import Master
+from otexact.engine.generation.feasibility import Residual
+from otexact.engine.generation.master import Master
 from otexact.engine.problem import Problem
 
 # Above this share of violated rows the penalty waits, while a round places a tenth of the mass.

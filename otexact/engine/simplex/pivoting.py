@@ -14,7 +14,7 @@ from otexact.basis.tree import Tree, empty_paths, refresh
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import map_on_threads
 from otexact.engine.budget import Budget
-from otexact.engine.search import (
+from otexact.engine.simplex.search import (
     Blocks,
     Search,
     find_entering_arc,
@@ -22,7 +22,7 @@ from otexact.engine.search import (
     note_pivot,
     start_search,
 )
-from otexact.engine.tiles import cut_into_tiles, tile_counts
+from otexact.engine.simplex.tiles import cut_into_tiles, tile_counts
 
 #: About a tenth of a second, in arcs priced.
 WORK_PER_CALL = 30_000_000

@@ -10,7 +10,7 @@ from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.centred import centred
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.survey import Answer, Question, survey
+from otexact.costs.points.product_scan import Answer, Question, survey
 
 #: Gives `function(held, question, job)` for each job, in order, where it holds `held`.
 Team = Callable[[Callable[..., Any], Any, Sequence[Any]], list[Any]]

@@ -9,8 +9,8 @@ from otexact.basis.masses import balance, totals_by
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.reductions.support import solve_on_support
 from otexact.engine.staircase import Steps, climb
-from otexact.engine.support import solve_on_support
 from otexact.errors import InfeasibleError
 
 

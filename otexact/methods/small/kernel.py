@@ -19,8 +19,7 @@ from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.dense.nearest import HARDLY_ANY, rows_seldom_clash
 from otexact.costs.dense.scan import READ_AHEAD
 from otexact.costs.duplicates import repeated_share
-from otexact.engine.problem import Plan, Problem, Solution
-from otexact.engine.stack import (
+from otexact.engine.flat_batch import (
     AUCTION,
     DECLINED,
     METHOD_NAMES,
@@ -34,6 +33,7 @@ from otexact.engine.stack import (
     lay_out_one,
     weights_of,
 )
+from otexact.engine.problem import Plan, Problem, Solution
 from otexact.methods.small.auction import fill_by_auction
 from otexact.methods.small.report import (
     Support,

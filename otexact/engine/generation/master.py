@@ -12,7 +12,7 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 from otexact.costs.sampling import evenly
-from otexact.engine.listing import Listing
+from otexact.engine.generation.arc_list import Listing
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError
 

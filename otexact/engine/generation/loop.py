@@ -18,10 +18,10 @@ from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime, checkpoint
 from otexact.engine.budget import Budget, Gap
 from otexact.engine.completion import stopped_early
-from otexact.engine.master import Master
-from otexact.engine.placement import Placement
+from otexact.engine.generation.master import Master
+from otexact.engine.generation.schedule import Placement
 from otexact.engine.problem import Problem, Solution, Start
-from otexact.engine.support import solve_on_support
+from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InfeasibleError, InvalidInputError
 
 #: Optimises a tree over an arc list, and says whether it got there within the budget.
