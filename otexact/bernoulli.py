@@ -21,8 +21,10 @@ __all__ = ["MAX_DIMENSION", "Membership", "membership"]
 #: The question is NP-complete, and each round prices all 2^d vertices.
 MAX_DIMENSION = 24
 _TOLERANCE = 1e-9
-# A smaller weight is the solver's rounding, and products of larger entries could overflow.
-_LEAST_WEIGHT, _LARGEST_ENTRY = 1e-14, 1e100
+# A smaller weight is the rounding of the LP solver.
+_MIN_WEIGHT = 1e-14
+# Products of larger entries could overflow.
+_MAX_ENTRY = 1e100
 
 Floats = NDArray[np.float64]
 
@@ -151,7 +153,7 @@ def _checked(given: ArrayLike) -> Floats:
         )
     if len(B) > MAX_DIMENSION:
         raise InvalidInputError(f"B has dimension {len(B)}, beyond the limit of {MAX_DIMENSION}")
-    if B.dtype.kind not in "biuf" or not (np.abs(B.astype(np.float64)) < _LARGEST_ENTRY).all():
+    if B.dtype.kind not in "biuf" or not (np.abs(B.astype(np.float64)) < _MAX_ENTRY).all():
         raise InvalidInputError("B must hold finite real numbers")
     return B.astype(np.float64)
 
@@ -190,5 +192,5 @@ def membership(B: ArrayLike, *, exact_distance: bool = False) -> Membership:
         if not len(entering) or (bound.distance > _TOLERANCE and not exact_distance):
             return bound
         codes = np.append(codes, entering)
-    used = weights > _LEAST_WEIGHT
+    used = weights > _MIN_WEIGHT
     return Membership(True, _bits(codes[used], len(B)) > 0, weights[used] / weights[used].sum())

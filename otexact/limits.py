@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 
 #: The numbers of the listed arcs, of which each node has ten or twenty, must fit 32 bits.
-MOST_NODES = 2**27
+MAX_NODES = 2**27
 
 
 @functools.cache

@@ -20,7 +20,8 @@ except ImportError:
 
 __all__ = ["displacement", "interpolation", "plan"]
 
-_SOURCE_COLOUR, _SINK_COLOUR = "tab:blue", "tab:orange"
+_SOURCE_COLOUR = "tab:blue"
+_SINK_COLOUR = "tab:orange"
 
 
 def __getattr__(name: str) -> Any:

@@ -23,15 +23,15 @@ MOST_FAILURES = 20
 # With these, small problems take the paths of large ones: levels, surveys, flows and tiles.
 AS_IF_LARGE = {
     "otexact.problems.road._kernel_for": lambda *_: None,
-    "otexact.methods.auto._try_small": lambda *_: None,
-    "otexact.costs.grid.cost._SMALL_MATRIX": 64,
-    "otexact.costs.grid.cost._ENTRIES_PER_PIXEL": 0,
+    "otexact.methods.small.method._solve": lambda *_: None,
+    "otexact.costs.grid.cost._MAX_STORED_ENTRIES": 64,
+    "otexact.costs.grid.cost._MAX_STORED_PER_PIXEL": 0,
     "otexact.costs.points.product_cost._KEPT_PER_ROW": 3,
     "otexact.costs.points.product_cost._KEPT_PER_COLUMN": 3,
-    "otexact.costs.points.product_cost._LARGEST_STORED": 64,
-    "otexact.methods.flow.levels._FEWEST_COARSENED": 4,
-    "otexact.engine.simplex.tiles._FEWEST_NODES": 4,
-    "otexact.engine.simplex.tiles._FEWEST_SUBTREES": 1,
+    "otexact.costs.points.product_cost._MAX_STORED_ENTRIES": 64,
+    "otexact.methods.flow.levels._MIN_COARSENED_NODES": 4,
+    "otexact.engine.simplex.tiles._MIN_TILE_NODES": 4,
+    "otexact.engine.simplex.tiles._MIN_TILE_SUBTREES": 1,
 }
 
 

@@ -20,7 +20,7 @@ class Arcs(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """The numbers from `start[k]` to `start[k + 1]` of `members` are those whose key is k."""
+    """The indices that have the key k are `members[start[k] : start[k + 1]]`."""
 
     start: Integers
     members: Indices
@@ -70,7 +70,7 @@ def grouped(keys: Indices, count: int) -> Groups:
 
 @builder
 def source_offsets(arcs: Arcs, sources: int) -> Integers:
-    """Where each source's arcs begin, and the last one's end, once they are grouped by source."""
+    """For arcs grouped by source: where each source's arcs begin, and then their total number."""
     start = np.zeros(sources + 1, np.int64)
     for source in arcs.source:
         start[source + 1] += 1

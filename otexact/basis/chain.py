@@ -1,11 +1,12 @@
-"""The nodes of a large tree in linked lists, which shift a subtree's potentials in few steps.
+"""The nodes of a large tree in linked lists, so that a subtree's potentials shift in few steps.
 
 Each child of the root has a list of its own, in which every subtree is an interval. A pivot cuts
-one interval out, rotates it and links it in elsewhere. It touches nothing outside the lists of its
-arc's two ends, so threads can pivot in different lists at once.
+one interval out, rotates it and links it in elsewhere. It touches only the lists of its arc's two
+ends, so threads can pivot in different lists at once.
 
-Every so many nodes by number, one is a *leader*. It and the nodes that follow it, up to the next
-leader, are a *group*, whose drifts share an offset. So a large interval shifts group by group.
+A node whose number is a multiple of `spacing` is a *leader*. A leader and the nodes after it in the
+list, up to the next leader, form a *group*. One offset is added to the potentials of a whole group,
+so a long interval is shifted group by group instead of node by node.
 """
 
 from typing import NamedTuple
@@ -24,8 +25,8 @@ class Chain(NamedTuple):
 
     next: Indices
     previous: Indices
-    first: Indices  # per node: where its subtree's interval begins ...
-    last: Indices  # ... and ends
+    first: Indices  # per node: the first node of its subtree's interval
+    last: Indices  # per node: the last node of that interval
     group: Indices  # per node
     next_group: Indices  # per group
     offset: Floats  # per group
@@ -67,7 +68,7 @@ def lay_out_chain(chain: Chain, parent: Indices, start: Indices, size: Indices) 
 
 @step
 def is_in_subtree(chain: Chain, top: int, other: int) -> bool:
-    """The interval's whole groups are looked at by their numbers, and its two ends node by node."""
+    """Whether `other` is in the subtree of `top`. Whole groups are skipped in one step each."""
     node, last = chain.first[top], chain.last[top]
     while not _is_leader(chain, node):
         if node == other or node == last:
@@ -94,7 +95,7 @@ def _link(chain: Chain, left: int, right: int) -> None:
 
 @step
 def _regroup(chain: Chain, drift: Floats, node: int, group: int, stop: int) -> None:
-    """Put the nodes from `node` on into `group`, up to a leader, the end or `stop`."""
+    """Move the nodes from `node` on into `group`, up to a leader, the list's end or `stop`."""
     root, offset = len(chain.next) - 1, chain.offset[group]
     while node != stop and node != root and not _is_leader(chain, node):
         drift[node] += chain.offset[chain.group[node]] - offset
@@ -106,7 +107,7 @@ def _regroup(chain: Chain, drift: Floats, node: int, group: int, stop: int) -> N
 
 @step
 def _replace_end(ends: Indices, parent: Indices, node: int, old: int, new: int) -> None:
-    """Mend the intervals of `node` and its ancestors that began, or ended, at `old`."""
+    """For `node` and its ancestors, replace the interval end `old` by `new`."""
     while node != len(parent) - 1 and ends[node] == old:
         ends[node] = new
         node = parent[node]
@@ -114,7 +115,10 @@ def _replace_end(ends: Indices, parent: Indices, node: int, old: int, new: int) 
 
 @step
 def _shift_until_leader(chain: Chain, drift: Floats, node: int, last: int, change: float) -> int:
-    """Returns the group of the first leader from `node` to `last`, or NO_GROUP."""
+    """Add `change` to the nodes from `node` to `last`, but stop at a leader.
+
+    Returns that leader's group, or NO_GROUP if there is none.
+    """
     while not _is_leader(chain, node):
         drift[node] += change
         if node == last:
@@ -124,10 +128,11 @@ def _shift_until_leader(chain: Chain, drift: Floats, node: int, last: int, chang
 
 
 @step
-def _turn_over(chain: Chain, stem: Indices) -> None:
-    """Give the stem's nodes their intervals in a ring that is cut open before the first of them.
+def _reverse_stem(chain: Chain, stem: Indices) -> None:
+    """Set the intervals of the stem's nodes, once the stem is reversed.
 
-    Each holds all but what the one before it held.
+    The moved nodes are linked in a ring, which will be cut open before `stem[0]`. Each later stem
+    node's subtree becomes all of the ring except the old subtree of the node before it.
     """
     first, last = stem[0], chain.previous[stem[0]]
     for node in stem:
@@ -140,8 +145,10 @@ def _turn_over(chain: Chain, stem: Indices) -> None:
 def move_in_chain(
     chain: Chain, drift: Floats, parent: Indices, stem: Indices, outer: int, change: float
 ) -> None:
-    """Move the subtree of `stem[-1]` to hang from `outer` by `stem[0]`, and add `change` to its
-    drift. The caller then changes `parent`."""
+    """Make `stem[0]` a child of `outer`, with all the old subtree of `stem[-1]` below it.
+
+    Adds `change` to the potentials of the moved nodes. The caller then updates `parent`.
+    """
     root, inner, top = len(parent) - 1, stem[0], stem[-1]
     first, last = chain.first[top], chain.last[top]
     before, after = chain.previous[first], chain.next[last]
@@ -159,7 +166,7 @@ def move_in_chain(
         chain.offset[group] += change
 
     _link(chain, last, first)
-    _turn_over(chain, stem)
+    _reverse_stem(chain, stem)
     new_last, following = chain.previous[inner], chain.next[outer]
     _link(chain, outer, inner)
     _link(chain, new_last, following)

@@ -10,13 +10,15 @@ from otexact.basis.tree import FIRST_CLIMB, Tree
 from otexact.compiled.arrays import Floats, Indices, as_index, signed, unsigned
 from otexact.compiled.roles import step
 
-SOURCE_SIDE, SINK_SIDE = 0, 1
+SOURCE_SIDE = 0
+SINK_SIDE = 1
 
 
 class Cycle(NamedTuple):
-    """The cycle that an arc closes. `tree.path` lists each side from the arc up to the apex.
+    """The cycle that an arc closes. `tree.path` lists each side from the arc up to the *apex*, the
+    lowest common ancestor of its ends.
 
-    Flow along the arc drains the tree arcs at the even places of both sides.
+    Sending flow along the arc reduces the flow on the tree arcs at the even indices of both sides.
     """
 
     source: int
@@ -27,7 +29,7 @@ class Cycle(NamedTuple):
 
 @step
 def _place_in(path: Indices, node: int) -> int:
-    """The first place of `node` in `path`, or the length of that."""
+    """The first index of `node` in `path`, or the length of `path` if it is absent."""
     first = as_index(len(path))
     for at in range(len(path)):
         first = min(first, as_index(at) if path[at] == node else as_index(len(path)))
@@ -36,13 +38,13 @@ def _place_in(path: Indices, node: int) -> int:
 
 @step
 def trace_cycle(tree: Tree, source: int, sink: int) -> Cycle:
-    """Climb from both ends of an arc, and look now and then whether one is on the other's path."""
+    """Climb from both ends of an arc until the two paths meet, and list them in `tree.path`."""
     source_path, sink_path = tree.path[SOURCE_SIDE], tree.path[SINK_SIDE]
     source_node, sink_node = as_index(source), as_index(sink)
     source_path[0], sink_path[0] = source_node, sink_node
     length, in_source_path, in_sink_path = 1, 1, 1
     while min(in_source_path, in_sink_path) == length:
-        # Two chains at once, with no test between the steps, hide most of the memory latency.
+        # Climbing both paths at once, with no test between the steps, hides memory latency.
         stop = length + FIRST_CLIMB + length // 4
         for at in range(length, stop):
             source_node, sink_node = tree.parent[source_node], tree.parent[sink_node]
@@ -59,9 +61,10 @@ def trace_cycle(tree: Tree, source: int, sink: int) -> Cycle:
 
 @step
 def find_leaving(tree: Tree, cycle: Cycle) -> tuple[int, int, float]:
-    """The side, place and flow of the last arc to run dry on the way round from the apex.
+    """Find the leaving arc, as a side and an index of `tree.path`, and return those with its flow.
 
-    Taking the last one keeps the tree strongly feasible.
+    Of the arcs that run out of flow first, it is the last on the way round from the apex. That
+    choice keeps the tree strongly feasible.
     """
     side, place, amount = SOURCE_SIDE, 0, np.inf
     for at in range(0, cycle.source_length, 2):
@@ -77,7 +80,8 @@ def find_leaving(tree: Tree, cycle: Cycle) -> tuple[int, int, float]:
 
 @step
 def push(tree: Tree, cycle: Cycle, flow: Floats, amount: float) -> None:
-    """Send `amount` round the cycle, in `flow`: the tree's own, or one that shadows it."""
+    """Send `amount` round the cycle. `flow` is the tree's own, or another array with one entry for
+    each tree arc."""
     for side, length in ((SOURCE_SIDE, cycle.source_length), (SINK_SIDE, cycle.sink_length)):
         change = -amount
         for node in tree.path[side, :length]:
@@ -101,7 +105,8 @@ def exchange(
     outer, change = (cycle.sink, reduced) if side == SOURCE_SIDE else (cycle.source, -reduced)
     stem, parent = tree.path[side, : place + 1], as_index(outer)
     _move(tree, tree.chain, stem, parent, change)
-    # The stem turns over, so each of its nodes takes the arc that the one before it held.
+    # The stem, the path from the entering arc up to the leaving one, is reversed. So each of its
+    # nodes takes the arc that the node before it held.
     for node in stem:
         tree.parent[node], parent = parent, node
         tree.flow[node], flow = flow, tree.flow[node]
@@ -117,7 +122,10 @@ def _is_above(tree: Tree, chain: Chain | None, top: int, node: int) -> bool:
 
 @step
 def pivot(tree: Tree, source: int, sink: int, cost: float, reduced: float) -> tuple[int, int]:
-    """Bring in an arc of negative reduced cost. Returns the side and place of the one it ousts."""
+    """Bring in an arc of negative reduced cost.
+
+    Returns the side and the index, in `tree.path`, of the node whose arc left the tree.
+    """
     if tree.flow[source] == 0 and not _is_above(tree, tree.chain, source, sink):
         # The source's own arc is the last to block the cycle, so the rest need not be traced.
         tree.path[SOURCE_SIDE, 0] = source

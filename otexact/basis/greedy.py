@@ -1,7 +1,8 @@
-"""Build a first tree by filling arcs one at a time, each as far as the masses allow.
+"""Build a first tree greedily: send as much mass as possible along each arc in turn.
 
-Every arc exhausts one end, which closes under the other. Whatever is still open at the end
-hangs from the root, at a `penalty` above its guessed potential. No big M is involved.
+Each arc uses up the mass of one of its ends. That node is then *closed*, and becomes a child of the
+other end. The nodes that are still open at the end become children of the root, on artificial arcs
+that cost `artificial_cost` more than their guessed potentials.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from otexact.basis.tree import Tree, lay_out, refresh, root_of
 from otexact.compiled.arrays import Floats, Indices, Integers, signed
 from otexact.compiled.roles import builder, kernel, step
 
-# With one more for the arcs that are left out, a bucket's number fits a byte.
+# With one more bucket for the arcs that are left out, a bucket's number still fits a byte.
 _BUCKETS = 254
 
 
@@ -27,7 +28,7 @@ class Filling(NamedTuple):
 
 @builder
 def start_filling(tree: Tree, mass: Floats) -> Filling:
-    """Begin to fill `tree`, which uses `mass` up."""
+    """Begin to build `tree`. Filling it uses up `mass`, in place."""
     for node in range(len(tree.parent)):
         tree.parent[node] = root_of(tree)
     return Filling(tree, mass, np.zeros(1, np.int64))
@@ -43,7 +44,7 @@ def _close(filling: Filling, node: int) -> None:
 
 @step
 def fill(filling: Filling, source: int, sink: int, cost: float) -> None:
-    """Send what both ends have left along an arc."""
+    """Send along an arc as much mass as both of its ends have left."""
     left, tree = filling.left, filling.tree
     amount = min(left[source], left[sink])
     if 0 < amount < np.inf:
@@ -57,12 +58,12 @@ def fill(filling: Filling, source: int, sink: int, cost: float) -> None:
 
 
 @builder
-def finish_filling(filling: Filling, guess: Floats, penalty: float) -> None:
-    """Hang the open nodes from the root."""
+def finish_filling(filling: Filling, guess: Floats, artificial_cost: float) -> None:
+    """Attach the open nodes to the root, and compute the potentials."""
     tree, root = filling.tree, root_of(filling.tree)
     for node in range(root):
         if tree.parent[node] == root:
-            tree.cost[node] = guess[node] if node < tree.sources else penalty - guess[node]
+            tree.cost[node] = guess[node] if node < tree.sources else artificial_cost - guess[node]
             _close(filling, node)
     tree.order[0] = root
     lay_out(tree)
@@ -70,13 +71,13 @@ def finish_filling(filling: Filling, guess: Floats, penalty: float) -> None:
 
 
 @kernel
-def cheapest_first(slacks: Floats, penalty: float) -> Indices:
-    """The arcs with less slack than `penalty`, in nearly ascending order: a counting sort."""
+def order_by_slack(slacks: Floats, artificial_cost: float) -> Indices:
+    """The arcs with less slack than `artificial_cost`, in nearly ascending order of slack."""
     bucket = np.empty(len(slacks), np.uint8)
     start = np.zeros(_BUCKETS + 3, np.int64)
     for arc in range(len(slacks)):
-        share = min(max(slacks[arc] / penalty, 0.0), 1.0)
-        # The root sorts the small slacks, which matter most, finely.
+        share = min(max(slacks[arc] / artificial_cost, 0.0), 1.0)
+        # The square root gives finer buckets to the small slacks, which matter most.
         bucket[arc] = int(np.sqrt(share) * _BUCKETS)
         start[bucket[arc] + 1] += 1
     for at in range(_BUCKETS + 1):
@@ -89,9 +90,11 @@ def cheapest_first(slacks: Floats, penalty: float) -> Indices:
 
 
 @kernel
-def fill_in_order(tree: Tree, mass: Floats, arcs: Arcs, guess: Floats, penalty: float) -> None:
-    """Make `tree` by filling `arcs` from first to last. Uses `mass` up."""
+def fill_in_order(
+    tree: Tree, mass: Floats, arcs: Arcs, guess: Floats, artificial_cost: float
+) -> None:
+    """Build `tree` by filling `arcs` from first to last. Overwrites `mass`."""
     filling = start_filling(tree, mass)
     for arc in range(len(arcs.cost)):
         fill(filling, arcs.source[arc], arcs.sink[arc], arcs.cost[arc])
-    finish_filling(filling, guess, penalty)
+    finish_filling(filling, guess, artificial_cost)

@@ -1,4 +1,4 @@
-"""A binary heap for Dijkstra's algorithm. Its size is the caller's to keep."""
+"""A binary heap for Dijkstra's algorithm. The caller keeps track of its size."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from otexact.compiled.roles import builder, step
 
 
 class Heap(NamedTuple):
-    """Nodes, nearest first. One may come again with a shorter distance."""
+    """Nodes, nearest first. A node may be pushed again with a shorter distance."""
 
     distance: Floats
     node: Indices

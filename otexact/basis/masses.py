@@ -1,4 +1,4 @@
-"""Masses on their way into a tree, and flows on their way out."""
+"""Sum and balance the weights, and read the flows of a finished tree."""
 
 import numpy as np
 
@@ -6,19 +6,19 @@ from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import two_sum
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Floats, Integers
-from otexact.compiled.lanes import WIDTH, load, spread, sum_of
+from otexact.compiled.lanes import WIDTH, broadcast, load, sum_of
 from otexact.compiled.roles import kernel, step
 
-#: Rounding can unbalance a set of nodes by this share of its mass ...
+#: Rounding can unbalance a set of nodes by this share of their total mass.
 MASS_NOISE = 2.0**-49
-#: ... and a node may be off its marginal by this share of its own, to absorb that.
+#: To absorb that rounding, a node's marginal may be off by this share of its own mass.
 ABSORBABLE = 2.0**-33
 
 
 @step
 def total_of(weights: Floats) -> float:
     """The sum, with an error that does not grow with the length."""
-    totals = losses = spread(0.0)
+    totals = losses = broadcast(0.0)
     for start in range(0, len(weights), WIDTH):
         totals, errors = two_sum(totals, load(weights, start, 0.0))
         losses = losses + errors
@@ -26,12 +26,12 @@ def total_of(weights: Floats) -> float:
 
 
 @kernel
-def totals_by(leaders: Integers, mass: Floats) -> Floats:
-    """Each leader's share of `mass`, with an error that does not grow with its followers."""
+def group_totals(groups: Integers, mass: Floats) -> Floats:
+    """Sum `mass` by `groups`, with an error that does not grow with the size of a group."""
     totals, losses = np.zeros(len(mass)), np.zeros(len(mass))
     for node in range(len(mass)):
-        totals[leaders[node]], lost = two_sum(totals[leaders[node]], mass[node])
-        losses[leaders[node]] += lost
+        totals[groups[node]], lost = two_sum(totals[groups[node]], mass[node])
+        losses[groups[node]] += lost
     for node in range(len(mass)):
         totals[node] += losses[node]
     return totals
@@ -40,7 +40,7 @@ def totals_by(leaders: Integers, mass: Floats) -> Floats:
 @step
 def dot(x: Floats, y: Floats) -> float:
     """The inner product, over the length of `x`."""
-    sums = spread(0.0)
+    sums = broadcast(0.0)
     for start in range(0, len(x), WIDTH):
         sums = sums + load(x, start, 0.0) * load(y[: len(x)], start, 0.0)
     return sum_of(sums)
@@ -74,7 +74,7 @@ def balance(mass: Floats, sources: int) -> float:
 
 
 @kernel
-def settle(tree: Tree, mass: Floats) -> Floats:
+def recompute_flows(tree: Tree, mass: Floats) -> Floats:
     """The flow above each node, recomputed from the masses, with mere rounding set to zero.
 
     Where the rounding of heavy nodes would swamp a light one, the tree's own flow stands.

@@ -1,8 +1,8 @@
-"""Make at once all the degenerate pivots that new costs at the root call for.
+"""After the artificial costs change, make all the resulting degenerate pivots at once.
 
-A *part* is a set of nodes that arcs with flow join. One with no unplaced mass hangs by its top
-source, on an arc without flow. When the potentials at the root change, such parts move one by
-one, each pivot showing the next. Dijkstra's algorithm finds where they all end up.
+Arcs with flow divide the tree into *parts*. A part with no unplaced mass is attached to the rest by
+its top source, on an arc without flow. When the potentials at the root change, the simplex would
+reattach such parts one pivot at a time. Dijkstra's algorithm finds where they all end up.
 """
 
 import numpy as np
@@ -21,13 +21,14 @@ def _is_top(tree: Tree, node: int) -> bool:
 
 
 @kernel
-def hang_by_shortest_paths(
+def reattach_by_shortest_paths(
     tree: Tree, arcs: Arcs, feasible: Potentials, shifts: Floats, limit: float
 ) -> None:
     """Lower the parts' potentials as far as `arcs` force them, and leave the tree refreshed.
 
-    Each child of the root now lies `shifts[node]` from its `feasible` potential. The parts under
-    one whose shift is `limit`, the greatest, are left there unless they are forced lower.
+    The potential of each child of the root now differs by `shifts[node]` from its value in
+    `feasible`. No shift exceeds `limit`. The parts under a child whose shift equals `limit` stay
+    there, unless an arc forces them lower.
     """
     nodes = root_of(tree)
     children, into = grouped(tree.parent[:nodes], nodes + 1), grouped(arcs.sink, nodes)

@@ -15,14 +15,14 @@ from otexact.compiled.roles import kernel, step
 
 Costs = TypeVar("Costs", float, Lanes)
 
-# An arc may undercut the potentials by this share of its own cost. Any less, and ties that
-# rounding has split would be chased as if they were improvements.
+#: An arc counts as violated only if it undercuts the potentials by this share of its own cost.
+#: With a smaller tolerance, the simplex would pivot on ties that rounding has split.
 TOLERANCE = 2.0**-47
-# A safe bound on the relative error of a few float64 operations.
+#: A safe bound on the relative error of a few float64 operations.
 ROUNDING = 2.0**-50
-# Potentials this many times the plan's costs would lose digits of the certificate.
-LARGEST_POTENTIAL_RATIO = 2.0**14
-# Beyond this a cost or a potential is too near to overflow to be summed, or to guess from.
+#: Potentials that exceed the plan's costs by more than this factor lose digits of the proof.
+MAX_POTENTIAL_RATIO = 2.0**14
+#: A cost or a potential above this is too near to overflow to be summed safely.
 HUGE = 1e290
 
 
@@ -36,13 +36,14 @@ class Potentials(NamedTuple):
     low: Floats
 
 
-def in_one_float(high: Floats) -> Potentials:
-    """Potentials that one float holds exactly."""
+def exact_potentials(high: Floats) -> Potentials:
+    """Potentials whose low parts are zero."""
     return Potentials(high, np.zeros(len(high)))
 
 
-def measured_from(potentials: Potentials, origin: int) -> Floats:
-    """The potentials in one float, less that of `origin`, so that a huge common part cancels."""
+def relative_to(potentials: Potentials, origin: int) -> Floats:
+    """The potentials in one float, minus that of the node `origin`, so that a huge common part
+    cancels."""
     high, low = potentials
     return (high - high[origin]) + (low - low[origin])
 
@@ -57,7 +58,11 @@ def two_sum(x: Costs, y: Costs) -> tuple[Costs, Costs]:
 
 @step
 def slack_from(cost: Costs, high_rise: Costs, low_rise: Costs) -> Costs:
-    """The reduced cost plus the tolerance: negative if, and only if, the arc is violated."""
+    """The *slack* of an arc: its reduced cost plus the tolerance. The arc is violated if, and only
+    if, this is negative.
+
+    The two rises are the sink's potential minus the source's, in the high and in the low parts.
+    """
     # Large potentials either cancel exactly or are no larger than a cost that they rival.
     return cost + high_rise + low_rise + abs(cost) * TOLERANCE
 

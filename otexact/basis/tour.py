@@ -2,8 +2,8 @@
 
 The tour lists three marks per node: ENTER and LEAVE for the arc to its parent, and VISIT for
 the node, somewhere between the two. A subtree is an interval of the tour, and a pivot only
-rotates that interval and moves it elsewhere. So each mark's new place, and each node's new
-potential, follow from its old place by a few comparisons, which vectorise.
+rotates that interval and moves it elsewhere. So each mark's new position, and each node's new
+potential, follow from the old position by a few comparisons, which vectorise.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -15,16 +15,18 @@ from otexact.compiled.arrays import Floats, Indices, Layout, signed
 from otexact.compiled.roles import builder, step
 
 MARKS = 3
-VISIT, ENTER, LEAVE = range(MARKS)
-#: (MARKS, nodes or more): the place of each mark.
+VISIT = 0
+ENTER = 1
+LEAVE = 2
+#: (MARKS, nodes or more): the position of each mark.
 Tour = Annotated[NDArray[np.int16], Layout(np.int16, 2)]
-# A vector holds this many places.
-_PLACES_PER_VECTOR = 32
+# A vector holds this many positions.
+_POSITIONS_PER_VECTOR = 32
 
 
 class Move(NamedTuple):
-    """A pivot in places of the tour: the interval `enter` .. `leave` is rotated to start after
-    `inner`, and moved to follow `outer`."""
+    """A pivot, as positions in the tour. The interval from `enter` to `leave` is rotated to start
+    after `inner`, and moved to follow `outer`."""
 
     enter: int
     leave: int
@@ -35,7 +37,7 @@ class Move(NamedTuple):
 @builder
 def empty_tour(nodes: int) -> Tour:
     """A tour for a few thousand nodes at most, in whole vectors."""
-    padded = (nodes + _PLACES_PER_VECTOR - 1) // _PLACES_PER_VECTOR * _PLACES_PER_VECTOR
+    padded = (nodes + _POSITIONS_PER_VECTOR - 1) // _POSITIONS_PER_VECTOR * _POSITIONS_PER_VECTOR
     return np.zeros((MARKS, padded), np.int16)
 
 
@@ -71,7 +73,7 @@ def _travel(move: Move) -> int:
 
 @step
 def _displacement(move: Move, at: Any) -> Any:
-    """How far the mark at the place `at` moves, unless it is one of the interval's two ends."""
+    """How far the mark at the position `at` moves, unless it is one of the interval's two ends."""
     enter, leave, inner, outer = move
     narrow, length, travel = type(at), leave + 1 - enter, _travel(move)
     # The marks that the interval passes over move the other way, by its length.
@@ -86,8 +88,10 @@ def _displacement(move: Move, at: Any) -> Any:
 
 @step
 def move_in_tour(tour: Tour, drift: Floats, stem: Indices, outer: int, change: float) -> None:
-    """Move the subtree of `stem[-1]` to hang from `outer` by `stem[0]`, and add `change` to its
-    drift."""
+    """Make `stem[0]` a child of `outer`, with all the old subtree of `stem[-1]` below it.
+
+    Adds `change` to the potentials of the moved nodes.
+    """
     top, inner = stem[-1], stem[0]
     move = Move(
         signed(tour[ENTER, top]),
@@ -98,10 +102,10 @@ def move_in_tour(tour: Tour, drift: Floats, stem: Indices, outer: int, change: f
     for node in range(len(drift)):
         drift[node] += change if _within(tour[VISIT, node], move.enter, move.leave) else 0.0
     for mark in range(MARKS):
-        places = tour[mark]
-        for node in range(len(places)):
-            places[node] += _displacement(move, places[node])
-    # The stem turns over, so each of its nodes takes the marks that the one before it held.
+        positions = tour[mark]
+        for node in range(len(positions)):
+            positions[node] += _displacement(move, positions[node])
+    # The stem is reversed, so each of its nodes takes the marks that the node before it held.
     enter, leave = np.int16(move.enter + _travel(move)), np.int16(move.leave + _travel(move))
     for node in stem:
         held_enter, held_leave = tour[ENTER, node], tour[LEAVE, node]

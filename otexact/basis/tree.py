@@ -31,7 +31,7 @@ class Tree(NamedTuple):
     cost: Floats
     order: Indices  # parents before children, as of `refresh`
     potentials: Potentials  # as of `refresh`
-    drift: Floats  # their change since then, less any offset in the chain
+    drift: Floats  # per node: the change in potential since `refresh`, less any group offset
     tour: Tour
     chain: Chain | None
     path: IndexMatrix  # scratch for the two sides of a cycle
@@ -39,7 +39,7 @@ class Tree(NamedTuple):
 
 @builder
 def empty_paths(nodes: int) -> IndexMatrix:
-    """A climb goes a little past the root, which is its own parent."""
+    """Scratch for the two sides of a cycle. A climb may repeat the root, which is its own parent."""
     return np.empty((2, 2 * (nodes + FIRST_CLIMB)), np.uint32)
 
 
@@ -111,13 +111,13 @@ def _lay_out(tree: Tree, chain: Chain | None) -> None:
 
 @builder
 def lay_out(tree: Tree) -> None:
-    """Make the tour or the chain, from the parents and `tree.order`."""
+    """Build the tour or the chain from `tree.parent` and `tree.order`."""
     _lay_out(tree, tree.chain)
 
 
 @builder
 def sort_top_down(tree: Tree) -> None:
-    """Write `tree.order`, which keeps close to the order of the nodes' numbers."""
+    """List parents before children in `tree.order`, as near as possible to numerical order."""
     root, waiting = root_of(tree), tree.path[0]
     is_sorted = np.zeros(root + 1, np.bool_)
     tree.order[0], is_sorted[root], count = root, True, 1
@@ -142,9 +142,10 @@ def _reset_drift(tree: Tree, chain: Chain | None) -> None:
 
 @kernel
 def refresh(tree: Tree) -> Floats:
-    """Recompute the order and the potentials from the arc costs, which removes all drift.
+    """Recompute the order and the potentials from the arc costs, and reset the drifts to zero.
 
-    Returns how far each potential errs on purpose: downwards for a source, upwards for a sink.
+    Each potential is moved towards feasibility by a bound on its rounding error: down for a source,
+    up for a sink. Returns those bounds.
     """
     _reset_drift(tree, tree.chain)
     sort_top_down(tree)

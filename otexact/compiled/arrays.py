@@ -1,7 +1,7 @@
-"""The types that kernels take. A kernel's annotations are its declared signature.
+"""The array types that kernels take. A kernel's annotations are its declared signature.
 
-Every array is C-ordered. One that is *given* may be the user's own: it need not be writable,
-and a kernel that writes to it does not compile.
+Every array is C-ordered. A `Const` array may belong to the user: it need not be writable, and a
+kernel that writes to it does not compile.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,8 @@ class Layout(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A kernel is compiled for each of `dtypes`. Choices of one `name` are made together."""
+    """A kernel is compiled once for each of `dtypes`. Arguments whose choices have the same `name`
+    change type together."""
 
     name: str
     dtypes: tuple[type, ...]
@@ -30,14 +31,14 @@ _WORKING = Choice("working", (np.float64, np.float32))
 
 Floats = Annotated[NDArray[np.float64], Layout(np.float64)]
 Matrix = Annotated[NDArray[np.float64], Layout(np.float64, 2)]
-GivenFloats = Annotated[NDArray[np.float64], Layout(np.float64, 1, False)]
-GivenMatrix = Annotated[NDArray[np.float64], Layout(np.float64, 2, False)]
+ConstFloats = Annotated[NDArray[np.float64], Layout(np.float64, 1, False)]
+ConstMatrix = Annotated[NDArray[np.float64], Layout(np.float64, 2, False)]
 RealMatrix = Annotated[NDArray[Any], Layout(_REAL, 2)]
-GivenRealMatrix = Annotated[NDArray[Any], Layout(_REAL, 2, False)]
+ConstRealMatrix = Annotated[NDArray[Any], Layout(_REAL, 2, False)]
 WorkingMatrix = Annotated[NDArray[Any], Layout(_WORKING, 2)]
 
 Integers = Annotated[NDArray[np.integer[Any]], Layout(np.int64)]
-GivenIntegers = Annotated[NDArray[np.integer[Any]], Layout(np.int64, 1, False)]
+ConstIntegers = Annotated[NDArray[np.integer[Any]], Layout(np.int64, 1, False)]
 IntegerMatrix = Annotated[NDArray[np.integer[Any]], Layout(np.int64, 2)]
 #: Unsigned indices spare numba's check for negative ones in every pointer chase.
 Indices = Annotated[NDArray[np.uint32], Layout(np.uint32)]
@@ -51,7 +52,7 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 as_index = cast(Callable[[Any], int], np.uint32)
 
 
-def as_integers(indices: NDArray[Any]) -> GivenIntegers:
+def as_integers(indices: NDArray[Any]) -> ConstIntegers:
     """Indices of any type and layout, as kernels take them."""
     return np.ascontiguousarray(indices, np.int64)
 

@@ -11,7 +11,7 @@ from otexact.compiled.roles import Body
 from otexact.compiled.sources import fingerprint
 
 _SWITCH = "OTEXACT_KERNELS"
-# Whoever sets these wants what only the JIT can do.
+# Only the JIT can honour these settings of numba's.
 _JIT_SWITCHES = ("NUMBA_BOUNDSCHECK", "NUMBA_DISABLE_JIT")
 
 
@@ -44,7 +44,7 @@ def _bind_by_jit(reason: str, kernel: Body) -> Body:
 
 @functools.cache
 def backend() -> Backend:
-    """The package calls this as soon as it has defined all its kernels."""
+    """Decide how kernels run. The package calls this once it has defined all of them."""
     fingerprint()
     try:
         native = NativeKernels(_wanted_levels())

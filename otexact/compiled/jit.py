@@ -13,7 +13,7 @@ from numba import types
 from otexact.compiled import lowering  # noqa: F401
 from otexact.compiled.arrays import Layout
 from otexact.compiled.roles import MARKED, Body
-from otexact.compiled.signatures import Group, checker, misfit, signatures_of
+from otexact.compiled.signatures import Group, checker, signature_error, signatures_of
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
@@ -29,8 +29,8 @@ def numba_type(declared: Any) -> Any:
     return _SCALARS[declared]
 
 
-def _introduce_marked() -> None:
-    """Let compiled code call the marked functions."""
+def _register_marked() -> None:
+    """Give each marked function a numba dispatcher, so that compiled code can call it."""
     for name, body, allocates in MARKED:
         # A Python wrapper would double the compile time. And without numba's runtime, passing a
         # named tuple of arrays costs no reference counting.
@@ -91,7 +91,7 @@ def bind(kernel: Body, reason: str) -> Body:
             if fits(arguments):
                 entry = entries[k] = entries[k] or _entry(kernel, signatures[k], reason)
                 return entry(*arguments)
-        raise misfit(kernel, arguments)
+        raise signature_error(kernel, arguments)
 
     return call
 
@@ -100,7 +100,7 @@ _IS_DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 # Machine code lives only as long as its dispatcher.
 _DISPATCHERS: list[Any] = []
 if not _IS_DISABLED:
-    _introduce_marked()
+    _register_marked()
 
 with suppress(ImportError, AttributeError):
     from numba.core.compiler_lock import global_compiler_lock

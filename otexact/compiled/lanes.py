@@ -20,12 +20,12 @@ NARROW_WIDTH = VECTOR_BYTES // 4
 Lanes = NDArray[Any]
 
 
-def spread(value: float) -> Lanes:
+def broadcast(value: float) -> Lanes:
     """`value` in every float64 lane."""
     return np.full(WIDTH, value)
 
 
-def spread_like(array: NDArray[Any], value: float) -> Lanes:
+def broadcast_like(array: NDArray[Any], value: float) -> Lanes:
     """`value` in every lane of the type that `array` holds."""
     return np.full(VECTOR_BYTES // array.itemsize, value, array.dtype)
 
@@ -65,27 +65,27 @@ def add_square(sums: Lanes, x: Lanes) -> Lanes:
     return sums + x * x
 
 
-def root(x: Lanes) -> Lanes:
+def sqrt(x: Lanes) -> Lanes:
     """The square root of each lane."""
     return np.sqrt(x)
 
 
-def lesser(x: Lanes, y: Lanes | float) -> Lanes:
+def minimum(x: Lanes, y: Lanes | float) -> Lanes:
     """The smaller in each lane; `y` where either is NaN."""
     return np.where(x < y, x, y)
 
 
-def greater(x: Lanes, y: Lanes | float) -> Lanes:
+def maximum(x: Lanes, y: Lanes | float) -> Lanes:
     """The larger in each lane; `y` where either is NaN."""
     return np.where(x > y, x, y)
 
 
-def smallest(lanes: Lanes) -> Any:
+def min_lane(lanes: Lanes) -> Any:
     """The least lane. None may be NaN."""
     return lanes.min()
 
 
-def largest(lanes: Lanes) -> Any:
+def max_lane(lanes: Lanes) -> Any:
     """The greatest lane. None may be NaN."""
     return lanes.max()
 
@@ -115,7 +115,7 @@ def at_most(x: Lanes, y: Lanes | float) -> int:
     return _mask_of(np.less_equal(x, y))
 
 
-def choose(mask: int, x: Lanes | float, y: Lanes | float) -> Lanes:
+def where(mask: int, x: Lanes | float, y: Lanes | float) -> Lanes:
     """float64 lanes: `x` in those of `mask`, and `y` in the others."""
     return np.where(mask >> np.arange(WIDTH) & 1, x, y)
 

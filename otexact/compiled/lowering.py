@@ -16,7 +16,8 @@ Emitter = Callable[..., Any]
 #: Gives the numba type of a result from those of the arguments.
 Typer = Callable[..., Any]
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 _CACHE_LINE = 64
 
 
@@ -41,7 +42,7 @@ def _lanes_among(*kinds: Any) -> Any:
 
 
 def _lower(function: Any, emit: Emitter, *argument_types: Any) -> None:
-    """Hand `emit` the builder and its arguments, with floats spread and integers widened."""
+    """Hand `emit` the builder and its arguments, with floats broadcast and integers widened."""
 
     @lower_builtin(function, *argument_types)
     def implementation(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -52,7 +53,7 @@ def _lower(function: Any, emit: Emitter, *argument_types: Any) -> None:
                 return context.make_array(kind)(context, builder, value)
             if isinstance(kind, types.Float):
                 element = context.cast(builder, value, kind, vector.element)
-                return _spread(builder, element, vector.width)
+                return _broadcast(builder, element, vector.width)
             if isinstance(kind, types.Integer):
                 return context.cast(builder, value, kind, types.int64)
             return value
@@ -87,7 +88,7 @@ def _element(vector: Any) -> Any:
     return vector.element
 
 
-def _spread(builder: Any, scalar: Any, width: int) -> Any:
+def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
     empty = ir.VectorType(scalar.type, width)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _I32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_I32, width)(None))
@@ -125,7 +126,7 @@ def _fit(builder: Any, array: Any, start: Any, width: int) -> tuple[Any, Any]:
     """Whether `array[start:]` fills all the lanes, and the flags of those that it does fill."""
     left = builder.sub(array.nitems, start)
     numbers = ir.VectorType(_I64, width)(list(range(width)))
-    inside = builder.icmp_signed("<", numbers, _spread(builder, left, width))
+    inside = builder.icmp_signed("<", numbers, _broadcast(builder, left, width))
     return builder.icmp_signed(">=", left, _I64(width)), inside
 
 
@@ -160,11 +161,11 @@ def _compare(builder: Any, relation: str, x: Any, y: Any) -> Any:
     return (builder.icmp_signed if _is_integer(x) else builder.fcmp_ordered)(relation, x, y)
 
 
-def _lesser(builder: Any, x: Any, y: Any) -> Any:
+def _minimum(builder: Any, x: Any, y: Any) -> Any:
     return builder.select(_compare(builder, "<", x, y), x, y)
 
 
-def _greater(builder: Any, x: Any, y: Any) -> Any:
+def _maximum(builder: Any, x: Any, y: Any) -> Any:
     return builder.select(_compare(builder, ">", x, y), x, y)
 
 
@@ -198,23 +199,23 @@ def _arithmetic(instruction: str) -> Emitter:
     return emit
 
 
-_emits(lanes.spread, _always(_DOUBLES))(lambda builder, value: value)
+_emits(lanes.broadcast, _always(_DOUBLES))(lambda builder, value: value)
 _emits(lanes.load, _always(_DOUBLES))(_load)
 _emits(lanes.store, _always(types.none))(_store)
-_emits(lanes.lesser, _lanes_among)(_lesser)
-_emits(lanes.greater, _lanes_among)(_greater)
-_emits(lanes.smallest, _element)(_reduction(_lesser))
-_emits(lanes.largest, _element)(_reduction(_greater))
+_emits(lanes.minimum, _lanes_among)(_minimum)
+_emits(lanes.maximum, _lanes_among)(_maximum)
+_emits(lanes.min_lane, _element)(_reduction(_minimum))
+_emits(lanes.max_lane, _element)(_reduction(_maximum))
 _emits(lanes.sum_of, _element)(_reduction(_arithmetic("add")))
 _emits(lanes.below, _always(types.int64))(_mask("<"))
 _emits(lanes.at_most, _always(types.int64))(_mask("<="))
 _emits(lanes.count_lanes, _always(types.int64))(lambda builder, mask: builder.ctpop(mask))
 
 
-@_emits(lanes.spread_like, _of_array)
+@_emits(lanes.broadcast_like, _of_array)
 def _(builder: Any, array: Any, value: Any) -> Any:
     if value.type == _I64:
-        return _spread(builder, builder.trunc(value, _I32), lanes.NARROW_WIDTH)
+        return _broadcast(builder, builder.trunc(value, _I32), lanes.NARROW_WIDTH)
     return value
 
 
@@ -254,7 +255,7 @@ def _(builder: Any, sums: Any, x: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, x, sums)
 
 
-@_emits(lanes.root, _lanes_among)
+@_emits(lanes.sqrt, _lanes_among)
 def _(builder: Any, x: Any) -> Any:
     return _call(builder, f"llvm.sqrt.{_suffix(x.type)}", x.type, x)
 
@@ -263,13 +264,13 @@ def _(builder: Any, x: Any) -> Any:
 def _(builder: Any, best: Any, second: Any) -> Any:
     while best.type.count > 1:
         bests, seconds = _halves(builder, best), _halves(builder, second)
-        best = _lesser(builder, *bests)
-        second = _lesser(builder, _greater(builder, *bests), _lesser(builder, *seconds))
+        best = _minimum(builder, *bests)
+        second = _minimum(builder, _maximum(builder, *bests), _minimum(builder, *seconds))
     pair = [builder.extract_element(vector, _I32(0)) for vector in (best, second)]
     return cgutils.pack_array(builder, pair)
 
 
-@_emits(lanes.choose, _always(_DOUBLES))
+@_emits(lanes.where, _always(_DOUBLES))
 def _(builder: Any, mask: Any, x: Any, y: Any) -> Any:
     bits = builder.trunc(mask, ir.IntType(lanes.WIDTH))
     return builder.select(builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.WIDTH)), x, y)

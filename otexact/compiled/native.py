@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.compiled.roles import Body
-from otexact.compiled.signatures import misfit, signatures_of
+from otexact.compiled.signatures import signature_error, signatures_of
 from otexact.compiled.sources import fingerprint
 
 
@@ -30,8 +30,8 @@ LEVELS = (
     if platform.machine().lower() in ("x86_64", "amd64")
     else {"baseline": Level("generic", ())}
 )
-#: Each level is built as so many modules, which cores compile side by side. A kernel goes into the
-#: first whose prefix its own module has.
+#: Each level is built as several extension modules, so that cores can compile them in parallel.
+#: A kernel goes into the first part that lists a prefix of its Python module's name.
 PARTS = {
     "small": ("otexact.methods.small",),
     "costs": ("otexact.costs",),
@@ -92,7 +92,7 @@ class NativeKernels:
 
     def bind(self, kernel: Body) -> Body:
         def refuse(*arguments: Any) -> None:
-            raise misfit(kernel, arguments)
+            raise signature_error(kernel, arguments)
 
         module, signatures = self._parts[part_of(kernel)], signatures_of(kernel)
         variants = [(x, getattr(module, symbol_of(kernel, k))) for k, x in enumerate(signatures)]

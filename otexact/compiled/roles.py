@@ -1,9 +1,11 @@
-"""The three roles of compiled code. Marking a function imports no compiler.
+"""Decorators that mark a function for compilation. Marking imports no compiler.
 
-A `kernel` is called from Python, with arguments that fit its annotations. It releases the GIL,
-does a bounded amount of work so that Ctrl-C is heard, and never returns a tuple of arrays, which
-turns Ctrl-C into a SystemError. Kernels are built from `step`s, which allocate nothing and return
-no arrays, and `builder`s, which may. Called from Python, those two run as Python.
+A `kernel` is called from Python, with arguments that fit its annotations. It releases the GIL and
+does a bounded amount of work, so that Python can handle Ctrl-C between calls. It never returns a
+tuple of arrays, because numba would then turn Ctrl-C into a SystemError.
+
+Kernels call two kinds of helper. A `step` is inlined, allocates nothing and returns no array. A
+`builder` may allocate. Called from Python, both run as plain Python.
 """
 
 import functools
@@ -15,7 +17,7 @@ Body = Callable[..., Any]
 
 
 class Marked(NamedTuple):
-    """Other code knows `body` as `name`."""
+    """A function to compile. Other code calls it through `name`, which may wrap `body`."""
 
     name: Body
     body: Body
@@ -28,7 +30,7 @@ _bind: Callable[[Body], Body]
 
 
 def bind_kernels_with(bind: Callable[[Body], Body]) -> None:
-    """`bind` gives the compiled form of a kernel, when that is first called."""
+    """Set the function that returns a kernel's compiled form, on the kernel's first call."""
     global _bind
     _bind = bind
 

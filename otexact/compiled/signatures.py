@@ -108,7 +108,7 @@ def _described(x: Any) -> str:
     return "".join(word for word, is_fine in faults.items() if not is_fine) + f"{x.dtype}[{x.ndim}]"
 
 
-def misfit(function: Callable[..., Any], arguments: tuple[Any, ...]) -> TypeError:
+def signature_error(function: Callable[..., Any], arguments: tuple[Any, ...]) -> TypeError:
     return TypeError(
         f"the kernel {function.__module__}.{function.__name__} has no signature for "
         f"{_described(arguments)}; this is a fault in otexact"

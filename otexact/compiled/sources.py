@@ -6,7 +6,7 @@ import zlib
 
 # Compiled code lives in these layers, and so do the constants that it takes in.
 _LAYERS = tuple(f"otexact.{name}." for name in ("compiled", "basis", "costs", "engine", "methods"))
-# These shape the machine code, but are imported only to make it.
+# These modules affect the machine code, but are imported only when it is compiled.
 _COMPILER = ("cache", "jit", "lowering")
 
 

@@ -39,13 +39,19 @@ def usable_cores() -> int:
 
 
 def stop_if_abandoned() -> None:
-    """Only the main thread hears Ctrl-C, so long work calls this between kernels."""
+    """Raise if this thread's work is no longer wanted.
+
+    Only the main thread receives Ctrl-C, so long work on any thread calls this between kernels.
+    """
     if _this_thread.is_abandoned():
         raise _Abandoned
 
 
 def checkpoint() -> None:
-    """Long passes call this between kernels. It stops work that is abandoned or overdue."""
+    """Raise if this thread's work is no longer wanted, or its deadline has passed.
+
+    Long passes over the costs call this between kernels.
+    """
     stop_if_abandoned()
     if time.monotonic() > _this_thread.deadline:
         raise OutOfTime
@@ -66,7 +72,7 @@ class _Work(Generic[Item, Outcome]):
     that is raised does not depend on the threads' timing."""
 
     def __init__(self, function: Callable[[Item], Outcome], items: list[Item]) -> None:
-        self._function, self._items, self._turns = function, items, itertools.count()
+        self._function, self._items, self._next_index = function, items, itertools.count()
         self._is_caller_abandoned = _this_thread.is_abandoned
         self._deadline = _this_thread.deadline
         self.outcomes: list[Any] = [None] * len(items)
@@ -74,17 +80,17 @@ class _Work(Generic[Item, Outcome]):
         #: The items from this one on are not wanted.
         self.end = len(items)
 
-    def take_part(self) -> None:
-        before, turn = _this_thread.is_abandoned, 0
-        _this_thread.is_abandoned = lambda: turn >= self.end or self._is_caller_abandoned()
+    def run(self) -> None:
+        before, index = _this_thread.is_abandoned, 0
+        _this_thread.is_abandoned = lambda: index >= self.end or self._is_caller_abandoned()
         _this_thread.deadline = self._deadline
         try:
-            while (turn := next(self._turns)) < self.end:
-                self.outcomes[turn] = self._function(self._items[turn])
+            while (index := next(self._next_index)) < self.end:
+                self.outcomes[index] = self._function(self._items[index])
         except _Abandoned:
             pass
         except Exception as error:  # noqa: BLE001  # the caller raises it
-            self.errors[turn] = error
+            self.errors[index] = error
             self.end = min(self.errors)
         finally:
             _this_thread.is_abandoned = before
@@ -100,10 +106,10 @@ def map_on_threads(
     work, helpers = _Work(function, items), []
     try:
         for _ in range(min(threads, len(items)) - 1):
-            helper = threading.Thread(target=work.take_part)
+            helper = threading.Thread(target=work.run)
             helper.start()
             helpers.append(helper)
-        work.take_part()
+        work.run()
         for helper in helpers:
             helper.join()
     finally:

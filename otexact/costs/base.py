@@ -12,7 +12,7 @@ from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import checkpoint
-from otexact.costs.duplicates import Leaders
+from otexact.costs.duplicates import Representatives
 from otexact.costs.network import Network
 from otexact.lazy import scipy
 
@@ -40,17 +40,17 @@ class Cost(ABC):
     """The costs of the arcs between m sources and n sinks. An infinite cost forbids its arc."""
 
     shape: tuple[int, int]
-    #: Whether `neighbours` of a basis is a better arc list than the cheapest arcs seen so far.
-    shields = False
+    #: Whether the `neighbours` of the basis make a better arc list than the cheapest arcs do.
+    uses_shielding = False
     #: Whether the plan that keeps rows and columns in order is optimal for any masses.
     is_monge = False
     is_sparse = False
-    #: Whether even `values` takes a search for each row.
-    is_searched = False
+    #: Whether even `values` needs a shortest-path search for each row.
+    needs_path_search = False
     #: Whether sinks with close numbers have close costs.
-    is_spatial = False
-    #: How fast the penalty on unplaced mass rises: gently where pricing is cheap.
-    penalty_growth = 3.0
+    is_spatially_ordered = False
+    #: The factor by which the cost of unplaced mass rises in each round. Affects only speed.
+    artificial_cost_growth = 3.0
 
     @abstractmethod
     def values(self, rows: Integers, columns: Integers) -> Floats:
@@ -58,11 +58,11 @@ class Cost(ABC):
 
     @abstractmethod
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        """About `per_row` arcs of least `cost - v` in each row, the least always among them."""
+        """About `per_row` arcs of least `cost - v` in each row, always including the least."""
 
     @abstractmethod
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        """Some of the arcs that violate the potentials; none only if there are none."""
+        """Some of the arcs that violate the potentials. It is empty only if no arc does."""
 
     @abstractmethod
     def row_minima(self, v: Floats) -> Floats:
@@ -76,7 +76,7 @@ class Cost(ABC):
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         """The cost between ascending `rows` and `columns`, which it may reorder for locality."""
 
-    def cheapest_ends(self) -> tuple[Integers, Integers]:
+    def cheapest_partners(self) -> tuple[Integers, Integers]:
         """The cheapest column of each row, and the cheapest row of each column."""
         (m, n), columns = self.shape, []
         rows, least = np.zeros(n, np.int64), np.full(n, np.inf)
@@ -93,17 +93,17 @@ class Cost(ABC):
         """The pattern of the admissible arcs, or None if all are."""
         return None
 
-    def span(self) -> tuple[float, float]:
-        """Bounds on the finite costs that take no further pass over them."""
+    def cost_range(self) -> tuple[float, float]:
+        """Bounds on the finite costs, as tight as is possible without a pass over them."""
         return -np.inf, np.inf
 
     def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """Potentials that are feasible on every arc, and take no further pass either."""
-        least = self.span()[0]
+        """Potentials that are feasible on every arc, found without a pass over the costs."""
+        least = self.cost_range()[0]
         return np.full(len(a), least if least < np.inf else 0.0), np.zeros(len(b))
 
-    def leaders(self) -> Leaders | None:
-        """Which sources, and which sinks, have equal costs, if enough do for merging to pay."""
+    def duplicates(self) -> Representatives | None:
+        """The sources and the sinks that have identical costs, if merging them would save time."""
         return None
 
     def network(self) -> Network | None:
@@ -111,11 +111,11 @@ class Cost(ABC):
         return None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
-        """A smaller problem whose potentials resemble this one's, if that is likely to pay."""
+        """A smaller problem whose potentials resemble this one's, if solving it would save time."""
         return None
 
     def neighbours(self, arcs: Arcs) -> Arcs:
-        """`arcs` and the arcs that lie beside them."""
+        """`arcs`, and the arcs that differ from them by one step at one end."""
         return arcs
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:

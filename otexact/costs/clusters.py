@@ -4,21 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenMatrix, Integers
+from otexact.compiled.arrays import ConstMatrix, Floats, Integers
 from otexact.compiled.roles import kernel, step
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
-#: How many points are pooled into one.
-GROUP = 4
-#: No tree over 2^27 points is deeper than this.
-MOST_DEPTH = 64
+#: How many points are pooled into one point of a coarser problem.
+POOL_SIZE = 4
+#: No k-d tree over 2^27 points is deeper than this.
+MAX_DEPTH = 64
+# The direction of a split is chosen from a sample of this many points.
 _SAMPLED_POINTS = 64
-# A dimension is measured on some patches of this many groups, of which there must be a few.
-_GROUPS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 16, 4, 64
+# A cloud's local dimension is estimated from patches of this many pools each.
+_POOLS_PER_PATCH = 16
+_MIN_PATCHES = 4
+_MAX_PATCHES = 64
 
 
 class Pooled(NamedTuple):
-    """Consecutive points of a spatial order, pooled by `GROUP`."""
+    """Runs of `POOL_SIZE` consecutive points of a spatial order, each merged into one."""
 
     mass: Floats
     centre: Floats  # of mass
@@ -32,40 +35,40 @@ def middle_of(start: int, stop: int, leaf: int) -> int:
 
 
 @step
-def _widest_axis(points: GivenMatrix, members: Candidates) -> int:
+def _widest_dim(points: ConstMatrix, members: Candidates) -> int:
     widest, most = 0, -1.0
     stride = 1 + len(members.column) // _SAMPLED_POINTS
-    for axis in range(points.shape[1]):
+    for dim in range(points.shape[1]):
         count = total = squares = 0.0
         for at in range(0, len(members.column), stride):
-            offset = points[members.column[at], axis] - points[members.column[0], axis]
+            offset = points[members.column[at], dim] - points[members.column[0], dim]
             count += 1
             total += offset
             squares += offset * offset
         scatter = squares - total * total / count
         if scatter > most:
-            widest, most = axis, scatter
+            widest, most = dim, scatter
     return widest
 
 
 @kernel
-def spatial_order(points: GivenMatrix, leaf: int) -> Integers:
-    """The order of the leaves of a k-d tree that splits at `middle_of`, down to `GROUP` points."""
+def spatial_order(points: ConstMatrix, leaf: int) -> Integers:
+    """The order of the leaves of a k-d tree that splits at `middle_of`, down to single pools."""
     everything = empty_candidates(len(points))
     for at in range(len(points)):
         everything.column[at] = at
-    ranges, depth = np.empty((MOST_DEPTH, 2), np.int64), 1
+    ranges, depth = np.empty((MAX_DEPTH, 2), np.int64), 1
     ranges[0, 0], ranges[0, 1] = 0, len(points)
     while depth:
         depth -= 1
         start, stop = ranges[depth, 0], ranges[depth, 1]
-        if stop - start <= GROUP:
+        if stop - start <= POOL_SIZE:
             continue
         members = Candidates(everything.score[start:stop], everything.column[start:stop])
-        axis = _widest_axis(points, members)
+        dim = _widest_dim(points, members)
         for at in range(stop - start):
-            members.score[at] = points[members.column[at], axis]
-        middle = middle_of(start, stop, leaf if stop - start > leaf else GROUP)
+            members.score[at] = points[members.column[at], dim]
+        middle = middle_of(start, stop, leaf if stop - start > leaf else POOL_SIZE)
         keep_best(members, stop - start, middle - start, start)
         ranges[depth, 1] = middle
         ranges[depth + 1, 0], ranges[depth + 1, 1] = middle, stop
@@ -74,26 +77,31 @@ def spatial_order(points: GivenMatrix, leaf: int) -> Integers:
 
 
 def dimension_of(points: Floats) -> float:
-    """How many dimensions points in `spatial_order` fill near each other; 0 if that is unclear."""
-    count = len(points) // (_GROUPS_PER_PATCH * GROUP)
-    if count < _FEWEST_PATCHES:
+    """Estimate the local dimension of points that are in `spatial_order`; 0 if it is unclear.
+
+    The estimate compares the variance within a pool with that within a patch of many pools.
+    """
+    count = len(points) // (_POOLS_PER_PATCH * POOL_SIZE)
+    if count < _MIN_PATCHES:
         return 0.0
-    patches = points[: count * _GROUPS_PER_PATCH * GROUP].reshape(
-        count, _GROUPS_PER_PATCH, GROUP, -1
+    patches = points[: count * _POOLS_PER_PATCH * POOL_SIZE].reshape(
+        count, _POOLS_PER_PATCH, POOL_SIZE, -1
     )
-    patches = patches[:: 1 + count // _MOST_PATCHES]
+    patches = patches[:: 1 + count // _MAX_PATCHES]
     of_group = np.median(patches.var(axis=2, ddof=1).sum(axis=-1))
     of_patch = np.median(patches.var(axis=(1, 2)).sum(axis=-1))
     if not 0 < of_group < of_patch:
         return 0.0
-    dimension = 2 * np.log(_GROUPS_PER_PATCH) / (np.log(of_patch) - np.log(of_group))
-    # Noise around a curve makes groups nearly as wide as patches, which reads as any dimension.
+    dimension = 2 * np.log(_POOLS_PER_PATCH) / (np.log(of_patch) - np.log(of_group))
+    # Noise around a curve makes pools nearly as wide as patches, which inflates the estimate.
     return float(min(dimension, points.shape[1]))
 
 
 def subsample(mass: Floats, order: Integers, count: int) -> tuple[Integers, Floats]:
-    """The middle point of each of `count` equal shares of the mass along `order`. Returns the
-    distinct points, and the mass that each stands for."""
+    """Split the mass into `count` equal shares along `order`, and pick the middle point of each.
+
+    Returns the distinct points, and the mass that each stands for.
+    """
     totals = mass[order].cumsum()
     drawn = np.searchsorted(totals[:-1], (np.arange(count) + 0.5) * (totals[-1] / count))
     points, times = np.unique(order[drawn], return_counts=True)
@@ -102,9 +110,9 @@ def subsample(mass: Floats, order: Integers, count: int) -> tuple[Integers, Floa
 
 def pool(points: Floats, mass: Floats, order: Integers) -> Pooled:
     """Pool points of positive mass along `order`."""
-    padding = -len(order) % GROUP
-    members = np.append(order, np.full(padding, order[-1])).reshape(-1, GROUP)
-    weights = np.append(mass[order], np.zeros(padding)).reshape(-1, GROUP)
+    padding = -len(order) % POOL_SIZE
+    members = np.append(order, np.full(padding, order[-1])).reshape(-1, POOL_SIZE)
+    weights = np.append(mass[order], np.zeros(padding)).reshape(-1, POOL_SIZE)
     total, grouped = weights.sum(axis=1), points[members]
     centre = np.einsum("gk,gkd->gd", weights / total[:, None], grouped)
     offsets = grouped - centre[:, None]

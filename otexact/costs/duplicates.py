@@ -1,34 +1,33 @@
-"""Find equal points, and equal rows and columns of a matrix.
+"""Find identical points, and identical rows and columns of a matrix.
 
-The first of some equal ones is their *leader*. Hashes propose the leaders, and a comparison of
-every entry confirms them.
+The first of a set of identical rows is their *representative*. Hashes propose the representatives,
+and a comparison of every entry confirms them.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from otexact.compiled.arrays import GivenIntegers, GivenRealMatrix, Integers, signed, unsigned
+from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Integers, signed, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
 
-#: The leader of each source, and of each sink.
-Leaders = tuple[Integers, Integers]
+#: For each source, and for each sink, the first one that is identical to it.
+Representatives = tuple[Integers, Integers]
 
-# Merging a matrix pays if it leaves no more than this share of the entries.
-_MOST_ENTRIES_LEFT = 0.4
-# So many entries of each row, and of each column, rule most matrices out.
-_PROBED = 16
-# Among this many rows, some repeat if there are no more than a few hundred kinds.
-_SAMPLED = 32
+# These affect only speed.
+_MAX_ENTRIES_LEFT = 0.4  # merge only if at most this share of the matrix remains
+_PROBED_ENTRIES = 16  # hashing this many entries of each row rules most matrices out
+_SAMPLED_ROWS = 32  # some of these repeat if there are at most a few hundred distinct rows
 _ENTRIES_PER_CALL = 2**24
-# Odd numbers with no pattern in their bits.
-_MIXER, _STIRRER = signed(0x1E3779B97F4A7C15), signed(0x3F58476D1CE4E5B9)
+# Hash multipliers: odd numbers with no pattern in their bits.
+_MIX_MULTIPLIER = signed(0x1E3779B97F4A7C15)
+_INDEX_MULTIPLIER = signed(0x3F58476D1CE4E5B9)
 
 
 @step
 def _mixed(bits: int) -> int:
-    bits = (bits ^ (bits >> 31)) * _MIXER
+    bits = (bits ^ (bits >> 31)) * _MIX_MULTIPLIER
     return bits ^ (bits >> 29)
 
 
@@ -40,19 +39,19 @@ def _bits_of(entry: float) -> int:
 
 
 @kernel
-def _add_hashes(block: GivenRealMatrix, first_row: int, rows: Integers, columns: Integers) -> None:
+def _add_hashes(block: ConstRealMatrix, first_row: int, rows: Integers, columns: Integers) -> None:
     """Add a block of rows to the hashes of all `rows` and `columns`."""
     for at in range(len(block)):
-        row_key, total = _mixed((first_row + at + 1) * _STIRRER) | 1, 0
+        row_key, total = _mixed((first_row + at + 1) * _INDEX_MULTIPLIER) | 1, 0
         for column in range(block.shape[1]):
             bits = _bits_of(block[at, column])
-            total += bits * (_mixed((column + 1) * _STIRRER) | 1)
+            total += bits * (_mixed((column + 1) * _INDEX_MULTIPLIER) | 1)
             columns[column] += bits * row_key
         rows[first_row + at] += total
 
 
 @kernel
-def first_alike(keys: GivenIntegers) -> Integers:
+def first_occurrences(keys: ConstIntegers) -> Integers:
     """Where each key first occurs."""
     size = 1
     while size < 2 * len(keys):
@@ -69,11 +68,16 @@ def first_alike(keys: GivenIntegers) -> Integers:
 
 
 @kernel
-def repeated_share(matrix: GivenRealMatrix) -> float:
-    """The share of a few rows, or if it is greater of a few columns, that seem to repeat another.
-    It is cheap enough for a small problem."""
+def repeated_share(matrix: ConstRealMatrix) -> float:
+    """Estimate the share of rows that repeat another, and that of columns. Returns the larger.
+
+    It looks at a sample only, so it is cheap enough for a small problem.
+    """
     (m, n), repeats = matrix.shape, 0
-    rows, columns = np.zeros(min(m, _SAMPLED), np.int64), np.zeros(min(n, _SAMPLED), np.int64)
+    rows, columns = (
+        np.zeros(min(m, _SAMPLED_ROWS), np.int64),
+        np.zeros(min(n, _SAMPLED_ROWS), np.int64),
+    )
     for at in range(len(rows)):
         row = matrix[at * m // len(rows)]
         for column in range(n):
@@ -82,64 +86,74 @@ def repeated_share(matrix: GivenRealMatrix) -> float:
         for at in range(len(columns)):
             columns[at] += _bits_of(matrix[source, at]) * (2 * source + 1)
     for keys in (rows, columns):
-        first, count = first_alike(keys), 0
+        first, count = first_occurrences(keys), 0
         for at in range(len(keys)):
             count += first[at] != at
         repeats = max(repeats, count)
-    return repeats / _SAMPLED
+    return repeats / _SAMPLED_ROWS
 
 
 @kernel
-def _count_differences(matrix: GivenRealMatrix, leaders: Leaders, start: int, stop: int) -> int:
-    """Compare some rows with their leaders, and the leaders' columns with theirs."""
-    (row_leaders, column_leaders), count = leaders, 0
+def _count_differences(
+    matrix: ConstRealMatrix, representatives: Representatives, start: int, stop: int
+) -> int:
+    """Count the entries, in the rows from `start` to `stop`, that differ from their
+    representatives'."""
+    (of_rows, of_columns), count = representatives, 0
     for row in range(start, stop):
-        entries, leader = matrix[row], matrix[row_leaders[row]]
-        if row_leaders[row] == row:
+        entries, representative = matrix[row], matrix[of_rows[row]]
+        if of_rows[row] == row:
             for column in range(len(entries)):
-                count += entries[column] != entries[unsigned(column_leaders[column])]
+                count += entries[column] != entries[unsigned(of_columns[column])]
         else:
             for column in range(len(entries)):
-                count += entries[column] != leader[column]
+                count += entries[column] != representative[column]
     return count
 
 
-def _strips(matrix: GivenRealMatrix) -> Iterator[tuple[int, int]]:
+def _strips(matrix: ConstRealMatrix) -> Iterator[tuple[int, int]]:
     height = 1 + _ENTRIES_PER_CALL // matrix.shape[1]
     for start in range(0, len(matrix), height):
         checkpoint()
         yield start, min(start + height, len(matrix))
 
 
-def _proposed(matrix: GivenRealMatrix) -> Leaders:
+def _proposed(matrix: ConstRealMatrix) -> Representatives:
     rows, columns = (np.zeros(size, np.int64) for size in matrix.shape)
     for start, stop in _strips(matrix):
         _add_hashes(matrix[start:stop], start, rows, columns)
-    return first_alike(rows), first_alike(columns)
+    return first_occurrences(rows), first_occurrences(columns)
 
 
-def _are_confirmed(matrix: GivenRealMatrix, leaders: Leaders) -> bool:
-    return not any(_count_differences(matrix, leaders, *strip) for strip in _strips(matrix))
+def _are_confirmed(matrix: ConstRealMatrix, representatives: Representatives) -> bool:
+    return not any(_count_differences(matrix, representatives, *strip) for strip in _strips(matrix))
 
 
-def count_of(leaders: Integers) -> int:
-    """How many differ."""
-    return int(np.count_nonzero(leaders == np.arange(len(leaders))))
+def count_distinct(representatives: Integers) -> int:
+    """How many distinct rows there are."""
+    return int(np.count_nonzero(representatives == np.arange(len(representatives))))
 
 
-def leaders_of_points(points: GivenRealMatrix) -> Integers:
-    leaders = _proposed(points)[0], np.arange(points.shape[1])
-    return leaders[0] if _are_confirmed(points, leaders) else np.arange(len(points))
+def representatives_of_points(points: ConstRealMatrix) -> Integers:
+    representatives = _proposed(points)[0], np.arange(points.shape[1])
+    return representatives[0] if _are_confirmed(points, representatives) else np.arange(len(points))
 
 
-def leaders_of_matrix(matrix: GivenRealMatrix) -> Leaders | None:
-    """None unless merging pays."""
+def representatives_of_matrix(matrix: ConstRealMatrix) -> Representatives | None:
+    """The representatives, or None if merging would not shrink the matrix enough."""
 
-    def pays(leaders: Leaders) -> bool:
-        return count_of(leaders[0]) * count_of(leaders[1]) <= _MOST_ENTRIES_LEFT * matrix.size
+    def shrinks_enough(representatives: Representatives) -> bool:
+        return (
+            count_distinct(representatives[0]) * count_distinct(representatives[1])
+            <= _MAX_ENTRIES_LEFT * matrix.size
+        )
 
-    rows = _proposed(np.ascontiguousarray(matrix[:, :_PROBED]))[0]
-    if not pays((rows, _proposed(matrix[:_PROBED])[1])):
+    rows = _proposed(np.ascontiguousarray(matrix[:, :_PROBED_ENTRIES]))[0]
+    if not shrinks_enough((rows, _proposed(matrix[:_PROBED_ENTRIES])[1])):
         return None
-    leaders = _proposed(matrix)
-    return leaders if pays(leaders) and _are_confirmed(matrix, leaders) else None
+    representatives = _proposed(matrix)
+    return (
+        representatives
+        if shrinks_enough(representatives) and _are_confirmed(matrix, representatives)
+        else None
+    )

@@ -11,12 +11,12 @@ from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import RowCost
 from otexact.costs.network import Network, paths_from, shortest_of_each_pair
 
-# The chance that a node is left out of the next coarser network.
+# Each coarser network leaves out this share of the nodes, chosen at random. Affects only speed.
 _LEFT_OUT = 0.75
 
 
 def graph_cost(arcs: Arcs, nodes: int, is_directed: bool) -> GraphCost:
-    """Between all the nodes."""
+    """The cost between all the nodes of a graph with these arcs."""
     links = _distinct(join(arcs, reversed_arcs(arcs)), nodes)
     rank, everyone = np.random.default_rng(0).geometric(_LEFT_OUT, nodes) - 1, np.arange(nodes)
     arcs = _distinct(arcs, nodes) if is_directed else links
@@ -28,9 +28,9 @@ def _distinct(arcs: Arcs, nodes: int) -> Arcs:
 
 
 class GraphCost(RowCost):
-    """Each row takes a search of the graph, so whoever can should use the `network`."""
+    """Each row takes a search of the graph, so methods should use the `network` if they can."""
 
-    is_searched = True
+    needs_path_search = True
 
     def __init__(self, network: Network) -> None:
         self._network, self._nodes = network, len(network.rank)
@@ -66,13 +66,13 @@ class GraphCost(RowCost):
         arcs, _, _, sources, sinks = self._network
         return paths_from(arcs, self._nodes, sources, -u).distance[sinks]
 
-    def cheapest_ends(self) -> tuple[Integers, Integers]:
+    def cheapest_partners(self) -> tuple[Integers, Integers]:
         arcs, _, _, sources, sinks = self._network
         columns = self._nearest(reversed_arcs(arcs), sinks)[sources]
         return columns, self._nearest(arcs, sources)[sinks]
 
     def _nearest(self, arcs: Arcs, starts: Integers) -> Integers:
-        """For each node, which of `starts` reaches it soonest."""
+        """For each node, the index in `starts` of the start that is nearest to it."""
         place = np.zeros(self._nodes, np.int64)
         place[starts] = np.arange(len(starts))
         return place[paths_from(arcs, self._nodes, starts).origin]
@@ -82,5 +82,5 @@ class GraphCost(RowCost):
         part = whole._replace(sources=whole.sources[rows], sinks=whole.sinks[columns])
         return Restriction(rows, columns, GraphCost(part))
 
-    def span(self) -> tuple[float, float]:
+    def cost_range(self) -> tuple[float, float]:
         return 0.0, float(self._network.arcs.cost.sum())

@@ -5,7 +5,7 @@ import numpy as np
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.dense.cost import RowCost, stored_if_small
-from otexact.costs.duplicates import Leaders
+from otexact.costs.duplicates import Representatives
 from otexact.costs.sparse import SparseCost
 
 
@@ -33,12 +33,12 @@ class _Negated(RowCost):
             return Restriction(rows, columns, stored_if_small(self))
         return super().restrict(rows, columns)
 
-    def span(self) -> tuple[float, float]:
-        least, most = self._original.span()
+    def cost_range(self) -> tuple[float, float]:
+        least, most = self._original.cost_range()
         return -most, -least
 
-    def leaders(self) -> Leaders | None:
-        return self._original.leaders()
+    def duplicates(self) -> Representatives | None:
+        return self._original.duplicates()
 
 
 def _flip(costs: Floats) -> Floats:

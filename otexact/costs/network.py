@@ -11,13 +11,13 @@ from otexact.compiled.roles import kernel, step
 
 
 class Network(NamedTuple):
-    """`arcs` join any two nodes, cost their lengths, and are grouped by source. No two
-    have the same ends."""
+    """A graph. The cost of an arc is its length. `arcs` are grouped by source, and no two have the
+    same ends."""
 
     arcs: Arcs
-    #: The same with each arc in both directions.
+    #: The arcs of the undirected graph: each in both directions.
     links: Arcs
-    #: Per node: in how many coarser networks it stays. Each should keep about a quarter.
+    #: Per node: how many of the coarser networks keep it. Each should keep about a quarter.
     rank: Integers
     #: The node of each source, and of each sink.
     sources: Integers
@@ -90,7 +90,7 @@ def _find(first: Indices, node: int) -> int:
 
 @kernel
 def components(arcs: Arcs, nodes: int) -> Indices:
-    """For each node, the first of those that arcs in either direction join it to."""
+    """Label each node with the lowest node of its weakly connected component."""
     first = np.arange(nodes).astype(np.uint32)
     for arc in range(len(arcs.cost)):
         one, other = _find(first, arcs.source[arc]), _find(first, arcs.sink[arc])

@@ -8,8 +8,9 @@ from otexact.basis.arcs import Arcs, arcs_between, put_arc
 from otexact.compiled.arrays import Floats, Indices, unsigned
 from otexact.compiled.roles import builder, step
 
-#: Multiplying by these odd numbers, near 2^32 and 2^16 over the golden ratio, mixes an index.
-SCRAMBLER, _STRIDE = 2654435761, 40503
+# Multiplying by these odd numbers, near 2^32 and 2^16 over the golden ratio, scrambles an index.
+SCRAMBLER = 2654435761
+_STRIDE = 40503
 
 
 class Candidates(NamedTuple):
@@ -20,7 +21,7 @@ class Candidates(NamedTuple):
 
 
 class ColumnBest(NamedTuple):
-    """Per column, the arc of least score so far. `row` is a float, to be written by lanes."""
+    """Per column, the arc of least score so far. `row` is a float, for vector code to write."""
 
     score: Floats
     row: Floats

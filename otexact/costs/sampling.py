@@ -1,4 +1,4 @@
-"""Deterministic samples that no grid, diagonal or period lines up with."""
+"""Deterministic samples that do not line up with a grid, a diagonal or a period in the data."""
 
 import functools
 from typing import Any
@@ -13,23 +13,23 @@ GOLDEN = (5**0.5 - 1) / 2
 
 
 @step
-def nth_spread_out(turn: Any, size: int) -> Any:
-    """An index below `size` for each `turn`. Any run of turns covers the range evenly."""
+def golden_index(turn: Any, size: int) -> Any:
+    """The `turn`-th index of a sequence below `size`. Any run of turns covers the range evenly."""
     return np.int64((turn + 1) * GOLDEN % 1 * size)
 
 
 @functools.lru_cache
-def evenly(size: int, count: int) -> Integers:
+def even_sample(size: int, count: int) -> Integers:
     """Up to `count` indices below `size`, in no order."""
-    return frozen(nth_spread_out(np.arange(min(size, count)), size))
+    return frozen(golden_index(np.arange(min(size, count)), size))
 
 
 @functools.lru_cache
-def irregularly(size: int, count: int) -> Integers:
-    """Like `evenly`, but with no step that repeats, and perhaps with an index that does.
+def irregular_sample(size: int, count: int) -> Integers:
+    """Like `even_sample`, but with uneven steps. An index may repeat.
 
-    As the columns to its rows, these keep off a matrix's diagonals, along which costs often tie.
+    Rows from `even_sample` and columns from here avoid a matrix's diagonals, where costs often tie.
     """
     if size <= count:
-        return evenly(size, count)
-    return frozen(nth_spread_out(np.arange(count, 2 * count) ** 2, size))
+        return even_sample(size, count)
+    return frozen(golden_index(np.arange(count, 2 * count) ** 2, size))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, put_arc, select
-from otexact.basis.potentials import Potentials, in_one_float, slack
+from otexact.basis.potentials import Potentials, exact_potentials, slack
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost, Restriction
@@ -54,7 +54,7 @@ class SparseCost(Cost):
         return join(select(found, slice(count)), best_of_columns([best], m))
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        potentials = in_one_float(np.concatenate((self.row_minima(v), -v)))
+        potentials = exact_potentials(np.concatenate((self.row_minima(v), -v)))
         return self._collect(potentials, np.inf, per_row)
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
@@ -70,7 +70,7 @@ class SparseCost(Cost):
         np.minimum.at(minima, self._arcs.column, self._arcs.cost - u[self._row])
         return minima
 
-    def cheapest_ends(self) -> tuple[Integers, Integers]:
+    def cheapest_partners(self) -> tuple[Integers, Integers]:
         dearest_first = np.argsort(-self._arcs.cost)
         rows, columns = self._row[dearest_first], self._arcs.column[dearest_first]
         of_rows, of_columns = np.zeros(self.shape[0], np.int64), np.zeros(self.shape[1], np.int64)
@@ -88,7 +88,7 @@ class SparseCost(Cost):
         cost = SparseCost(shape, row[kept], column[kept], self._arcs.cost[kept])
         return Restriction(rows, columns, cost)
 
-    def span(self) -> tuple[float, float]:
+    def cost_range(self) -> tuple[float, float]:
         return self._arcs.cost.min(initial=np.inf), self._arcs.cost.max(initial=-np.inf)
 
     def negated(self) -> SparseCost:

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 from otexact.compiled.threads import stop_if_abandoned
 
 UNLIMITED = 2**62
-# The passes that turn an unfinished solve into a good bound may run so many seconds late.
-_GRACE = 0.25
+# After the time limit, the passes that compute a plan and a bound may take this many seconds more.
+_GRACE_SECONDS = 0.25
 
 
 class Bar(Protocol):
@@ -22,7 +22,8 @@ class Bar(Protocol):
 
 
 class Gap(NamedTuple):
-    """What remains after a round, as shares of the cost and of the mass."""
+    """How far from optimal a round has ended: the duality gap as a share of the cost, and the
+    unplaced share of the mass."""
 
     cost: float
     unplaced: float
@@ -41,8 +42,8 @@ class Budget:
         self.spent, self.threads = 0, threads
         self._cap = max_iter
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
-        #: When even a pass over the costs is broken off.
-        self.last_moment = self._deadline + _GRACE
+        #: After this moment, even a pass over the costs is interrupted.
+        self.hard_deadline = self._deadline + _GRACE_SECONDS
         self._bar = bar
         self._depth = self._deepest = self._round = 0
 
@@ -68,7 +69,7 @@ class Budget:
         self._show("starting")
 
     def end_round(self, measure: Callable[[], Gap]) -> None:
-        """The gap is measured only if it is shown."""
+        """Count a round. `measure` is called only if there is a progress bar."""
         self._round += 1
         if self._bar is not None:
             gap = measure()

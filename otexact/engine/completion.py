@@ -10,7 +10,7 @@ from otexact.costs.base import Cost
 from otexact.engine.problem import Plan, Problem, Solution, joined
 from otexact.engine.staircase import monotone_plan
 
-# What a plan leaves below this share of a node's mass is rounding.
+# Unplaced mass below this share of a node's weight is rounding.
 _ROUNDING = 1e-14
 
 
@@ -32,6 +32,7 @@ def complete_plan(problem: Problem, plan: Plan) -> Plan:
 
 
 def made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
+    """Potentials that are feasible on every arc, from the guess `v`, by two c-transforms."""
     u = cost.row_minima(v)
     u[u == np.inf] = 0.0
     v = cost.column_minima(u)

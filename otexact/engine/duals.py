@@ -7,7 +7,7 @@ from otexact.engine.problem import Problem, Solution
 
 
 def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Floats:
-    """An empty bin's potential is its c-transform, unless its mass would rather stay put."""
+    """Give each empty bin, whose potential is -inf, its c-transform, capped at `ceiling`."""
     filled = np.minimum(minima, ceiling)
     filled = np.where(filled < np.inf, filled, known.max())
     return np.where(known > -np.inf, known, filled)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from otexact.basis.masses import total_of
 from otexact.compiled.arrays import (
+    ConstFloats,
+    ConstIntegers,
+    ConstMatrix,
     Floats,
-    GivenFloats,
-    GivenIntegers,
-    GivenMatrix,
     Integers,
     Layout,
     Matrix,
@@ -22,7 +22,8 @@ from otexact.compiled.arrays import (
 from otexact.compiled.roles import builder, kernel, step
 from otexact.engine.problem import Plan
 
-#: Where an item lies. Items may share their weights, but each has m + n slots of its own.
+#: One problem of a batch: its shape, where its weights begin, and its first *slot*. Items may share
+#: their weights, but each has m + n slots of its own in the output arrays.
 ITEM = np.dtype(
     [
         ("sources", np.int64),
@@ -32,6 +33,7 @@ ITEM = np.dtype(
         ("first_slot", np.int64),
     ]
 )
+#: The result for one item. Its plan is the `arcs` arcs of the outputs from `first_arc` on.
 OUTCOME = np.dtype(
     [
         ("value", np.float64),
@@ -44,19 +46,23 @@ OUTCOME = np.dtype(
 Items = Annotated[NDArray[Any], Layout(ITEM, 1, False)]
 Outcomes = Annotated[NDArray[Any], Layout(OUTCOME)]
 #: An outcome's method. A kernel leaves an item unsolved if there is anything unusual about it.
-UNSOLVED, SIMPLEX, AUCTION, SORTING = range(4)
+UNSOLVED = 0
+SIMPLEX = 1
+AUCTION = 2
+SORTING = 3
 METHOD_NAMES = {SIMPLEX: "simplex", AUCTION: "auction", SORTING: "sorting"}
+#: Returned in place of a count by a step that leaves its problem to the general path.
 DECLINED = -1
-# The kernels leave totals beyond this, or its inverse, to be judged one by one.
-_LARGEST_TOTAL = 1e280
+# An item whose total weight is above this, or below its inverse, is left to the general path.
+_MAX_TOTAL = 1e280
 
 
-class Stack(NamedTuple):
+class FlatBatch(NamedTuple):
     """The weights of a batch. Each item's two totals should agree to a relative `tolerance`."""
 
     items: Items
-    a: GivenFloats
-    b: GivenFloats
+    a: ConstFloats
+    b: ConstFloats
     tolerance: float
 
 
@@ -79,7 +85,8 @@ class Wanted(NamedTuple):
     gradients: bool = False
 
 
-_NO_INTEGERS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
+_NO_INTEGERS = np.empty(0, np.int64)
+_NO_FLOATS = np.empty(0)
 
 
 def ranges(first: Integers, size: Integers) -> Integers:
@@ -88,7 +95,7 @@ def ranges(first: Integers, size: Integers) -> Integers:
     return np.arange(ends[-1] if len(ends) else 0) + (first - ends + size).repeat(size)
 
 
-def lay_out(
+def lay_out_items(
     count: int, sources: ArrayLike, sinks: ArrayLike, first_a: ArrayLike, first_b: ArrayLike
 ) -> Items:
     """The records of `count` items. Each other argument is one number, or one for each item."""
@@ -101,8 +108,8 @@ def lay_out(
 
 
 @functools.lru_cache(maxsize=1024)
-def lay_out_one(sources: int, sinks: int) -> Items:
-    return lay_out(1, sources, sinks, 0, 0)
+def single_item(sources: int, sinks: int) -> Items:
+    return lay_out_items(1, sources, sinks, 0, 0)
 
 
 def empty_outputs(items: Items, wanted: Wanted) -> Outputs:
@@ -122,17 +129,17 @@ def empty_outputs(items: Items, wanted: Wanted) -> Outputs:
 
 
 @builder
-def weights_of(stack: Stack, item: int) -> tuple[Floats, Floats]:
-    place = stack.items[item]
-    a = stack.a[place["first_a"] : place["first_a"] + place["sources"]]
-    b = stack.b[place["first_b"] : place["first_b"] + place["sinks"]]
+def weights_of(batch: FlatBatch, item: int) -> tuple[Floats, Floats]:
+    place = batch.items[item]
+    a = batch.a[place["first_a"] : place["first_a"] + place["sources"]]
+    b = batch.b[place["first_b"] : place["first_b"] + place["sinks"]]
     return a, b
 
 
 @builder
-def duals_of(stack: Stack, item: int, by_slot: Floats) -> tuple[Floats, Floats]:
+def dual_slots(batch: FlatBatch, item: int, by_slot: Floats) -> tuple[Floats, Floats]:
     """An item's slots for its sources, and those for its sinks."""
-    place = stack.items[item]
+    place = batch.items[item]
     middle = place["first_slot"] + place["sources"]
     return by_slot[place["first_slot"] : middle], by_slot[middle : middle + place["sinks"]]
 
@@ -140,7 +147,7 @@ def duals_of(stack: Stack, item: int, by_slot: Floats) -> tuple[Floats, Floats]:
 @step
 def are_balanced(a: Floats, b: Floats, tolerance: float) -> bool:
     supply, demand = total_of(a), total_of(b)
-    is_ordinary = 1 / _LARGEST_TOTAL < min(supply, demand) <= max(supply, demand) < _LARGEST_TOTAL
+    is_ordinary = 1 / _MAX_TOTAL < min(supply, demand) <= max(supply, demand) < _MAX_TOTAL
     return is_ordinary and abs(supply - demand) <= tolerance * min(supply, demand)
 
 
@@ -151,7 +158,7 @@ def _shift(values: Floats, amount: float) -> None:
 
 
 @kernel
-def centre(u: Floats, v: Floats, a: GivenFloats, b: GivenFloats) -> None:
+def centre(u: Floats, v: Floats, a: ConstFloats, b: ConstFloats) -> None:
     """Shift the potentials, in place, so that a . u = b . v, as POT does."""
     scale, excess = 1 / (total_of(a) + total_of(b)), 0.0
     for source in range(len(u)):
@@ -169,14 +176,14 @@ def remove_mean(values: Floats) -> None:
 
 @kernel
 def write_dense(
-    rows: GivenIntegers, columns: GivenIntegers, mass: GivenFloats, dense: RealMatrix
+    rows: ConstIntegers, columns: ConstIntegers, mass: ConstFloats, dense: RealMatrix
 ) -> None:
     for arc in range(len(mass)):
         dense[rows[arc], columns[arc]] = mass[arc]
 
 
 @kernel
-def add_weighted_rows(plan: Plan, matrix: GivenMatrix, sums: Matrix) -> None:
+def add_weighted_rows(plan: Plan, matrix: ConstMatrix, sums: Matrix) -> None:
     """Add the product of `plan` and `matrix` to `sums`."""
     for arc in range(len(plan.mass)):
         term, total, mass = matrix[plan.columns[arc]], sums[plan.rows[arc]], plan.mass[arc]
@@ -196,9 +203,9 @@ class BatchArcs(NamedTuple):
 @kernel
 def gather_arcs(
     out: Outputs,
-    first_rows: GivenIntegers,
-    first_columns: GivenIntegers,
-    counts: GivenIntegers,
+    first_rows: ConstIntegers,
+    first_columns: ConstIntegers,
+    counts: ConstIntegers,
     arcs: BatchArcs,
 ) -> None:
     """Write `counts[k]` arcs for item k, numbered from its first row and its first column.

@@ -11,7 +11,7 @@ from otexact.costs.base import Cost
 
 
 class Plan(NamedTuple):
-    """The arcs that carry mass. One that comes from a tree lists its leaves first."""
+    """The arcs that carry mass. A plan that is read from a tree lists the leaves' arcs first."""
 
     rows: Integers
     columns: Integers
@@ -21,7 +21,7 @@ class Plan(NamedTuple):
         return Plan(self.rows[which], self.columns[which], self.mass[which])
 
     def merged(self, sinks: int) -> "Plan":
-        """With each arc once."""
+        """The same plan with the masses of repeated arcs added up."""
         arcs, which = np.unique(self.rows * sinks + self.columns, return_inverse=True)
         return Plan(arcs // sinks, arcs % sinks, np.bincount(which, self.mass).astype(np.float64))
 
@@ -31,9 +31,9 @@ def joined(*plans: Plan) -> Plan:
 
 
 class Start(NamedTuple):
-    """A guess at the sinks' potentials and, perhaps, at the arcs of the plan in filling order.
+    """A guess at the sinks' potentials and, optionally, arcs to fill first, in order.
 
-    `listed` takes the place of the cost's shortlist.
+    If `listed` is given, it replaces the cost's shortlist as the first arc list.
     """
 
     v: Floats
@@ -52,9 +52,9 @@ class Problem(NamedTuple):
     b: Floats
     cost: Cost
     tolerance: float = 1e-9
-    #: The share of the mass that is the user's; spare nodes hold the rest.
+    #: The share of the mass that is the user's; dummy nodes hold the rest.
     real_share: float = 1.0
-    #: Whether the kernel for small problems has tried this one already.
+    #: Whether the small kernel has already tried this problem and declined it.
     was_declined: bool = False
 
     @property
@@ -77,6 +77,7 @@ class Solution:
     log: dict[str, Any] = field(default_factory=dict)
     method: str = "simplex"
     n_iter: int = 0
-    #: Under penalties: the value without them, and the most that each u and each v may be.
+    #: Under total variation: the cost of the plan, without its penalties.
     linear_value: float | None = None
+    #: Under total variation: an upper bound on each u, and on each v.
     ceilings: tuple[Floats, Floats] | None = None

@@ -1,31 +1,31 @@
-"""The kernels of a descent on a quadratic loss between two square matrices."""
+"""Kernels for the Gromov-Wasserstein descent between two square matrices."""
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenFloats, GivenMatrix, Integers, Matrix
+from otexact.compiled.arrays import ConstFloats, ConstMatrix, Floats, Integers, Matrix
 from otexact.compiled.roles import kernel
 from otexact.engine.problem import Plan
 
-# A transpose is read in squares of this side, which stay in the cache.
-_SQUARE = 32
-# A mass that differs by less than this share is the same but for rounding.
-_SAME_MASS = 2.0**-44
+# The transpose is read in blocks of this side, which stay in the cache.
+_BLOCK_SIDE = 32
+# Two masses that differ by less than this share are equal up to rounding.
+_MASS_ROUNDING = 2.0**-44
 
 
 @kernel
 def symmetrise(
-    matrix: GivenMatrix, weights: GivenFloats, factor: float, symmetric: Matrix, squares: Floats
+    matrix: ConstMatrix, weights: ConstFloats, factor: float, symmetric: Matrix, squares: Floats
 ) -> tuple[float, float]:
     """Write `factor * (M + M.T)`, and add `(M**2 + M.T**2) @ weights` to `squares`.
 
     Returns the squared norms of M, the `matrix`, and of `M - M.T`.
     """
     size, whole, asymmetry = len(matrix), 0.0, 0.0
-    for top in range(0, size, _SQUARE):
-        for left in range(0, size, _SQUARE):
-            for row in range(top, min(top + _SQUARE, size)):
+    for top in range(0, size, _BLOCK_SIDE):
+        for left in range(0, size, _BLOCK_SIDE):
+            for row in range(top, min(top + _BLOCK_SIDE, size)):
                 total = 0.0
-                for column in range(left, min(left + _SQUARE, size)):
+                for column in range(left, min(left + _BLOCK_SIDE, size)):
                     entry, mirrored = matrix[row, column], matrix[column, row]
                     symmetric[row, column] = factor * (entry + mirrored)
                     total += (entry * entry + mirrored * mirrored) * weights[column]
@@ -37,14 +37,15 @@ def symmetrise(
 
 @kernel
 def replace_vertex(vertex: Plan, dense: Matrix, changed: Integers, change: Plan) -> tuple[int, int]:
-    """Make `dense`, which has the same row sums or none, equal to `vertex`.
+    """Overwrite the plan `dense` with `vertex`. It is all zero, or has the same row sums.
 
-    Writes the rows that change, and the change with its rows numbered among those. Counts both.
+    Writes the rows that differ to `changed`, and the difference to `change`, whose rows are indices
+    into `changed`. Returns the number of each.
     """
     place, rows, arcs = np.full(len(dense), -1), 0, 0
     for arc in range(len(vertex.mass)):
         row, mass = vertex.rows[arc], vertex.mass[arc]
-        if place[row] < 0 and abs(dense[row, vertex.columns[arc]] - mass) > _SAME_MASS * mass:
+        if place[row] < 0 and abs(dense[row, vertex.columns[arc]] - mass) > _MASS_ROUNDING * mass:
             place[row], changed[rows], rows = rows, row, rows + 1
     for row in changed[:rows]:
         for column in range(dense.shape[1]):
@@ -61,7 +62,7 @@ def replace_vertex(vertex: Plan, dense: Matrix, changed: Integers, change: Plan)
 
 
 @kernel
-def cost_of(plan: Plan, matrix: GivenMatrix) -> float:
+def cost_of(plan: Plan, matrix: ConstMatrix) -> float:
     total = 0.0
     for arc in range(len(plan.mass)):
         total += plan.mass[arc] * matrix[plan.rows[arc], plan.columns[arc]]

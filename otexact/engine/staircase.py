@@ -1,7 +1,7 @@
-"""The staircase: the basis that keeps sources and sinks in order.
+"""The *staircase*: the basis of the north-west corner rule, which keeps both sides in order.
 
-It has m + n - 1 steps, some of them empty. Step k joins the source `rows[k]` to the sink
-`k - rows[k]`. It is optimal on a line under a convex cost, and completes unfinished plans.
+It has m + n - 1 steps, some without mass. Step k joins the source `rows[k]` to the sink `k -
+rows[k]`. It is optimal on a line under a convex cost.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.problem import Plan
 
-# What a subtraction leaves below this share of a node's mass is rounding.
+# A remainder below this share of a node's mass is rounding.
 _ROUNDING = 2.0**-46
 
 
@@ -23,12 +23,15 @@ class Steps(NamedTuple):
 
 
 @step
-def _ship(a: Floats, b: Floats, steps: Steps, stop: int, last: int, way: int) -> tuple[int, float]:
-    """Ship the sources from one end up to `stop`, going no further than the sink `last`.
+def _ship(
+    a: Floats, b: Floats, steps: Steps, stop: int, last: int, direction: int
+) -> tuple[int, float]:
+    """Fill the steps from one end up to the source `stop`, going no further than the sink `last`.
 
-    `way` is 1 from the first end, and -1 from the other. Returns the sink reached, and its need.
+    `direction` is 1 from the first end, and -1 from the last. Returns the sink that is reached, and
+    its remaining demand.
     """
-    row, column = (0, 0) if way > 0 else (len(a) - 1, len(b) - 1)
+    row, column = (0, 0) if direction > 0 else (len(a) - 1, len(b) - 1)
     supply, demand = a[row], b[column]
     while row != stop:
         ends_row = supply <= demand or column == last
@@ -36,18 +39,18 @@ def _ship(a: Floats, b: Floats, steps: Steps, stop: int, last: int, way: int) ->
         is_real = amount > _ROUNDING * min(a[unsigned(row)], b[unsigned(column)])
         steps.rows[unsigned(row + column)] = row
         steps.mass[unsigned(row + column)] = amount if is_real else 0.0
-        row += way if ends_row else 0
-        column += 0 if ends_row else way
+        row += direction if ends_row else 0
+        column += 0 if ends_row else direction
         supply = a[unsigned(row)] if ends_row else supply - amount
         demand = demand - amount if ends_row else b[unsigned(column)]
     return column, demand if demand > _ROUNDING * b[column] else 0.0
 
 
 @kernel
-def climb(mass: Floats, sources: int, steps: Steps) -> None:
-    """Write the steps for the positive weights `mass`, which it spoils.
+def fill_staircase(mass: Floats, sources: int, steps: Steps) -> None:
+    """Write the steps for the positive weights `mass`, sources first. Overwrites `mass`.
 
-    They are built from both ends towards the heaviest source, which absorbs the rounding.
+    The steps are built from both ends towards the heaviest source, which absorbs the rounding.
     """
     unit, a, b = balance(mass, sources), mass[:sources], mass[sources:]
     heaviest = 0
@@ -73,10 +76,11 @@ def _tighten_next(rows: Integers, costs: Floats, known: int, at: int, u: Floats,
 
 
 @kernel
-def tighten(steps: Steps, costs: Floats, u: Floats, v: Floats) -> None:
+def write_step_potentials(steps: Steps, costs: Floats, u: Floats, v: Floats) -> None:
     """Write the potentials under which every step is tight, given each step's cost.
 
-    They spread from the heaviest step, so that a far and light end rounds only its own.
+    They are computed outwards from the heaviest step, so that a distant outlier rounds only its own
+    potential.
     """
     rows, first = steps.rows, 0
     for at in range(len(costs)):
@@ -92,7 +96,7 @@ def staircase(a: Floats, b: Floats) -> Plan:
     """All the steps between positive weights."""
     count = len(a) + len(b) - 1
     steps = Steps(np.empty(count, np.int64), np.empty(count))
-    climb(np.concatenate((a, b)), len(a), steps)
+    fill_staircase(np.concatenate((a, b)), len(a), steps)
     return Plan(steps.rows, np.arange(count) - steps.rows, steps.mass)
 
 

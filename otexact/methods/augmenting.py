@@ -8,29 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.potentials import HUGE, LARGEST_POTENTIAL_RATIO
-from otexact.compiled.arrays import Floats, GivenRealMatrix, IntegerMatrix, Integers, Matrix
+from otexact.basis.potentials import HUGE, MAX_POTENTIAL_RATIO
+from otexact.compiled.arrays import ConstRealMatrix, Floats, IntegerMatrix, Integers, Matrix
 from otexact.compiled.lanes import (
     WIDTH,
     at_most,
     below,
-    choose,
+    broadcast,
     first_lane,
-    lesser,
     load_whole,
-    smallest,
-    spread,
+    min_lane,
+    minimum,
     store,
+    where,
 )
 from otexact.compiled.roles import builder, kernel, step
 
-#: In place of the first row of an item that is not solved.
+#: Written in place of the first row index of an item that is not solved.
 DECLINED = -1
+# The row of a column that is not matched.
 _FREE = -1.0
 
 
 class _Matching(NamedTuple):
-    """Columns are padded to whole vectors by infinite costs. Rows that lanes hold are floats."""
+    """The state of one assignment.
+
+    Columns are padded to whole vectors with infinite costs. Row numbers that vector code writes are
+    floats.
+    """
 
     costs: Matrix  # the shorter side as rows
     u: Floats
@@ -40,8 +45,8 @@ class _Matching(NamedTuple):
     distance: Floats  # per column: infinite once it is scanned
     via: Floats  # per column: the row before it
     open_v: Floats  # `v`, or -inf once the column is scanned
-    scanned: Integers  # in order ...
-    reached: Floats  # ... with their distances
+    scanned: Integers  # the scanned columns, in order
+    reached: Floats  # their distances
 
 
 @builder
@@ -63,8 +68,8 @@ def _empty_matching(rows: int, columns: int) -> _Matching:
 
 
 @step
-def _read(matrix: GivenRealMatrix, sign: float, matching: _Matching) -> bool:
-    """Start on `matrix`. Says whether every cost is +inf or of an ordinary size."""
+def _read(matrix: ConstRealMatrix, sign: float, matching: _Matching) -> bool:
+    """Copy `matrix` in and clear the matching. Returns whether each cost is +inf or moderate."""
     (m, n), costs, faults = matrix.shape, matching.costs, 0
     for row in range(len(costs)):
         if m <= n:
@@ -84,15 +89,15 @@ def _read(matrix: GivenRealMatrix, sign: float, matching: _Matching) -> bool:
 def _relax(matching: _Matching, row: int, reach: float) -> float:
     """Shorten the paths through `row`, which is `reach` away. Returns the least distance."""
     costs = matching.costs[row]
-    least = spread(np.inf)
+    least = broadcast(np.inf)
     lift = reach - matching.u[row]
     for start in range(0, len(costs), WIDTH):
         offers = load_whole(costs, start) - load_whole(matching.open_v, start) + lift
         so_far, via = load_whole(matching.distance, start), load_whole(matching.via, start)
-        store(matching.via, start, choose(below(offers, so_far), float(row), via))
-        store(matching.distance, start, lesser(offers, so_far))
-        least = lesser(lesser(offers, so_far), least)
-    return smallest(least)
+        store(matching.via, start, where(below(offers, so_far), float(row), via))
+        store(matching.distance, start, minimum(offers, so_far))
+        least = minimum(minimum(offers, so_far), least)
+    return min_lane(least)
 
 
 @step
@@ -111,7 +116,7 @@ def _nearest(matching: _Matching, reach: float) -> int:
 
 @step
 def _augment(matching: _Matching, first: int) -> bool:
-    """Match the row `first` along a shortest path, unless there is none. Says which."""
+    """Match the row `first` along a shortest path. Returns False if there is none."""
     for column in range(len(matching.v)):
         matching.distance[column], matching.open_v[column] = np.inf, matching.v[column]
     row, reach, count, matching.u[first] = first, 0.0, 0, 0.0
@@ -145,12 +150,12 @@ def _solve(matching: _Matching) -> bool:
         column = matching.column_of[row]
         size += abs(matching.costs[row, column])
         largest = max(largest, abs(matching.u[row]), abs(matching.v[column]))
-    return largest <= LARGEST_POTENTIAL_RATIO * size / len(matching.costs)
+    return largest <= MAX_POTENTIAL_RATIO * size / len(matching.costs)
 
 
 @kernel
 def assign_stack(
-    stacked: GivenRealMatrix, sign: float, rows: IntegerMatrix, columns: IntegerMatrix
+    stacked: ConstRealMatrix, sign: float, rows: IntegerMatrix, columns: IntegerMatrix
 ) -> int:
     """Write each item's pairs by ascending row, and count the items that are declined.
 

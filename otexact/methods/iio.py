@@ -9,6 +9,7 @@ root. No basis is then degenerate, each round lowers the cost, and the rounds mu
 is feasible for these masses exactly when it is strongly feasible, so the simplex shares it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,23 @@ from otexact.basis.tree import Tree, drift_of, preorder, refresh, root_of, subtr
 from otexact.compiled.arrays import Floats, Indices
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
+from otexact.engine.generation.loop import generate, guess_start
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.reductions.duplicates import solve_merged
 from otexact.engine.simplex.pivoting import WORK_PER_CALL, pivot_until_optimal
 from otexact.engine.simplex.search import DRIFT_NOISE
 
-_DRAINED, _FILLED = 0, 1
-# A round costs O(nodes) however few its pushes, as when nearly all cycles share a few arcs. Once
-# there are this many nodes for each push, pivots finish the list.
-_NODES_PER_PUSH = 4000
-# In arcs priced: the work of a push, and of each node on its cycle. Recolouring is vectorised.
-_PUSH_WORK, _CYCLE_WORK, _RECOLOURED_PER_WORK = 1000, 8, 16
+# On each side of a cycle, a push drains the arcs at even indices and fills those at odd ones.
+_DRAINED = 0
+_FILLED = 1
+
+# The rest affect only speed.
+# A round takes O(nodes) time however few its pushes. Beyond this ratio, the simplex takes over.
+_MAX_NODES_PER_PUSH = 4000
+# The work of a push, and of each node on its cycle, counted in arcs priced.
+_PUSH_WORK = 1000
+_CYCLE_WORK = 8
+_RECOLOURED_PER_WORK = 16
 _WORK_PER_ROUND = 3 * WORK_PER_CALL
 
 
@@ -41,7 +50,7 @@ class Inside(NamedTuple):
 
 
 class _Colours(NamedTuple):
-    """Cut at the arcs that pushes have emptied, the tree falls into colours."""
+    """The parts that the tree falls into when it is cut at the arcs that pushes have emptied."""
 
     top: Indices  # by place: the top node of the colour there
     place: Indices  # per node, in a preorder
@@ -120,8 +129,8 @@ def _go_inside(tree: Tree, arcs: Arcs, inside: Inside, budget: int) -> int:
 
 
 @step
-def _hand_on(values: Floats, stem: Indices, first: float) -> None:
-    """Shift a per-arc quantity along a stem that has turned over."""
+def _shift_along(values: Floats, stem: Indices, first: float) -> None:
+    """Move each tree arc's value to the next node of a stem that a pivot has reversed."""
     for at in range(len(stem)):
         values[stem[at]], first = first, values[stem[at]]
 
@@ -146,7 +155,7 @@ def _go_out(tree: Tree, arcs: Arcs, slacks: Floats, inside: Inside) -> None:
         push(tree, cycle, epsilons, sign * share)
         if not is_dropped:
             exchange(tree, cycle, side, place, arcs.cost[arc], flow + sign * amount, cycle_cost)
-            _hand_on(epsilons, tree.path[side, : place + 1], epsilon + sign * share)
+            _shift_along(epsilons, tree.path[side, : place + 1], epsilon + sign * share)
             noise += DRIFT_NOISE * abs(cycle_cost)
 
 
@@ -167,5 +176,14 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
         pushes = _go_inside(tree, entering, inside, allowed)
         budget.spend(pushes)
         _go_out(tree, entering, slacks[violated], inside)
-        if len(tree.parent) > _NODES_PER_PUSH * pushes:
+        if len(tree.parent) > _MAX_NODES_PER_PUSH * pushes:
             return pivot_until_optimal(tree, arcs, budget)
+
+
+def iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    return solve_merged(problem, budget, start, _iio)
+
+
+def _iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    start = start or guess_start(problem, budget, _iio)
+    return replace(generate(problem, budget, start, iterate_until_optimal), method="iio")

@@ -7,38 +7,38 @@ follows is the proof.
 import numpy as np
 
 from otexact.basis.arcs import arcs_between
-from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers
 from otexact.compiled.roles import kernel
-from otexact.costs.sampling import evenly
+from otexact.costs.sampling import even_sample
 from otexact.engine.problem import Problem, Start
-from otexact.engine.staircase import Steps, staircase, tighten
+from otexact.engine.staircase import Steps, staircase, write_step_potentials
 
-# So many rows are checked: first on as many columns, and then on all.
-_PROBED = 12
-# The share of the largest cost by which a Monge inequality may fail.
+# This many rows are checked: first on as many columns, and then on all columns.
+_PROBED_ROWS = 12
+# A Monge inequality may fail by this share of the largest cost.
 _ROUNDING = 1e-12
-# The weight of a tie-breaker, beside the keys that it sorts.
-_NUDGE = 1e-9
+# The size of a tie-breaker, relative to the keys that it sorts.
+_TIE_BREAKER = 1e-9
 # Beyond this, differences of costs could overflow.
-_LARGEST_COST = 1e280
+_MAX_COST = 1e280
 
 
 def ordered_start(problem: Problem) -> Start | None:
     """The staircase and its potentials, if the cost seems Monge in some order."""
     cost, (m, n) = problem.cost, problem.cost.shape
-    probed = evenly(m, _PROBED)
-    if cost.is_sparse or _count_crossings(cost.submatrix(probed, evenly(n, _PROBED))):
+    probed = even_sample(m, _PROBED_ROWS)
+    if cost.is_sparse or _count_crossings(cost.submatrix(probed, even_sample(n, _PROBED_ROWS))):
         return None
     if (columns := _monge_order(cost.submatrix(probed, np.arange(n)))) is None:
         return None
     ends = cost.submatrix(np.arange(m), columns[[0, -1]]).astype(np.float64)
-    if not np.abs(ends).max() < _LARGEST_COST:
+    if not np.abs(ends).max() < _MAX_COST:
         return None
-    return _climbed(problem, _order_between(*ends.T), columns)
+    return _staircase_start(problem, _order_between(*ends.T), columns)
 
 
 @kernel
-def _count_crossings(probe: GivenRealMatrix) -> int:
+def _count_crossings(probe: ConstRealMatrix) -> int:
     """In a Monge matrix, the difference of two rows ranks the columns as any other does, or in
     reverse. Count the pairs of rows that agree with the pair before in neither way."""
     crossings, noise = 0, 0.0
@@ -64,13 +64,13 @@ def _order_between(first: Floats, last: Floats) -> Integers:
     keys -= (keys.min() + keys.max()) / 2
     # On a line, distances give equal keys to all columns beyond either row. The far ones go last.
     sizes = np.abs(first + last)
-    return np.argsort(keys * (1 + _NUDGE * sizes / (sizes.max() or 1.0)))
+    return np.argsort(keys * (1 + _TIE_BREAKER * sizes / (sizes.max() or 1.0)))
 
 
 def _monge_order(costs: Floats) -> Integers | None:
     """An order of the columns in which `costs` is Monge, if one is found."""
     costs, largest = costs.astype(np.float64), float(np.abs(costs).max())
-    if not largest < _LARGEST_COST:
+    if not largest < _MAX_COST:
         return None
     first = np.ptp(costs - costs[0], axis=1).argmax()
     last = np.ptp(costs - costs[first], axis=1).argmax()
@@ -80,16 +80,16 @@ def _monge_order(costs: Floats) -> Integers | None:
     return columns if excess.max(initial=0.0) <= _ROUNDING * largest else None
 
 
-def _climbed(problem: Problem, rows: Integers, columns: Integers) -> Start | None:
+def _staircase_start(problem: Problem, rows: Integers, columns: Integers) -> Start | None:
     steps = staircase(problem.a[rows], problem.b[columns])
     sources, sinks = rows[steps.rows], columns[steps.columns]
     costs = problem.cost.values(sources, sinks)
-    if not np.abs(costs).max() < _LARGEST_COST:
+    if not np.abs(costs).max() < _MAX_COST:
         return None
     u = np.empty(len(rows))
     in_order = np.empty(len(columns))
     v = np.empty(len(columns))
-    tighten(Steps(steps.rows, steps.mass), costs, u, in_order)
+    write_step_potentials(Steps(steps.rows, steps.mass), costs, u, in_order)
     v[columns] = in_order
     # Filled from both ends, the steps leave their rounding to the heaviest.
     heaviest = steps.mass.argmax()

@@ -1,6 +1,7 @@
 """The methods by name, and the one entry to them all."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InvalidInputError
 from otexact.methods import auto
 from otexact.methods.additive.method import additive
+from otexact.methods.auction.method import auction
+from otexact.methods.iio import iio
 from otexact.methods.mechanical.method import mechanical
 from otexact.methods.textbook import method as textbook
 
@@ -28,8 +31,8 @@ class Method(NamedTuple):
 METHODS = {
     "auto": Method(auto.auto),
     "simplex": Method(textbook.simplex, ("start", "pivot")),
-    "iio": Method(auto.iio),
-    "auction": Method(auto.auction),
+    "iio": Method(iio),
+    "auction": Method(partial(auction, coarse_solver=auto.simplex_or_auction)),
     "mechanical": Method(mechanical, ("variant",)),
     "additive": Method(additive, ("delta",)),
 }

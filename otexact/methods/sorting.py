@@ -9,34 +9,34 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.masses import are_equal, dot
-from otexact.compiled.arrays import Floats, GivenFloats, GivenIntegers, Indices, Integers, unsigned
+from otexact.compiled.arrays import ConstFloats, ConstIntegers, Floats, Indices, Integers, unsigned
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, is_in_safe_range, term, to_costs
 from otexact.engine.flat_batch import (
     DECLINED,
     SORTING,
+    FlatBatch,
     Outputs,
-    Stack,
     are_balanced,
     centre,
-    duals_of,
+    dual_slots,
     remove_mean,
     weights_of,
 )
 from otexact.engine.problem import Problem, Solution
-from otexact.engine.staircase import Steps, climb, staircase, tighten
+from otexact.engine.staircase import Steps, fill_staircase, staircase, write_step_potentials
 
-# Points that agree in their leading bits more often than this allows are sorted one by one.
-_MOVES_PER_POINT = 16
+# If the insertion sort needs more moves than this, the item is left to the general path.
+_MAX_MOVES_PER_POINT = 16
 _MAGNITUDE_BITS = 2**63 - 1
 
 
 class Line(NamedTuple):
     """One side of some consecutive items. The k-th has `size[k]` points from `first[k]` on."""
 
-    points: GivenFloats
-    first: GivenIntegers
-    size: GivenIntegers
+    points: ConstFloats
+    first: ConstIntegers
+    size: ConstIntegers
 
     def part(self, first: int, stop: int) -> "Line":
         return Line(self.points, self.first[first:stop], self.size[first:stop])
@@ -55,13 +55,15 @@ def solve_in_order(problem: Problem) -> Solution:
     steps = staircase(problem.a, problem.b)
     costs = problem.cost.values(steps.rows, steps.columns)
     u, v = np.empty(len(problem.a)), np.empty(len(problem.b))
-    tighten(Steps(steps.rows, steps.mass), costs, u, v)
+    write_step_potentials(Steps(steps.rows, steps.mass), costs, u, v)
     used = steps.mass > 0
     plan = steps.take(used)
     return Solution(plan, float(plan.mass @ costs[used]), u, v, method="sorting")
 
 
-def solve_lines(metric: Metric, x: Line, y: Line, stack: Stack, first: int, out: Outputs) -> int:
+def solve_lines(
+    metric: Metric, x: Line, y: Line, batch: FlatBatch, first: int, out: Outputs
+) -> int:
     """Try the items from `first` on, and count those that are solved into `out`."""
     m, n = x.size.tolist(), y.size.tolist()
     # numpy's large arrays come in huge pages, which are much quicker to touch than numba's.
@@ -69,7 +71,7 @@ def solve_lines(metric: Metric, x: Line, y: Line, stack: Stack, first: int, out:
     nodes = Sorted(np.empty(most, np.uint32), np.empty(most), np.empty(most))
     steps = Steps(np.empty(most, np.int64), np.empty(most))
     keys = _sorted_keys(x, m), _sorted_keys(y, n)
-    return _merge_all(metric, (x, y), keys, (nodes, steps), stack, first, out)
+    return _merge_all(metric, (x, y), keys, (nodes, steps), batch, first, out)
 
 
 def _sorted_keys(line: Line, sizes: list[int]) -> Integers:
@@ -120,7 +122,7 @@ def _append_in_order(
         # A branch, which is predicted, lets the next loads start before this one ends.
         if mass > 0:
             count += 1
-    moves_left = _MOVES_PER_POINT * len(points)
+    moves_left = _MAX_MOVES_PER_POINT * len(points)
     for node in range(first + 1, count):
         at = node
         while at > first and nodes.point[unsigned(at - 1)] > nodes.point[unsigned(at)]:
@@ -160,20 +162,20 @@ def _scatter(values: Floats, numbers: Indices, target: Floats) -> None:
 
 @builder
 def _write_duals(
-    nodes: Sorted, steps: Steps, costs: Floats, stack: Stack, item: int, out: Outputs
+    nodes: Sorted, steps: Steps, costs: Floats, batch: FlatBatch, item: int, out: Outputs
 ) -> None:
     """There must be no empty bins."""
-    (a, b), in_order = weights_of(stack, item), nodes.point
-    tighten(steps, costs, in_order[: len(a)], in_order[len(a) :])
+    (a, b), in_order = weights_of(batch, item), nodes.point
+    write_step_potentials(steps, costs, in_order[: len(a)], in_order[len(a) :])
     for by_slot in (out.potentials, out.gradients):
-        u, v = duals_of(stack, item, by_slot)
+        u, v = dual_slots(batch, item, by_slot)
         _scatter(in_order, nodes.number, u)
         _scatter(in_order[len(a) :], nodes.number[len(a) :], v)
     if len(out.potentials):
-        u, v = duals_of(stack, item, out.potentials)
+        u, v = dual_slots(batch, item, out.potentials)
         centre(u, v, a, b)
     if len(out.gradients):
-        for side in duals_of(stack, item, out.gradients):
+        for side in dual_slots(batch, item, out.gradients):
             remove_mean(side)
 
 
@@ -183,19 +185,19 @@ def _merge(
     nodes: Sorted,
     sources: int,
     scratch: Steps,
-    stack: Stack,
+    batch: FlatBatch,
     item: int,
     out: Outputs,
 ) -> None:
-    """Solve one item from its sorted nodes, which it spoils."""
+    """Solve one item from its sorted nodes, which it overwrites."""
     x, y, count = nodes.point[:sources], nodes.point[sources:], len(nodes.point) - 1
     extent = max(x[-1], y[-1]) - min(x[0], y[0])
     if not is_in_safe_range(metric, extent):
         return
-    if not are_balanced(nodes.mass[:sources], nodes.mass[sources:], stack.tolerance):
+    if not are_balanced(nodes.mass[:sources], nodes.mass[sources:], batch.tolerance):
         return
     steps = Steps(scratch.rows[:count], scratch.mass[:count])
-    climb(nodes.mass, sources, steps)
+    fill_staircase(nodes.mass, sources, steps)
     costs = nodes.mass[:count]
     for at in range(count):
         row = steps.rows[at]
@@ -205,11 +207,11 @@ def _merge(
     outcome["value"] = dot(steps.mass, costs)
     if not outcome["value"] < np.inf:
         return
-    outcome["method"], outcome["first_arc"] = SORTING, stack.items[item]["first_slot"]
+    outcome["method"], outcome["first_arc"] = SORTING, batch.items[item]["first_slot"]
     if len(out.mass):
         outcome["arcs"] = _write_plan(nodes.number, sources, steps, outcome["first_arc"], out)
     if len(out.potentials) or len(out.gradients):
-        _write_duals(nodes, steps, costs, stack, item, out)
+        _write_duals(nodes, steps, costs, batch, item, out)
 
 
 @kernel
@@ -218,22 +220,22 @@ def _merge_all(
     lines: tuple[Line, Line],
     keys: tuple[Integers, Integers],
     scratch: tuple[Sorted, Steps],
-    stack: Stack,
+    batch: FlatBatch,
     first: int,
     out: Outputs,
 ) -> int:
     (x, y), (x_keys, y_keys), (nodes, steps) = lines, keys, scratch
     solved = 0
     for k in range(len(x.size)):
-        a, b = weights_of(stack, first + k)
+        a, b = weights_of(batch, first + k)
         x_points, y_points = x.points[x.first[k] :][: len(a)], y.points[y.first[k] :][: len(b)]
         sources = _append_in_order(x_points, a, x_keys, nodes, 0)
         count = _append_in_order(y_points, b, y_keys, nodes, max(sources, 0))
         x_keys, y_keys = x_keys[len(a) :], y_keys[len(b) :]
-        # The potential of an empty bin takes a search, which the cost's own tree does.
+        # The potential of an empty bin needs a search, which only the general path has.
         lacks_duals = count < len(a) + len(b) and len(out.potentials) + len(out.gradients) > 0
         if sources != DECLINED and count != DECLINED and not lacks_duals:
             found = Sorted(nodes.number[:count], nodes.point[:count], nodes.mass[:count])
-            _merge(metric, found, sources, steps, stack, first + k, out)
+            _merge(metric, found, sources, steps, batch, first + k, out)
         solved += out.outcomes[first + k]["method"] == SORTING
     return solved

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otexact.api import barycenter, emd, gromov, line
-from otexact.costs.sampling import evenly
+from otexact.costs.sampling import even_sample
 from otexact.errors import InvalidInputError
 from otexact.pot import built_on
 from otexact.pot.arguments import solve
@@ -50,7 +50,7 @@ def _without_gradient_rounding(M: Any) -> Any:
     if not isinstance(M, np.ndarray) or not M.size:
         return M
     # Among distinct values, a huge one that forbids many arcs counts once.
-    sample = np.unique(np.abs(M.flat[evenly(M.size, _SAMPLED)]))
+    sample = np.unique(np.abs(M.flat[even_sample(M.size, _SAMPLED)]))
     typical = sample[(len(sample) - 1) // 2]
     return np.where(np.abs(M) < _GRADIENT_ROUNDING * typical, 0.0, M) if typical < np.inf else M
 

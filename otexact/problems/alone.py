@@ -13,10 +13,10 @@ from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
 from otexact.engine.budget import Bar, Budget
-from otexact.engine.flat_batch import Outputs, centre, duals_of
+from otexact.engine.flat_batch import Outputs, centre, dual_slots
 from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.engine.reductions.partial import partial_bound
-from otexact.engine.reductions.total_variation import Penalties, solve_penalised
+from otexact.engine.reductions.total_variation import TvPrices, solve_total_variation
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import run_method
 from otexact.problems import checks
@@ -59,9 +59,9 @@ def solve_alone(
             run = partial(run_method, settings.method, options, budget, masses.moved)
             if settings.penalties is None:
                 return run(pose(cost), start)
-            return solve_penalised(pose(cost), _in_unit(settings.penalties, unit), run, start)
+            return solve_total_variation(pose(cost), _in_unit(settings.penalties, unit), run, start)
 
-    with deadline(budget.last_moment):
+    with deadline(budget.hard_deadline):
         solution, cost, unit = batch.costs.solve_alone(item, settings, solver)
         if not math.isfinite(solution.value):
             raise InvalidInputError(
@@ -70,7 +70,7 @@ def solve_alone(
         bound = _write_duals_in_time(batch, item, pose(cost), solution, masses.moved, out)
     out.outcomes["value"][item], out.outcomes["iterations"][item] = solution.value, solution.n_iter
     if len(out.gradients) and settings.mass == "min":
-        by_a, by_b = duals_of(batch.stack, item, out.gradients)
+        by_a, by_b = dual_slots(batch.stack, item, out.gradients)
         by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
         by_lighter += -unit.offset if settings.maximize else unit.offset
     return Alone(
@@ -85,7 +85,7 @@ def solve_alone(
     )
 
 
-def _in_unit(penalties: Penalties, unit: Unit) -> Penalties:
+def _in_unit(penalties: TvPrices, unit: Unit) -> TvPrices:
     if unit.offset or not 0 < unit.factor < math.inf:
         raise InvalidInputError(
             "unbalanced needs costs that float64 can hold; convert or rescale them first"
@@ -105,11 +105,11 @@ def _write_duals_in_time(
         b = b * (a.sum() / b.sum())
         solution.u, solution.v = problem.cost.rough_potentials(a, b)
     else:
-        half = problem.cost.span()[0] / 2
+        half = problem.cost.cost_range()[0] / 2
         solution.u, solution.v = (np.minimum(ceiling, half) for ceiling in solution.ceilings)
     solution.finished = False
     if solution.u.min() == -math.inf:
-        u, v = duals_of(batch.stack, item, out.potentials)
+        u, v = dual_slots(batch.stack, item, out.potentials)
         u[:], v[:] = -math.inf, 0.0
         return -math.inf
     if moved is None:
@@ -125,14 +125,14 @@ def _write_duals(
     """Write those that are wanted, and return the lower bound."""
     bound = solution.value if solution.lower_bound is None else solution.lower_bound
     if len(out.potentials):
-        u, v = duals_of(batch.stack, item, out.potentials)
+        u, v = dual_slots(batch.stack, item, out.potentials)
         u[:], v[:] = duals.all_potentials(problem, solution, moved is not None)
         if solution.lower_bound is not None and moved is not None:
             bound = partial_bound(problem.a, problem.b, u, v, moved)
         if solution.ceilings is None:
             centre(u, v, problem.a, problem.b)
     if len(out.gradients):
-        by_a, by_b = duals_of(batch.stack, item, out.gradients)
+        by_a, by_b = dual_slots(batch.stack, item, out.gradients)
         by_a[:], by_b[:] = duals.weight_gradients(problem, solution, batch.settings.mass)
     return bound
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from otexact.compiled.arrays import Floats, frozen
-from otexact.engine.flat_batch import Stack, lay_out, lay_out_one
+from otexact.engine.flat_batch import FlatBatch, lay_out_items, single_item
 from otexact.engine.problem import Start
 from otexact.errors import InvalidInputError, in_item
 from otexact.problems.costs import Costs
@@ -55,11 +55,14 @@ class Batch:
         self.is_single, self.naming = count is None, naming
         if count is None:
             m, n = len(a.values), len(b.values)
-            items, self.count, self.most_nodes = lay_out_one(m, n), 1, m + n
+            items, self.count, self.max_nodes = single_item(m, n), 1, m + n
         else:
-            items, self.count = lay_out(count, costs.sources, costs.sinks, a.first, b.first), count
-            self.most_nodes = int((items["sources"] + items["sinks"]).max(initial=0))
-        self.stack = Stack(items, a.values, b.values, max(a.rounding, b.rounding))
+            items, self.count = (
+                lay_out_items(count, costs.sources, costs.sinks, a.first, b.first),
+                count,
+            )
+            self.max_nodes = int((items["sources"] + items["sinks"]).max(initial=0))
+        self.stack = FlatBatch(items, a.values, b.values, max(a.rounding, b.rounding))
 
     def library(self) -> Library:
         return library_for(self.a.given, self.b.given, *self.costs.given)

@@ -11,7 +11,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
-from otexact.limits import MOST_NODES
+from otexact.limits import MAX_NODES
 from otexact.problems.libraries import is_sparse, untensored
 from otexact.problems.offsets import LARGEST_EXACT, rounded, warn_of_lost_digits
 
@@ -95,15 +95,15 @@ def finite(name: str, x: Any) -> Floats:
 
 
 def require_size(name: str, sources: int, sinks: int) -> None:
-    if sources + sinks > MOST_NODES:
+    if sources + sinks > MAX_NODES:
         raise InvalidInputError(
-            f"{name}: {sources} sources and {sinks} sinks exceed the limit of {MOST_NODES} in all"
+            f"{name}: {sources} sources and {sinks} sinks exceed the limit of {MAX_NODES} in all"
         )
 
 
 def require_side(name: str, count: int, things: str) -> None:
-    if count > MOST_NODES:
-        raise InvalidInputError(f"{name} has {count} {things}, beyond the limit of {MOST_NODES}")
+    if count > MAX_NODES:
+        raise InvalidInputError(f"{name} has {count} {things}, beyond the limit of {MAX_NODES}")
 
 
 def points(name: str, given: Any, *, may_be_empty: bool = False) -> np.ndarray:

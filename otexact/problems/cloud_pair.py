@@ -8,16 +8,16 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
-from otexact.costs.points.candidate_search import Surveyor
-from otexact.costs.points.cost import PointCost, StoredCost
+from otexact.costs.points.candidate_search import CandidateSearch
+from otexact.costs.points.cost import CloudCost, StoredCloudCost
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
-from otexact.costs.points.screened import ScreenedCost, repays_screening
-from otexact.costs.points.tree_cost import MOST_TREE_AXES, TreeCost
+from otexact.costs.points.screened import ScreenedCost, is_worth_screening
+from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
 from otexact.engine.budget import UNLIMITED
 from otexact.engine.reductions.screening import solve_screened
 from otexact.limits import require_memory
-from otexact.methods.small.kernel import MOST_AUCTION_NODES
+from otexact.methods.thresholds import SMALL_MAX_AUCTION_NODES
 from otexact.problems import checks
 from otexact.problems.costs import Priced, Solver, Unit
 from otexact.problems.matrices import OneCost, ReadyCost, one_cost
@@ -29,11 +29,11 @@ from otexact.problems.metrics import (
 )
 from otexact.problems.other_metrics import OtherCost
 from otexact.problems.settings import Settings
-from otexact.problems.workers import hiring
+from otexact.problems.workers import executor_factory
 
 # Beyond the small auction a k-d tree beats the matrix, and surveys do so a little later. Without
 # either, only memory says when.
-_LARGEST_STORED_WITH_TREE = (MOST_AUCTION_NODES // 2) ** 2
+_LARGEST_STORED_WITH_TREE = (SMALL_MAX_AUCTION_NODES // 2) ** 2
 _LARGEST_STORED_WITH_SURVEYS, _LARGEST_STORED = 2200**2, 2**27
 # The other methods read whole rows again and again.
 _METHODS_THAT_PRICE = ("auto", "simplex", "iio")
@@ -74,7 +74,7 @@ class CloudPair:
         metric = self._native(name, p)
         if is_in_safe_range(metric, float(self._half_sides().max())):
             return ReadyCost(self._cost(metric), ())
-        return ReadyCost(PointCost(self._x, self._y, metric), ())
+        return ReadyCost(CloudCost(self._x, self._y, metric), ())
 
     def _native(self, name: str, p: float | None) -> Metric:
         """Also make the points what the metric reads."""
@@ -112,7 +112,7 @@ class CloudPair:
             return self._lazy
         (m, axes), n = self._x.shape, len(self._y)
         is_sorted = axes == 1 and degree_of(metric) >= 1 and self._settings.method == "auto"
-        if axes <= MOST_TREE_AXES:
+        if axes <= MAX_TREE_DIMS:
             return is_sorted or m * n > _LARGEST_STORED_WITH_TREE
         is_surveyed = not (metric.is_cityblock or self._settings.maximize)
         is_surveyed &= self._settings.method in _METHODS_THAT_PRICE
@@ -125,12 +125,12 @@ class CloudPair:
         x, y, threads = self._x, self._y, self._settings.n_threads
         if not self._is_lazy(metric):
             self._require_matrix()
-            return StoredCost(PointCost(x, y, metric, threads))
-        if x.shape[1] <= MOST_TREE_AXES:
+            return StoredCloudCost(CloudCost(x, y, metric, threads))
+        if x.shape[1] <= MAX_TREE_DIMS:
             return TreeCost(x, y, metric, threads)
         if metric.is_cityblock:
-            return PointCost(x, y, metric, threads)
-        surveyor = Surveyor(x, y, metric, hiring(threads))
+            return CloudCost(x, y, metric, threads)
+        surveyor = CandidateSearch(x, y, metric, executor_factory(threads))
         return ProductCost(surveyor, (np.arange(len(x)), np.arange(len(y))), threads)
 
     def _solve_screened(self, metric: Metric, solver: Solver) -> Priced | None:
@@ -139,14 +139,14 @@ class CloudPair:
         is_free = settings.method == "auto" and settings.max_iter == UNLIMITED
         if not (is_free and settings.is_plain) or settings.maximize or self._is_lazy(metric):
             return None
-        if not repays_screening(metric, m, n, axes):
+        if not is_worth_screening(metric, m, n, axes):
             return None
         self._require_matrix()
         x, y = in_one_type(self._x, self._y)
         screened = ScreenedCost(x, y, metric, settings.n_threads)
         if (solution := solve_screened(screened, lambda cost: solver(cost, Unit()))) is None:
             return None
-        return Priced(solution, PointCost(x, y, metric, settings.n_threads))
+        return Priced(solution, CloudCost(x, y, metric, settings.n_threads))
 
     def _solve_rescaled(self, metric: Metric, half_sides: Floats, solver: Solver) -> Priced:
         """Measure costs by the diagonal of the bounding box. A high power then underflows on all
@@ -156,7 +156,7 @@ class CloudPair:
         self._x, self._y = (np.ldexp(side, -shift) for side in self._finite())
         sides = 2 * np.ldexp(half_sides, -shift)
         base = float(sides.sum() if metric.is_cityblock else sides @ sides)
-        bases = PointCost(self._x, self._y, Metric(metric.is_cityblock))
+        bases = CloudCost(self._x, self._y, Metric(metric.is_cityblock))
         while True:
             length = (metric.scale * base) ** (1 if metric.is_cityblock else 0.5)
             with np.errstate(over="ignore"):

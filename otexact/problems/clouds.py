@@ -8,12 +8,12 @@ import numpy as np
 
 from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.points.differences import Packed, fill_stack
-from otexact.costs.points.metric import SAFE_DEGREE, Metric, degree_of
-from otexact.costs.points.products import FEWEST_PRODUCT_AXES
+from otexact.costs.points.metric import MAX_SAFE_DEGREE, Metric, degree_of
+from otexact.costs.points.products import MIN_PRODUCT_DIMS
 from otexact.engine.flat_batch import ranges
 from otexact.errors import InvalidInputError, naming_item
-from otexact.methods.small.kernel import MOST_NODES
 from otexact.methods.sorting import Line
+from otexact.methods.thresholds import SMALL_MAX_NODES
 from otexact.problems import checks, labels, offsets
 from otexact.problems.cloud_pair import CloudPair
 from otexact.problems.costs import LARGEST_STACKED, Costs, Priced, Solver
@@ -151,16 +151,16 @@ class Clouds(Costs):
         metric = self._native
         if metric is None or self._axes > 1 or self.metric == "cosine":
             return None
-        if self._lazy is False or not 1 <= degree_of(metric) <= SAFE_DEGREE:
+        if self._lazy is False or not 1 <= degree_of(metric) <= MAX_SAFE_DEGREE:
             return None
         x, y = (Line(flat(side.values), side.first, side.size) for side in (self._x, self._y))
         return metric, x, y
 
     def stackable(self, count: int) -> bool | Flags:
-        if self._native is None or degree_of(self._native) > SAFE_DEGREE:
+        if self._native is None or degree_of(self._native) > MAX_SAFE_DEGREE:
             return False
-        largest = MOST_NODES**2 // 4 + 1 if self._lazy else LARGEST_STACKED
-        if self._axes >= FEWEST_PRODUCT_AXES and not self._native.is_cityblock:
+        largest = SMALL_MAX_NODES**2 // 4 + 1 if self._lazy else LARGEST_STACKED
+        if self._axes >= MIN_PRODUCT_DIMS and not self._native.is_cityblock:
             largest = min(largest, _FEWEST_FOR_PRODUCT // self._axes)
         largest = min(largest, _MOST_STACKED_TERMS // self._axes)
         if count == 1:
@@ -168,7 +168,7 @@ class Clouds(Costs):
         return self.sources * self.sinks < largest
 
     def repays_examining(self, nodes: int) -> bool:
-        return nodes > MOST_NODES
+        return nodes > SMALL_MAX_NODES
 
     def _packed(self, first: int, stop: int) -> tuple[Packed, Packed]:
         """Both sides of some items in one float type, as the metric reads them."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.products import DOUBLE, FEWEST_PRODUCT_AXES, SINGLE, fill_costs
+from otexact.costs.points.products import DOUBLE, MIN_PRODUCT_DIMS, SINGLE, fill_costs
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.problems import checks, offsets
@@ -71,7 +71,7 @@ def _native_distances(
     require_memory("the dense cost", (len(x), len(y)), dtype.itemsize, checks.LAZY_ROUTE)
     costs = np.empty((len(x), len(y)), dtype)
     # float32 sums pay only where they are long.
-    if is_single and x.shape[1] >= FEWEST_PRODUCT_AXES and name != "cosine":
+    if is_single and x.shape[1] >= MIN_PRODUCT_DIMS and name != "cosine":
         sources, sinks = in_one_type(x, y)
     else:
         doubles = checks.finite(names[0], x), checks.finite(names[1], y)

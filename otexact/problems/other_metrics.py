@@ -69,7 +69,7 @@ class OtherCost(RowCost):
             raise InvalidInputError(f"metric {self._metric!r} gives NaN or -inf on these points")
         return costs
 
-    def span(self) -> tuple[float, float]:
+    def cost_range(self) -> tuple[float, float]:
         return 0.0 if self._metric in _NEVER_NEGATIVE else -np.inf, np.inf
 
 

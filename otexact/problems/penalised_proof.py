@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otexact.engine.reductions.total_variation import Penalties, penalty_of
+from otexact.engine.reductions.total_variation import TvPrices, tv_penalty
 from otexact.problems.batch import Batch
 from otexact.problems.matrices import OneCost
 from otexact.problems.proof import Claim
@@ -14,7 +14,7 @@ _ROUNDING = 2.0**-46
 class PenalisedProof:
     """Any potentials with u + v <= M, and none above its penalty, bound the optimum from below."""
 
-    def __init__(self, batch: Batch, claim: Claim, penalties: Penalties, rtol: float) -> None:
+    def __init__(self, batch: Batch, claim: Claim, penalties: TvPrices, rtol: float) -> None:
         assert isinstance(batch.costs, OneCost)
         self._cost, self._claim, self._penalties = batch.costs.cost(), claim, penalties
         (self._a, self._b, _, _), self.rtol = batch.masses(0), rtol
@@ -26,11 +26,11 @@ class PenalisedProof:
     def _weigh_plan(self) -> None:
         plan, a, b, (of_a, of_b) = self._claim.plan, self._a, self._b, self._penalties
         hard = (1.0 * (of_a == np.inf), 1.0 * (of_b == np.inf))
-        self.marginal_error = penalty_of(plan, a, b, hard) - float(np.minimum(plan.mass, 0).sum())
-        costs, paid = self._cost.values(*plan[:2]), penalty_of(plan, a, b, self._penalties)
+        self.marginal_error = tv_penalty(plan, a, b, hard) - float(np.minimum(plan.mass, 0).sum())
+        costs, paid = self._cost.values(*plan[:2]), tv_penalty(plan, a, b, self._penalties)
         self.value = float(plan.mass @ costs) + paid
         # Marginals that are met but for rounding pay for that, and potentials reach the prices.
-        at_most = penalty_of(plan.take(slice(0)), a, b, self._penalties)
+        at_most = tv_penalty(plan.take(slice(0)), a, b, self._penalties)
         noise = 4 * _ROUNDING * at_most / self.rtol
         self.size = float(plan.mass @ np.abs(costs)) + paid + noise
         self.is_feasible = self.marginal_error <= self.rtol * a.sum() and self.size < np.inf

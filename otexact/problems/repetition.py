@@ -9,7 +9,7 @@ from typing import NamedTuple
 from otexact.engine.budget import Bar
 from otexact.engine.problem import Start
 from otexact.errors import warn_at_caller
-from otexact.methods.small.kernel import MOST_AUCTION_NODES, MOST_NODES
+from otexact.methods.thresholds import SMALL_MAX_AUCTION_NODES, SMALL_MAX_NODES
 from otexact.problems.progress import progress_bar
 from otexact.problems.settings import Settings, settings_from
 from otexact.problems.solutions import Solutions
@@ -25,7 +25,7 @@ class Loop(NamedTuple):
 
     def next_settings(self, nodes: int) -> Settings:
         """For the next solve. A small one ends soon enough without a clock."""
-        if self.deadline == math.inf or nodes <= MOST_NODES:
+        if self.deadline == math.inf or nodes <= SMALL_MAX_NODES:
             return self.settings
         return self.settings._replace(time_limit=max(self.deadline - time.monotonic(), 0.0))
 
@@ -53,9 +53,9 @@ def looping(progress: bool, time_limit: float | None, n_threads: object = 1) -> 
 def starts_from(solutions: Solutions) -> dict[int, Start]:
     """Starts for the items of a similar batch that are likely to gain by them."""
     batch, starts = solutions.batch, {}
-    for item in range(batch.count if batch.most_nodes >= _FEWEST_WARM_NODES else 0):
+    for item in range(batch.count if batch.max_nodes >= _FEWEST_WARM_NODES else 0):
         (m, n), plan = batch.shape(item), solutions.plan(item)
         is_assignment = m == n == len(plan.mass) and plan.mass.min() == plan.mass.max()
-        if m + n >= (MOST_AUCTION_NODES if is_assignment else _FEWEST_WARM_NODES):
+        if m + n >= (SMALL_MAX_AUCTION_NODES if is_assignment else _FEWEST_WARM_NODES):
             starts[item] = Start(solutions.potentials(item)[1], plan.rows, plan.columns)
     return starts

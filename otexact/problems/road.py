@@ -14,9 +14,10 @@ from otexact.costs.points.metric import Metric
 from otexact.engine.budget import Bar
 from otexact.engine.flat_batch import UNSOLVED, Items, Outputs, Wanted, empty_outputs
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
-from otexact.methods.auto import AUCTION_FROM, rules_for
-from otexact.methods.small.kernel import MOST_NODES, admitted_nodes, solve_stack
+from otexact.methods.small.kernel import Rules, admitted_nodes, solve_small_batch
+from otexact.methods.small.method import AUCTION_MIN_SIZES
 from otexact.methods.sorting import Line, solve_lines
+from otexact.methods.thresholds import SMALL_MAX_NODES
 from otexact.problems.alone import Alone, solve_alone
 from otexact.problems.batch import Batch
 from otexact.problems.progress import progress_bar
@@ -52,16 +53,20 @@ class _Pivoting:
 
     def __init__(self, batch: Batch) -> None:
         self._batch, costs, settings = batch, batch.costs, batch.settings
-        self._rules = rules_for(
-            settings.method, settings.max_iter, costs.is_shared, costs.is_checked
+        self._rules = Rules(
+            AUCTION_MIN_SIZES[settings.method],
+            SMALL_MAX_NODES,
+            settings.max_iter,
+            costs.is_shared,
+            costs.is_checked,
         )
         self.work_per_arc, self.takes = costs.work_per_arc, costs.stackable(batch.count)
         if batch.hints:
             self.takes = self.takes & ~np.isin(np.arange(batch.count), list(batch.hints))
-        if batch.most_nodes > MOST_NODES and self.takes is not False:
+        if batch.max_nodes > SMALL_MAX_NODES and self.takes is not False:
             nodes = admitted_nodes(batch.stack, self._rules)
             self.takes = self.takes & (nodes > 0)
-            if batch.count == 1 and self.takes and nodes[0] > MOST_NODES:
+            if batch.count == 1 and self.takes and nodes[0] > SMALL_MAX_NODES:
                 self.takes = not costs.repays_examining(nodes[0])
 
     def solve(self, first: int, stop: int, out: Outputs) -> int:
@@ -69,7 +74,7 @@ class _Pivoting:
         matrices = batch.costs.stack(first, stop)
         if batch.settings.maximize:
             matrices = -matrices
-        return solve_stack(matrices, batch.stack, first, stop, self._rules, out)
+        return solve_small_batch(matrices, batch.stack, first, stop, self._rules, out)
 
 
 #: Its `solve` tries a range of items, and counts those that it solves.
@@ -97,7 +102,7 @@ def _solve_all(batch: Batch, wanted: Wanted, threads: int, bar: Bar | None) -> S
 def _kernel_for(batch: Batch) -> _Kernel | None:
     """The one place that decides which kernel is tried on a batch."""
     settings = batch.settings
-    if not (batch.count and settings.method in AUCTION_FROM and settings.is_plain):
+    if not (batch.count and settings.method in AUCTION_MIN_SIZES and settings.is_plain):
         return None
     if settings.method == "auto" and not settings.maximize and (lines := batch.costs.lines()):
         return _Sorting(batch, lines)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from otexact.compiled.threads import usable_cores
 from otexact.engine.budget import UNLIMITED
-from otexact.engine.reductions.total_variation import Penalties
+from otexact.engine.reductions.total_variation import TvPrices
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import check_method
 from otexact.problems.libraries import axes_in
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     progress: bool = False
     n_threads: int = 1
     check_marginals: bool = True
-    penalties: Penalties | None = None
+    penalties: TvPrices | None = None
     #: The method's own options, as pairs of name and value.
     options: tuple[tuple[str, Any], ...] = ()
 

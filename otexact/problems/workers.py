@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from otexact.compiled.threads import checkpoint
-from otexact.costs.points.candidate_search import Hire, Team, on_threads
+from otexact.costs.points.candidate_search import Executor, ExecutorFactory, on_threads
 from otexact.problems.settings import thread_count
 
 # A wait for a worker looks at the clock after so many seconds.
@@ -86,7 +86,7 @@ def _in_turn(
     return [function(held, question, job) for job in jobs]
 
 
-def _on_cluster(client: Any, content: Any) -> Team:
+def _on_cluster(client: Any, content: Any) -> Executor:
     held, threads = _hand_over(client, content), max(sum(client.nthreads().values()), 1)
 
     def team(function: Callable[..., Any], question: Any, jobs: Sequence[Any]) -> list[Any]:
@@ -99,7 +99,7 @@ def _on_cluster(client: Any, content: Any) -> Team:
     return team
 
 
-def hiring(threads: int) -> Hire:
+def executor_factory(threads: int) -> ExecutorFactory:
     """Teams on the Dask cluster that `joblib.parallel_config` names, or else on threads."""
     client = workers_for(None).dask if "joblib" in sys.modules else None
     return partial(on_threads, threads) if client is None else partial(_on_cluster, client)

@@ -6,7 +6,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.grid.lattice import Lattice
-from otexact.costs.points.cost import PointCost
+from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.problems.distributions import Histograms, Samples
 from otexact.problems.grid_cost import GridCost, axes_of
@@ -62,6 +62,6 @@ def _embed(matrix: Floats, degree: float) -> Geometry | None:
         axes = np.column_stack((axes, products / np.sqrt(left[pivot])))
         left -= axes[:, -1] ** 2
     points = np.ascontiguousarray(axes) if axes.size else np.zeros((len(matrix), 1))
-    recovered = PointCost(points, points, Metric(False, degree / 2)).rows(0, len(points))
+    recovered = CloudCost(points, points, Metric(False, degree / 2)).rows(0, len(points))
     error = np.abs(recovered - matrix).max()
     return Geometry(points, points, degree, float(error)) if error <= _FIT * matrix.max() else None

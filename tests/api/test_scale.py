@@ -14,7 +14,7 @@ from reference import assert_optimal, weights
 from scipy.spatial.distance import cdist
 
 from otexact import solve_grid, solve_sample, verify_sample
-from otexact.costs.points.candidate_search import Surveyor, on_threads
+from otexact.costs.points.candidate_search import CandidateSearch, on_threads
 from otexact.costs.points.metric import Metric
 from otexact.engine.simplex import tiles
 from otexact.problems import workers
@@ -50,9 +50,9 @@ def test_a_survey_leaves_out_nothing_under_its_bound(seed, kind, exponent, dtype
     M, everyone = cdist(x, y, "sqeuclidean") ** exponent, np.arange(300)
     v, surveyor = (
         M[:50].min(axis=0),
-        Surveyor(x, y, Metric(False, exponent), partial(on_threads, 1)),
+        CandidateSearch(x, y, Metric(False, exponent), partial(on_threads, 1)),
     )
-    rows, columns, costs, bound = surveyor.ask(0, everyone, everyone, v, 5, np.float32)
+    rows, columns, costs, bound = surveyor.cheapest_arcs(0, everyone, everyone, v, 5, np.float32)
     np.testing.assert_allclose(costs, M[rows, columns], rtol=1e-13)
     assert (np.bincount(rows) == 5).all()
     M[rows, columns] = np.inf
@@ -84,8 +84,8 @@ def test_float32_clouds_are_not_widened(rng):
 
 @pytest.mark.parametrize("kind", ["plane", "ties", "embeddings", "images"])
 def test_threads_do_not_change_the_result(kind, rng, monkeypatch):
-    monkeypatch.setattr(tiles, "_FEWEST_NODES", 256)
-    monkeypatch.setattr(tiles, "_FEWEST_SUBTREES", 4)
+    monkeypatch.setattr(tiles, "_MIN_TILE_NODES", 256)
+    monkeypatch.setattr(tiles, "_MIN_TILE_SUBTREES", 4)
     x, y = rng.normal(size=(2, 2500, 24 if kind == "embeddings" else 2))
     x, y = (x.round(1), y.round(1)) if kind == "ties" else (x, y)
     if kind == "images":

@@ -12,12 +12,12 @@ JIT = {"OTEXACT_KERNELS": "jit"}
 # Prints a slack of 3, and how many times the process said that it compiles.
 ONE_KERNEL = """
     import contextlib, io, numpy as np
-    from otexact.basis.potentials import in_one_float, slacks_of
+    from otexact.basis.potentials import exact_potentials, slacks_of
     from otexact.basis.arcs import arcs_between, group_by_source
     {meanwhile}
     arcs = arcs_between(np.array([0]), np.array([0]), np.array([5.0]), 1)
     with contextlib.redirect_stderr(io.StringIO()) as said:
-        slack = slacks_of(in_one_float(np.array([2.0, 0.0])), {arcs})[0]
+        slack = slacks_of(exact_potentials(np.array([2.0, 0.0])), {arcs})[0]
     print(round(slack), said.getvalue().count("otexact is compiling"))
 """
 COMPILED, CACHED = "3 1", "3 0"

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.potentials import in_one_float, slacks_of
+from otexact.basis.potentials import exact_potentials, slacks_of
 from otexact.compiled.arrays import frozen
 from otexact.compiled.roles import KERNELS
 from otexact.compiled.signatures import signatures_of
 from otexact.costs.dense.scan import row_minima_of
-from otexact.engine.staircase import Steps, climb
+from otexact.engine.staircase import Steps, fill_staircase
 
 M, V = np.arange(6.0).reshape(2, 3), np.array([0.0, 0, 9])
 ENDS = np.zeros(1, np.uint32)
@@ -38,11 +38,11 @@ def test_each_declared_form_is_read_as_it_is(matrix):
         (row_minima_of, (M, V.tolist())),
         (row_minima_of, (M, None)),
         (row_minima_of, (M,)),
-        (climb, (frozen(np.ones(2)), 1, STEPS)),
-        (climb, (np.ones(2), 1.0, STEPS)),
-        (climb, (np.ones(2), 1, STEPS[:1])),
-        (climb, (np.ones(2), 1, STEPS[::-1])),
-        (slacks_of, (in_one_float(V), Arcs(ENDS, ENDS.astype(np.int32), np.ones(1)))),
+        (fill_staircase, (frozen(np.ones(2)), 1, STEPS)),
+        (fill_staircase, (np.ones(2), 1.0, STEPS)),
+        (fill_staircase, (np.ones(2), 1, STEPS[:1])),
+        (fill_staircase, (np.ones(2), 1, STEPS[::-1])),
+        (slacks_of, (exact_potentials(V), Arcs(ENDS, ENDS.astype(np.int32), np.ones(1)))),
     ],
 )
 def test_a_misfit_is_refused(kernel, arguments):

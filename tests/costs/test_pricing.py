@@ -11,12 +11,12 @@ from reference import pixel_cost
 from scipy.spatial.distance import cdist
 
 from otexact import GridCost
-from otexact.basis.potentials import in_one_float
+from otexact.basis.potentials import exact_potentials
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
-from otexact.costs.padded import PaddedCost, Spares
-from otexact.costs.points.candidate_search import Surveyor, on_threads
-from otexact.costs.points.cost import PointCost
+from otexact.costs.padded import DummyCosts, PaddedCost
+from otexact.costs.points.candidate_search import CandidateSearch, on_threads
+from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.tree_cost import TreeCost
@@ -31,8 +31,8 @@ def lazy_cost(x, y, metric):
     if x.shape[1] <= 3:
         return TreeCost(x, y, metric)
     if metric.is_cityblock:
-        return PointCost(x, y, metric)
-    surveyor = Surveyor(x, y, metric, partial(on_threads, 1))
+        return CloudCost(x, y, metric)
+    surveyor = CandidateSearch(x, y, metric, partial(on_threads, 1))
     return ProductCost(surveyor, (np.arange(len(x)), np.arange(len(y))), 1)
 
 
@@ -50,7 +50,7 @@ def costs():
     padded[:, -1], padded[-1] = rng.random(71), rng.random(54)
     yield (
         "padded",
-        PaddedCost(cost_of(M), Spares(padded[:-1, -1], padded[-1, :-1], padded[-1, -1])),
+        PaddedCost(cost_of(M), DummyCosts(padded[:-1, -1], padded[-1, :-1], padded[-1, -1])),
         padded,
     )
     for axes in (1, 2, 3, 7, 20):
@@ -106,7 +106,7 @@ def test_pricing_finds_exactly_the_violated_rows(cost, M, rng):
     v = M.min(axis=0) + rng.normal(size=M.shape[1]) * 0.1
     is_violated = rng.random(len(M)) < 0.2
     u = (M - v).min(axis=1) + np.where(is_violated, 1e-8, -1e-8)
-    while len((arcs := cost.price(in_one_float(np.r_[u, -v, 0]), 3)).cost):
+    while len((arcs := cost.price(exact_potentials(np.r_[u, -v, 0]), 3)).cost):
         rows, columns = ends(arcs, M)
         assert is_violated[rows].all() and (M[rows, columns] < u[rows] + v[columns]).all()
         u[rows], is_violated[rows] = u[rows] - 2e-8, False
@@ -144,5 +144,5 @@ def test_the_tree_prunes_no_violated_arc(seed, shapes, distance, scale, offset):
     margin = 1e-11 * (np.abs(u) + v.max())
     np.testing.assert_array_less(np.abs(cost.row_minima(v) - u), margin / 100 + 1e-300)
     u = u + np.where(is_violated, margin, -margin)
-    rows, _ = ends(cost.price(in_one_float(np.r_[u, -v, 0]), 3), M)
+    rows, _ = ends(cost.price(exact_potentials(np.r_[u, -v, 0]), 3), M)
     assert set(rows) == set(np.flatnonzero(is_violated & (margin > 0)))

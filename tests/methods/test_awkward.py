@@ -14,7 +14,7 @@ import otexact
 from otexact.costs.clusters import dimension_of
 from otexact.costs.dense.cost import DenseCost, RowCost
 from otexact.costs.dense.probes import is_irregular
-from otexact.costs.points.index import order_of
+from otexact.costs.points.index import tree_order
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
 from otexact.engine.generation.master import Master
@@ -125,7 +125,7 @@ def test_the_first_penalty_does_not_depend_on_the_size(rng):
 @pytest.mark.parametrize("n", [10_000, 40_000])
 def test_a_noisy_line_has_no_more_dimensions_than_its_space(n, rng):
     _, y, _ = CLOUDS["near-a-line"](rng, n)
-    assert 0 < dimension_of(y[order_of(y)]) <= 3
+    assert 0 < dimension_of(y[tree_order(y)]) <= 3
 
 
 @pytest.mark.parametrize("side", range(22, 34))

@@ -80,12 +80,12 @@ def test_a_warm_start_and_an_early_stop(rng):
 def test_rows_that_differ_in_one_bit_stay_apart(rng):
     M = repeated(rng, 80, 80, kinds=3).copy()
     M[41, 77] = np.nextafter(M[41, 77], 2)
-    rows, columns = duplicates.leaders_of_matrix(M)
+    rows, columns = duplicates.representatives_of_matrix(M)
     assert (M[rows][:, columns] == M).all()
     assert duplicates.count_of(rows) == duplicates.count_of(columns) == 4
 
 
 def test_hashes_that_collide_merge_nothing(monkeypatch, rng):
-    monkeypatch.setattr(duplicates, "first_alike", lambda keys: np.zeros(len(keys), np.int64))
-    assert duplicates.leaders_of_matrix(rng.random((20, 20))) is None
-    assert duplicates.count_of(duplicates.leaders_of_points(rng.random((20, 2)))) == 20
+    monkeypatch.setattr(duplicates, "first_occurrences", lambda keys: np.zeros(len(keys), np.int64))
+    assert duplicates.representatives_of_matrix(rng.random((20, 20))) is None
+    assert duplicates.count_of(duplicates.representatives_of_points(rng.random((20, 2)))) == 20

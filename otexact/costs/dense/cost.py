@@ -11,9 +11,9 @@ import numpy as np
 from otexact.basis.arcs import Arcs, empty_arcs, join, select
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import (
+    ConstIntegers,
+    ConstRealMatrix,
     Floats,
-    GivenIntegers,
-    GivenRealMatrix,
     Integers,
     RealMatrix,
     as_integers,
@@ -23,18 +23,17 @@ from otexact.compiled.arrays import (
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
-from otexact.costs.clusters import GROUP
+from otexact.costs.clusters import POOL_SIZE
 from otexact.costs.dense import scan
-from otexact.costs.dense.probes import LANDMARKS, PROBE, is_of_low_rank, pool_alike
-from otexact.costs.duplicates import Leaders, first_alike, leaders_of_matrix
+from otexact.costs.dense.probes import LANDMARKS, PROBE_SIDE, is_of_low_rank, pool_similar_rows
+from otexact.costs.duplicates import Representatives, first_occurrences, representatives_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
-from otexact.costs.sampling import evenly, irregularly
+from otexact.costs.sampling import even_sample, irregular_sample
 from otexact.lazy import scipy
 
-# A derived matrix of no more entries than this is stored rather than remade for each pass.
-_LARGEST_COPY = 2**22
-# Below this size a guess from a coarser problem saves less than it takes.
-_SMALLEST_COARSENED = 200
+# These affect only speed.
+_MAX_STORED_ENTRIES = 2**22  # a larger derived matrix is recomputed for each pass
+_MIN_COARSENED_SIDE = 200  # below this, a coarser problem costs more than it saves
 
 
 class RowCost(Cost):
@@ -96,7 +95,7 @@ class RowCost(Cost):
 
     @property
     def known_magnitude(self) -> float:
-        """About the largest absolute cost, and no less, if that takes no pass; else 0."""
+        """A close upper bound on the absolute costs, or 0 if finding one would take a pass."""
         least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))  # only if it is cached
         return max(-least, most)
 
@@ -108,28 +107,30 @@ class RowCost(Cost):
 
     @cached_property
     def probe(self) -> Floats:
-        """Some entries from all over the matrix."""
-        return self.submatrix(evenly(self.shape[0], PROBE), irregularly(self.shape[1], PROBE))
+        """A small sample of rows and columns from all over the matrix."""
+        return self.submatrix(
+            even_sample(self.shape[0], PROBE_SIDE), irregular_sample(self.shape[1], PROBE_SIDE)
+        )
 
     @cached_property
     def has_low_rank(self) -> bool:
-        """Whether the rows vary in few ways, as between points in a space of low dimension."""
+        """Whether the matrix is nearly of low rank, as between points in few dimensions."""
         return is_of_low_rank(self.probe)
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
-        """Pool the rows, and the columns, whose costs to a few landmarks are alike."""
+        """Pool the rows that have similar costs in a few sampled columns; likewise the columns."""
         m, n = self.shape
-        if max(m, n) < _SMALLEST_COARSENED or min(m, n) < 2:
+        if max(m, n) < _MIN_COARSENED_SIDE or min(m, n) < 2:
             return None
-        # A long side can be thinned whatever the costs: its potentials follow from the other's.
-        if not self.has_low_rank and max(m, n) < 2 * GROUP * min(m, n):
+        # A much longer side can always be pooled, since its potentials follow from the other's.
+        if not self.has_low_rank and max(m, n) < 2 * POOL_SIZE * min(m, n):
             return None
         rows: Integers = np.arange(m)
         columns: Integers = np.arange(n)
         if 2 * m > n:
-            rows, a = pool_alike(self.submatrix(rows, evenly(n, LANDMARKS)), a)
+            rows, a = pool_similar_rows(self.submatrix(rows, even_sample(n, LANDMARKS)), a)
         if 2 * n > m:
-            columns, b = pool_alike(self.submatrix(evenly(m, LANDMARKS), columns).T, b)
+            columns, b = pool_similar_rows(self.submatrix(even_sample(m, LANDMARKS), columns).T, b)
 
         def lift(u: Floats, v: Floats) -> Floats:
             known = np.full(m, -np.inf)
@@ -158,11 +159,11 @@ class DenseCost(RowCost):
         _gather(self.matrix, as_integers(rows), as_integers(columns), part)
         return part
 
-    def span(self) -> tuple[float, float]:
+    def cost_range(self) -> tuple[float, float]:
         return self.extremes[:2]
 
-    def leaders(self) -> Leaders | None:
-        return leaders_of_matrix(self.matrix)
+    def duplicates(self) -> Representatives | None:
+        return representatives_of_matrix(self.matrix)
 
 
 class Submatrix(RowCost):
@@ -181,10 +182,10 @@ class Submatrix(RowCost):
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
         return self._whole.submatrix(self._rows[rows], self._columns[columns])
 
-    def leaders(self) -> Leaders | None:
-        if (whole := self._whole.leaders()) is None:
+    def duplicates(self) -> Representatives | None:
+        if (whole := self._whole.duplicates()) is None:
             return None
-        return first_alike(whole[0][self._rows]), first_alike(whole[1][self._columns])
+        return first_occurrences(whole[0][self._rows]), first_occurrences(whole[1][self._columns])
 
 
 def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
@@ -197,12 +198,12 @@ def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
 
 def stored_if_small(cost: RowCost) -> RowCost:
     m, n = cost.shape
-    return DenseCost(cost.rows(0, m), cost.threads) if m * n <= _LARGEST_COPY else cost
+    return DenseCost(cost.rows(0, m), cost.threads) if m * n <= _MAX_STORED_ENTRIES else cost
 
 
 @kernel
 def _gather(
-    matrix: GivenRealMatrix, rows: GivenIntegers, columns: GivenIntegers, part: RealMatrix
+    matrix: ConstRealMatrix, rows: ConstIntegers, columns: ConstIntegers, part: RealMatrix
 ) -> None:
     for at in range(len(rows)):
         row = matrix[rows[at]]

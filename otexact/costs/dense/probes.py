@@ -1,27 +1,31 @@
-"""What a few sampled entries say about a matrix: its rank, ties, tails and alike rows."""
+"""Judge a matrix from a sample of its entries: its rank, ties and tails, and its similar rows."""
 
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
-from otexact.costs.clusters import GROUP, pool, spatial_order
+from otexact.costs.clusters import POOL_SIZE, pool, spatial_order
 
-#: The side of the sample that `is_of_low_rank` takes.
-PROBE = 32
-#: The number of columns by which rows are compared.
+# All of these affect only speed.
+#: A probe is a sample of this many rows and columns.
+PROBE_SIDE = 32
+#: Rows are compared by their costs in this many sampled columns.
 LANDMARKS = 12
-# A probe of independent costs has an effective rank near PROBE / 2.
-_LOW_RANK = 7.0
+# A probe is of low rank below this effective rank. Independent costs give about PROBE_SIDE / 2.
+_MAX_LOW_RANK = 7.0
 # If more than this share of a probe is one value, the rest is too little to show a rank.
-_MOSTLY_CONSTANT = 0.95
-# Costs above this quantile are clipped, lest a few huge ones decide everything.
+_MAX_CONSTANT_SHARE = 0.95
+# Costs above this quantile are clipped, so that a few huge ones do not decide the rank.
 _CLIPPED_QUANTILE = 0.96
-# A probe is tied if under this share of its values are distinct. It is heavy-tailed if it reaches
-# so many times as far as its median, and clustered if that does beside its lowest fiftieth.
-_FEW_VALUES, _HEAVY_TAIL, _CLUSTERED = 0.05, 30, 300
-# Rows are compared in proportion up to this many times their usual range of costs.
+# A probe is mostly ties if less than this share of its values are distinct.
+_MIN_DISTINCT_SHARE = 0.05
+# It is heavy-tailed if its maximum is this many times as far from its minimum as its median is.
+_MIN_HEAVY_TAIL_RATIO = 30
+# It is clustered if its median is this many times as far from its minimum as its 2% quantile is.
+_MIN_CLUSTERED_RATIO = 300
+# When rows are compared, differences beyond this many typical ranges are compressed.
 _LINEAR_WIDTHS = 3
-# Forbidden arcs count as this, so that sums stay finite.
-_LARGEST = 1e300
+# Infinite costs are clipped to this, so that sums stay finite.
+_MAX_COST = 1e300
 
 
 def _without_outliers(costs: Floats) -> Floats:
@@ -34,35 +38,35 @@ def _without_outliers(costs: Floats) -> Floats:
 
 def is_of_low_rank(probe: Floats) -> bool:
     probe = _without_outliers(probe)
-    if np.mean(probe == np.sort(probe, axis=None)[probe.size // 2]) > _MOSTLY_CONSTANT:
+    if np.mean(probe == np.sort(probe, axis=None)[probe.size // 2]) > _MAX_CONSTANT_SHARE:
         return False
     probe -= probe.mean(axis=0)
     probe -= probe.mean(axis=1, keepdims=True)
     gram = probe.T @ probe
-    return bool(np.trace(gram) ** 2 < _LOW_RANK * (gram**2).sum())
+    return bool(np.trace(gram) ** 2 < _MAX_LOW_RANK * (gram**2).sum())
 
 
 def is_irregular(probe: Floats) -> bool:
     """Whether most costs tie, or they are heavy-tailed or clustered."""
     ranked = np.sort(probe.ravel()) / np.float64(2)
-    if np.count_nonzero(ranked[1:] != ranked[:-1]) < _FEW_VALUES * len(ranked):
+    if np.count_nonzero(ranked[1:] != ranked[:-1]) < _MIN_DISTINCT_SHARE * len(ranked):
         return True
     least, low, median, most = ranked[[0, len(ranked) // 50, len(ranked) // 2, -1]].tolist()
-    is_heavy_tailed = most - least > _HEAVY_TAIL * (median - least)
-    return is_heavy_tailed or median - least > _CLUSTERED * (low - least)
+    is_heavy_tailed = most - least > _MIN_HEAVY_TAIL_RATIO * (median - least)
+    return is_heavy_tailed or median - least > _MIN_CLUSTERED_RATIO * (low - least)
 
 
-def pool_alike(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:
-    """One representative, and the total mass, of each group of alike rows."""
-    costs = np.clip(to_landmarks.astype(np.float64), -_LARGEST, _LARGEST)
+def pool_similar_rows(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:
+    """Group similar rows. Returns one row of each group, and the group's total mass."""
+    costs = np.clip(to_landmarks.astype(np.float64), -_MAX_COST, _MAX_COST)
     # A constant added to a row changes no plan, so it must not tell rows apart.
     ranked, quarter = np.sort(costs, axis=1), costs.shape[1] // 4
     costs -= ranked[:, quarter : costs.shape[1] - quarter].mean(axis=1, keepdims=True)
-    # A far landmark counts no more than a typical one, and a far row stays far, but less so.
-    sample = np.sort(costs[:: 1 + len(costs) // PROBE], axis=0)
+    # Scale each landmark by its range, and compress outlying rows without merging them.
+    sample = np.sort(costs[:: 1 + len(costs) // PROBE_SIDE], axis=0)
     low, middle, high = sample[len(sample) * np.array([1, 4, 7]) // 8]
     widths = np.maximum(high - low, np.sort(high - low)[len(low) // 2] or 1.0)
-    offsets = np.clip((costs - middle) / (_LINEAR_WIDTHS * widths), -_LARGEST, _LARGEST)
+    offsets = np.clip((costs - middle) / (_LINEAR_WIDTHS * widths), -_MAX_COST, _MAX_COST)
     features = np.ascontiguousarray(np.arcsinh(offsets))
-    groups = pool(features, mass, spatial_order(features, GROUP))
+    groups = pool(features, mass, spatial_order(features, POOL_SIZE))
     return groups.member, groups.mass

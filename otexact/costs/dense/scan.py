@@ -6,23 +6,23 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
-from otexact.compiled.arrays import Floats, GivenFloats, GivenRealMatrix, unsigned
+from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, unsigned
 from otexact.compiled.lanes import (
     WIDTH,
     Lanes,
     at_most,
     below,
-    choose,
+    broadcast,
     count_lanes,
     first_lane,
-    greater,
-    largest,
-    lesser,
     load,
+    max_lane,
+    maximum,
+    min_lane,
+    minimum,
     prefetch,
-    smallest,
-    spread,
     store,
+    where,
 )
 from otexact.compiled.roles import kernel, step
 from otexact.costs.picking import (
@@ -33,77 +33,82 @@ from otexact.costs.picking import (
     keep_best,
     worst_of,
 )
-from otexact.costs.sampling import nth_spread_out
+from otexact.costs.sampling import golden_index
 
-#: How many entries ahead of a scan to fetch.
+#: A scan prefetches this many entries ahead.
 READ_AHEAD = 1024
-_CHUNK = 4 * WIDTH  # the lanes of one 64-bit mask
-# An arc ousts those that a row has picked only if its violation is this many times theirs.
-_CLEAR_GAIN = 1.01
-_LARGEST = float(np.finfo(np.float64).max)
+# One 64-bit mask covers this many columns.
+_CHUNK = 4 * WIDTH
+# Once a row has its quota of arcs, another must be violated this many times as much to replace one.
+_MIN_REPLACING_GAIN = 1.01
+_MAX_FLOAT = float(np.finfo(np.float64).max)
 
 
 class Block(NamedTuple):
     """The rows from `first_row` on, of a cost that has `sources` in all."""
 
-    costs: GivenRealMatrix
+    costs: ConstRealMatrix
     first_row: int
     sources: int
 
 
 @step
-def less_potentials(row: Floats, v: Floats, start: int) -> Lanes:
+def reduced_lanes(row: Floats, v: Floats, start: int) -> Lanes:
+    """`row - v` for the columns from `start` on. Lanes past the row's end are infinite."""
     return load(row, start, np.inf) - load(v, start, 0.0)
 
 
 @step
 def place_of_least(least: Lanes, base: Lanes) -> int:
-    """Where the least of all is, given each lane's least and the start of the load that held it."""
-    lane = first_lane(at_most(least, smallest(least)))
-    return int(smallest(choose(1 << lane, base, np.inf))) + lane
+    """The column of the overall minimum, from each lane's minimum and the start of the vector that
+    it came from."""
+    lane = first_lane(at_most(least, min_lane(least)))
+    return int(min_lane(where(1 << lane, base, np.inf))) + lane
 
 
 @step
 def best_two(best: Lanes, second: Lanes, base: Lanes) -> tuple[int, float, float]:
-    """From each lane's best and second best: the overall best's place and value, and the next."""
+    """The column and value of the overall minimum, and the second least value, from those of each
+    lane."""
     place = place_of_least(best, base)
-    return place, smallest(best), smallest(choose(1 << (place % WIDTH), second, best))
+    return place, min_lane(best), min_lane(where(1 << (place % WIDTH), second, best))
 
 
 @step
-def survey_row(row: Floats, v: Floats) -> tuple[int, float, float]:
+def best_two_in_row(row: Floats, v: Floats) -> tuple[int, float, float]:
     """The column of least `row - v`, that value, and the second least."""
-    best = second = spread(np.inf)
-    base = spread(0.0)
+    best = second = broadcast(np.inf)
+    base = broadcast(0.0)
     for start in range(0, len(row), WIDTH):
-        offers = less_potentials(row, v, start)
-        base = choose(below(offers, best), float(start), base)
-        second = lesser(second, greater(offers, best))
-        best = lesser(offers, best)
+        offers = reduced_lanes(row, v, start)
+        base = where(below(offers, best), float(start), base)
+        second = minimum(second, maximum(offers, best))
+        best = minimum(offers, best)
     return best_two(best, second, base)
 
 
 @step
 def least_in_row(row: Floats, v: Floats) -> float:
     """The least of `row - v`."""
-    least = spread(np.inf)
+    least = broadcast(np.inf)
     for start in range(0, len(row), WIDTH):
-        least = lesser(least, less_potentials(row, v, start))
-    return smallest(least)
+        least = minimum(least, reduced_lanes(row, v, start))
+    return min_lane(least)
 
 
 @step
 def least_and_gap(row: Floats, v: Floats) -> tuple[float, float]:
-    """The least of `row - v`, and how far above it the next few dozen reach: 0 if many tie."""
-    lanes = spread(np.inf)
-    # The stride is prime: else, where clusters take turns, each lane would see only one of them.
+    """The minimum of `row - v`, and the row's *gap*: about how far above the minimum its few dozen
+    best values reach. The gap is 0 if many tie."""
+    lanes = broadcast(np.inf)
+    # With a stride of whole vectors, interleaved clusters would each fall into their own lanes.
     for start in range(0, len(row), 2 * WIDTH - 1):
-        pair = lesser(less_potentials(row, v, start), less_potentials(row, v, start + WIDTH))
-        lanes = lesser(lanes, pair)
-    least = smallest(lanes)
+        pair = minimum(reduced_lanes(row, v, start), reduced_lanes(row, v, start + WIDTH))
+        lanes = minimum(lanes, pair)
+    least = min_lane(lanes)
     if 2 * count_lanes(at_most(lanes, least)) > WIDTH:
         return least, 0.0
-    return least, largest(choose(below(lanes, np.inf), lanes, least)) - least
+    return least, max_lane(where(below(lanes, np.inf), lanes, least)) - least
 
 
 @step
@@ -115,24 +120,24 @@ def cheapest_in_row(
     Returns how many were collected, and a limit that no other arc is under. Only some
     of many arcs that tie at the limit are collected, and `salt` decides which.
     """
-    # The minima of 2 * WIDTH interleaved parts are distinct arcs, so their k-th bounds the k-th.
-    even = odd = spread(np.inf)
+    # The lanes' minima are distinct arcs, so the k-th least of them bounds the row's k-th least.
+    even = odd = broadcast(np.inf)
     for start in range(0, len(row), 2 * WIDTH):
-        even = lesser(even, less_potentials(row, v, start))
-        odd = lesser(odd, less_potentials(row, v, start + WIDTH))
+        even = minimum(even, reduced_lanes(row, v, start))
+        odd = minimum(odd, reduced_lanes(row, v, start + WIDTH))
     limit, passed = 0.0, 0
     while passed < wanted:
-        limit = smallest(lesser(even, odd))
+        limit = min_lane(minimum(even, odd))
         in_even, in_odd = at_most(even, limit), at_most(odd, limit)
         passed += count_lanes(in_even) + count_lanes(in_odd)
-        even, odd = choose(in_even, np.inf, even), choose(in_odd, np.inf, odd)
+        even, odd = where(in_even, np.inf, even), where(in_odd, np.inf, odd)
     chunks = (len(row) + _CHUNK - 1) // _CHUNK
-    count, highest = 0, min(limit, _LARGEST)
+    count, highest = 0, min(limit, _MAX_FLOAT)
     for turn in range(salt % chunks, salt % chunks + chunks):
         start, cheap = (turn if turn < chunks else turn - chunks) * _CHUNK, 0
         for part in range(0, _CHUNK, WIDTH):
             prefetch(row, len(row) + start + part)
-            offers = less_potentials(row, v, start + part)
+            offers = reduced_lanes(row, v, start + part)
             takes_ties = count < _CHUNK
             cheap |= (at_most(offers, highest) if takes_ties else below(offers, highest)) << part
         while cheap:
@@ -149,9 +154,9 @@ def _offer_lanes(best: ColumnBest, source: int, start: int, scores: Lanes, costs
     so_far = load(best.score, start, -np.inf)
     better = below(scores, so_far)
     if better:
-        store(best.score, start, lesser(scores, so_far))
-        store(best.row, start, choose(better, float(source), load(best.row, start, 0.0)))
-        store(best.cost, start, choose(better, costs, load(best.cost, start, 0.0)))
+        store(best.score, start, minimum(scores, so_far))
+        store(best.row, start, where(better, float(source), load(best.row, start, 0.0)))
+        store(best.cost, start, where(better, costs, load(best.cost, start, 0.0)))
 
 
 @step
@@ -202,7 +207,7 @@ def _violated_in_row(pricing: _Pricing, block: Block, at: int, first: int) -> in
             if not at_most(costs + load(sinks, start, 0.0), suspicious):
                 continue
             lanes = row_slacks(potentials, source, block.sources + start, costs)
-            _offer_lanes(best, source, start, choose(below(lanes, 0.0), lanes, np.inf), costs)
+            _offer_lanes(best, source, start, where(below(lanes, 0.0), lanes, np.inf), costs)
             violated = below(lanes, limit)
             store(slacks, 0, lanes)
             while violated:
@@ -213,7 +218,7 @@ def _violated_in_row(pricing: _Pricing, block: Block, at: int, first: int) -> in
                 collected += 1
             if collected > 2 * per_row:
                 collected = keep_best(candidates, collected, per_row, source)
-                limit = worst_of(candidates, 0, collected) * _CLEAR_GAIN
+                limit = worst_of(candidates, 0, collected) * _MIN_REPLACING_GAIN
     return keep_best(candidates, collected, per_row, source)
 
 
@@ -229,8 +234,8 @@ def price_block(
     vectors, count, kept = (block.costs.shape[1] + WIDTH - 1) // WIDTH, 0, 0
     for at in range(len(block.costs)):
         source = block.first_row + at
-        # Where violations abound they tie, and rows that start alike would pick alike.
-        first = nth_spread_out(source, vectors) * WIDTH if kept == per_row else 0
+        # Where many arcs are violated equally, rows that start at one column pick the same arcs.
+        first = golden_index(source, vectors) * WIDTH if kept == per_row else 0
         kept = _violated_in_row(pricing, block, at, first)
         columns = candidates.column[:kept]
         count = emit_row(found, count, source, block.sources, columns, block.costs[at])
@@ -238,7 +243,7 @@ def price_block(
 
 
 @kernel
-def row_minima_of(costs: GivenRealMatrix, v: GivenFloats) -> Floats:
+def row_minima_of(costs: ConstRealMatrix, v: ConstFloats) -> Floats:
     minima = np.empty(len(costs))
     for at in range(len(costs)):
         minima[at] = least_in_row(costs[at], v)
@@ -246,26 +251,26 @@ def row_minima_of(costs: GivenRealMatrix, v: GivenFloats) -> Floats:
 
 
 @kernel
-def lower_column_minima(costs: GivenRealMatrix, u: GivenFloats, minima: Floats) -> None:
+def lower_column_minima(costs: ConstRealMatrix, u: ConstFloats, minima: Floats) -> None:
     for at in range(len(costs)):
         if u[at] > -np.inf:
             for start in range(0, len(minima), WIDTH):
                 reduced = load(costs[at], start, np.inf) - u[at]
-                store(minima, start, lesser(reduced, load(minima, start, 0.0)))
+                store(minima, start, minimum(reduced, load(minima, start, 0.0)))
 
 
 @kernel
-def widen_range(costs: GivenRealMatrix, extremes: Floats) -> None:
+def widen_range(costs: ConstRealMatrix, extremes: Floats) -> None:
     """Update `extremes`: the least cost, with NaN as -inf; the greatest finite; the greatest."""
-    least = spread(extremes[0])
-    finite = spread(extremes[1])
-    most = spread(extremes[2])
+    least = broadcast(extremes[0])
+    finite = broadcast(extremes[1])
+    most = broadcast(extremes[2])
     for row in range(len(costs)):
         for start in range(0, costs.shape[1], WIDTH):
             prefetch(costs[row], start + READ_AHEAD)
-            lanes = greater(load(costs[row], start, costs[row, 0]), -np.inf)
-            least, most = lesser(lanes, least), greater(lanes, most)
-            finite = choose(below(lanes, np.inf), greater(lanes, finite), finite)
-    extremes[0] = smallest(least)
-    extremes[1] = largest(finite)
-    extremes[2] = largest(most)
+            lanes = maximum(load(costs[row], start, costs[row, 0]), -np.inf)
+            least, most = minimum(lanes, least), maximum(lanes, most)
+            finite = where(below(lanes, np.inf), maximum(lanes, finite), finite)
+    extremes[0] = min_lane(least)
+    extremes[1] = max_lane(finite)
+    extremes[2] = max_lane(most)

@@ -10,19 +10,19 @@ from otexact.costs.grid.lattice import Lattice
 from otexact.costs.network import Network
 
 
-def streets_between(sources: Lattice, sinks: Lattice) -> Network:
+def cityblock_network(sources: Lattice, sinks: Lattice) -> Network:
     """A grid through every pixel of both lattices, in which each node joins its neighbours."""
     grid = Lattice([np.union1d(*axes) for axes in zip(sources.axes, sinks.axes, strict=True)])
     grid = Lattice(grid.axes, grid.along_curve(grid.pixels))
-    nodes, ways = grid.beside.shape
-    lengths = np.empty((nodes, ways))
-    for way in range(ways):
-        coordinates = grid.points[:, way // 2]
-        lengths[:, way] = np.abs(coordinates[grid.beside[:, way]] - coordinates)
-    tails = np.arange(nodes, dtype=np.uint32).repeat(ways)
-    arcs = Arcs(tails, grid.beside.ravel(), lengths.ravel())
+    nodes, directions = grid.adjacent.shape
+    lengths = np.empty((nodes, directions))
+    for direction in range(directions):
+        coordinates = grid.points[:, direction // 2]
+        lengths[:, direction] = np.abs(coordinates[grid.adjacent[:, direction]] - coordinates)
+    tails = np.arange(nodes, dtype=np.uint32).repeat(directions)
+    arcs = Arcs(tails, grid.adjacent.ravel(), lengths.ravel())
     arcs = select(arcs, arcs.source != arcs.sink)
-    ranks = np.ix_(*(_times_even(length) for length in grid.shape))
+    ranks = np.ix_(*(_trailing_zeros(length) for length in grid.shape))
     return Network(
         arcs,
         arcs,
@@ -32,8 +32,8 @@ def streets_between(sources: Lattice, sinks: Lattice) -> Network:
     )
 
 
-def _times_even(length: int) -> Integers:
-    """How often each index can be halved. The first stays in every coarser grid."""
+def _trailing_zeros(length: int) -> Integers:
+    """How many times each index can be halved exactly. Index 0 is in every coarser grid."""
     indices = np.arange(length)
     return np.bitwise_count((indices - 1) & ~indices & (2**32 - 1)).astype(np.int64)
 

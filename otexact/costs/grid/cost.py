@@ -19,41 +19,43 @@ from otexact.basis.arcs import (
     select,
     source_offsets,
 )
-from otexact.basis.potentials import Potentials, measured_from, slacks_of
+from otexact.basis.potentials import Potentials, relative_to, slacks_of
 from otexact.compiled.arrays import Floats, IndexMatrix, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
-from otexact.costs.grid.cityblock import streets_between
+from otexact.costs.grid.cityblock import cityblock_network
 from otexact.costs.grid.envelope import c_transform
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.network import Network
-from otexact.costs.points.cost import PointCost
+from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 
-# A matrix this small, or this many times the pixels, is quicker to scan than to transform.
-_SMALL_MATRIX = 100_000
-_ENTRIES_PER_PIXEL = 8
-# With no more nodes, a round's Python weighs as much as its pivots, so rounds are made fewer.
-_MOST_HURRIED_NODES = 2**13
+# These affect only speed.
+# Between few pixels with mass, a stored matrix is quicker than the c-transform: up to this many
+# entries, or up to this many for each pixel of the grids.
+_MAX_STORED_ENTRIES = 100_000
+_MAX_STORED_PER_PIXEL = 8
+# Up to this size, Python takes much of each round, so a faster rising artificial cost saves time.
+_MAX_NODES_FOR_FEW_ROUNDS = 2**13
 
 
 class SeparableCost(Cost):
     """The squared Euclidean or cityblock distance between the nodes of two lattices."""
 
-    shields = True
+    uses_shielding = True
 
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
         self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
         self.shape = len(sources.pixels), len(sinks.pixels)
-        self.penalty_growth = 4.0 if sum(self.shape) <= _MOST_HURRIED_NODES else 2.0
+        self.artificial_cost_growth = 4.0 if sum(self.shape) <= _MAX_NODES_FOR_FEW_ROUNDS else 2.0
         long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
         self.is_monge = bool(long_axes.sum() <= 1)
 
     @cached_property
-    def _between_points(self) -> PointCost:
-        return PointCost(self._sources.points, self._sinks.points, self._metric)
+    def _between_points(self) -> CloudCost:
+        return CloudCost(self._sources.points, self._sinks.points, self._metric)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return self._between_points.values(rows, columns)
@@ -61,14 +63,17 @@ class SeparableCost(Cost):
     def rows(self, start: int, stop: int) -> Floats:
         return self._between_points.rows(start, stop)
 
-    def span(self) -> tuple[float, float]:
-        return self._between_points.span()
+    def cost_range(self) -> tuple[float, float]:
+        return self._between_points.cost_range()
 
     def rough_potentials(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         return self._between_points.rough_potentials(a, b)
 
     def _best(self, duals: Floats, of: Lattice, at: Lattice) -> tuple[Floats, Integers]:
-        """For each node `at` one side, the least cost minus dual `of` the other, and its node."""
+        """The c-transform of `duals`, which belong to the lattice `of`, at the nodes of `at`.
+
+        Also returns the node of `of` that attains each minimum.
+        """
         checkpoint()
         image = of.to_pixels(-duals, np.inf)
         least, origins = c_transform(image, of.axes, at.axes, self._metric.is_cityblock)
@@ -80,7 +85,7 @@ class SeparableCost(Cost):
     def column_minima(self, u: Floats) -> Floats:
         return self._best(u, self._sources, self._sinks)[0]
 
-    def cheapest_ends(self) -> tuple[Integers, Integers]:
+    def cheapest_partners(self) -> tuple[Integers, Integers]:
         _, columns = self._best(np.zeros(self.shape[1]), self._sinks, self._sources)
         _, rows = self._best(np.zeros(self.shape[0]), self._sources, self._sinks)
         return columns, rows
@@ -98,7 +103,7 @@ class SeparableCost(Cost):
         return self.neighbours(self._best_arcs(None, v))
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        (m, n), rounded = self.shape, measured_from(potentials, 0)
+        (m, n), rounded = self.shape, relative_to(potentials, 0)
         best = self._best_arcs(rounded[:m], -rounded[m : m + n])
         return select(best, slacks_of(potentials, best) < 0)
 
@@ -107,14 +112,14 @@ class SeparableCost(Cost):
         m = self.shape[0]
         grouped = group_by_source(arcs, m)
         found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self._sources.shape)))
-        count = _move_ends(grouped, self._sources.beside, self._sinks.beside, found)
+        count = _move_ends(grouped, self._sources.adjacent, self._sinks.adjacent, found)
         found = select(found, slice(count))
         checkpoint()
         return found._replace(cost=self.values(found.source, found.sink - np.uint32(m)))
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         sources, sinks = self._sources, self._sinks
-        largest = max(_SMALL_MATRIX, _ENTRIES_PER_PIXEL * (sources.size + sinks.size))
+        largest = max(_MAX_STORED_ENTRIES, _MAX_STORED_PER_PIXEL * (sources.size + sinks.size))
         is_small = len(rows) * len(columns) <= largest
         if not is_small:
             rows, columns = sources.along_curve(rows), sinks.along_curve(columns)
@@ -126,10 +131,10 @@ class SeparableCost(Cost):
         return Restriction(rows, columns, cost)
 
     def network(self) -> Network | None:
-        return streets_between(self._sources, self._sinks) if self._metric.is_cityblock else None
+        return cityblock_network(self._sources, self._sinks) if self._metric.is_cityblock else None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
-        if self.shape[0] * self.shape[1] <= _SMALL_MATRIX:
+        if self.shape[0] * self.shape[1] <= _MAX_STORED_ENTRIES:
             return None
         coarse = SeparableCost(
             self._sources.halved(), self._sinks.halved(), self._metric.is_cityblock
@@ -143,15 +148,15 @@ class SeparableCost(Cost):
 
 @kernel
 def _move_ends(
-    arcs: Arcs, beside_source: IndexMatrix, beside_sink: IndexMatrix, found: Arcs
+    arcs: Arcs, next_to_source: IndexMatrix, next_to_sink: IndexMatrix, found: Arcs
 ) -> int:
     """List each of `arcs`, grouped by source, and its copies with one end moved, once each.
 
     The costs are left unset.
     """
-    sources, count = len(beside_source), 0
+    sources, count = len(next_to_source), 0
     start = source_offsets(arcs, sources)
-    last_listed_for = np.full(len(beside_sink), sources, np.uint32)
+    last_listed_for = np.full(len(next_to_sink), sources, np.uint32)
 
     def list_arc(count: int, source: int, column: int) -> int:
         if last_listed_for[column] == source:
@@ -163,9 +168,9 @@ def _move_ends(
     for source in range(sources):
         for arc in range(start[source], start[source + 1]):
             count = list_arc(count, source, arcs.sink[arc] - sources)
-            for column in beside_sink[arcs.sink[arc] - sources]:
+            for column in next_to_sink[arcs.sink[arc] - sources]:
                 count = list_arc(count, source, column)
-        for other in beside_source[source]:
+        for other in next_to_source[source]:
             for arc in range(start[other], start[other + 1]):
                 count = list_arc(count, source, arcs.sink[arc] - sources)
     return count

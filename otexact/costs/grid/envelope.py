@@ -9,7 +9,7 @@ from otexact.compiled.roles import kernel, step
 
 
 @step
-def _under_parabolas(
+def _minimise_squared(
     f: Floats, y: Floats, x: Floats, best: Integers, hull: Integers, start: Floats
 ) -> None:
     """For each x, the y of least (x - y)^2 + f, from the parabolas' lower envelope."""
@@ -34,21 +34,21 @@ def _under_parabolas(
 
 
 @step
-def _under_cones(f: Floats, y: Floats, x: Floats, best: Integers) -> None:
+def _minimise_absolute(f: Floats, y: Floats, x: Floats, best: Integers) -> None:
     """For each x, the y of least |x - y| + f, the nearest among ties: one sweep from each end."""
-    new = leader = 0
+    new = nearest = 0
     for at in range(len(x)):
         while new < len(y) and y[new] <= x[at]:
-            leader = new if f[new] <= f[leader] + (y[new] - y[leader]) else leader
+            nearest = new if f[new] <= f[nearest] + (y[new] - y[nearest]) else nearest
             new += 1
-        best[at] = leader
-    new = leader = len(y) - 1
+        best[at] = nearest
+    new = nearest = len(y) - 1
     for at in range(len(x) - 1, -1, -1):
         while new >= 0 and y[new] >= x[at]:
-            leader = new if f[new] <= f[leader] + (y[leader] - y[new]) else leader
+            nearest = new if f[new] <= f[nearest] + (y[nearest] - y[new]) else nearest
             new -= 1
-        if f[leader] + abs(x[at] - y[leader]) < f[best[at]] + abs(x[at] - y[best[at]]):
-            best[at] = leader
+        if f[nearest] + abs(x[at] - y[nearest]) < f[best[at]] + abs(x[at] - y[best[at]]):
+            best[at] = nearest
 
 
 @kernel
@@ -66,9 +66,9 @@ def _transform_lines(
     start = np.empty(len(y))
     for line in range(len(values)):
         if is_cityblock:
-            _under_cones(values[line], y, x, best)
+            _minimise_absolute(values[line], y, x, best)
         else:
-            _under_parabolas(values[line], y, x, best, hull, start)
+            _minimise_squared(values[line], y, x, best, hull, start)
         for at in range(len(x)):
             distance = abs(x[at] - y[best[at]])
             cost = distance if is_cityblock else distance**2

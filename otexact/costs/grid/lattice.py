@@ -1,4 +1,4 @@
-"""One side of a grid problem: which pixels are nodes, where they lie, and what is beside them."""
+"""One side of a grid problem: which pixels are nodes, where they lie, and their neighbours."""
 
 from __future__ import annotations
 
@@ -46,13 +46,13 @@ class Lattice:
         return nodes[np.argsort(key.ravel()[self.pixels[nodes]])]
 
     @cached_property
-    def beside(self) -> Indices:
+    def adjacent(self) -> Indices:
         """(nodes, 2 * axes): the nearest node in each direction, or the node itself."""
-        beside = np.empty((len(self.pixels), 2 * len(self.shape)), np.uint32)
+        adjacent = np.empty((len(self.pixels), 2 * len(self.shape)), np.uint32)
         for axis, length in enumerate(self.shape):
             lines = self.node_at.reshape(math.prod(self.shape[:axis]), length, -1)
-            _link_lines(lines, beside, 2 * axis)
-        return beside
+            _link_lines(lines, adjacent, 2 * axis)
+        return adjacent
 
     def halved(self) -> Lattice:
         """The full lattice of pixels pooled in twos along each axis that has more than two."""
@@ -106,7 +106,7 @@ def _doubled(values: Floats) -> Floats:
 
 @kernel
 def _link_lines(
-    nodes: Annotated[NDArray[Any], Layout(np.int64, 3)], beside: IndexMatrix, slot: int
+    nodes: Annotated[NDArray[Any], Layout(np.int64, 3)], adjacent: IndexMatrix, slot: int
 ) -> None:
     """Link the nodes that follow each other along the middle axis."""
     for outer in range(nodes.shape[0]):
@@ -115,7 +115,7 @@ def _link_lines(
             for inner in range(nodes.shape[2]):
                 node = nodes[outer, along, inner]
                 if node >= 0:
-                    beside[node, slot] = beside[node, slot + 1] = node
+                    adjacent[node, slot] = adjacent[node, slot + 1] = node
                     if last[inner] >= 0:
-                        beside[node, slot], beside[last[inner], slot + 1] = last[inner], node
+                        adjacent[node, slot], adjacent[last[inner], slot + 1] = last[inner], node
                     last[inner] = node

@@ -1,4 +1,4 @@
-"""Put questions about two clouds to the threads, or the workers, that hold them."""
+"""Find the cheapest arcs between two clouds, in jobs that threads or Dask workers run."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -6,55 +6,63 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.centred import centred
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.product_scan import Answer, Question, survey
+from otexact.costs.points.product_scan import CheapestArcs, ScanQuery, scan_products
 
-#: Gives `function(held, question, job)` for each job, in order, where it holds `held`.
-Team = Callable[[Callable[..., Any], Any, Sequence[Any]], list[Any]]
-#: Makes a team that holds its argument.
-Hire = Callable[[Any], Team]
+#: Holds some `shared` data, and returns `function(shared, query, job)` for each job, in order.
+Executor = Callable[[Callable[..., Any], Any, Sequence[Any]], list[Any]]
+#: Makes an executor that holds the given data.
+ExecutorFactory = Callable[[Any], Executor]
 
-# Jobs do not depend on the team, so neither do the answers.
-_ASKERS_PER_JOB = 512
+# The jobs are the same for any executor, so the results are too.
+_ROWS_PER_JOB = 512
 
 
-def on_threads(threads: int, held: Any) -> Team:
-    return lambda function, question, jobs: map_on_threads(
-        partial(function, held, question), jobs, threads
+def on_threads(threads: int, shared: Any) -> Executor:
+    return lambda function, query, jobs: map_on_threads(
+        partial(function, shared, query), jobs, threads
     )
 
 
-class Surveyor:
-    def __init__(self, x: GivenRealMatrix, y: GivenRealMatrix, metric: Metric, hire: Hire) -> None:
-        self.points, self.metric, self._hire = (x, y), metric, hire
+class CandidateSearch:
+    def __init__(
+        self, x: ConstRealMatrix, y: ConstRealMatrix, metric: Metric, make_executor: ExecutorFactory
+    ) -> None:
+        self.points, self.metric, self._make_executor = (x, y), metric, make_executor
 
     @cached_property
-    def _team(self) -> Team:
-        return self._hire(centred(*self.points))
+    def _executor(self) -> Executor:
+        return self._make_executor(centred(*self.points))
 
-    def ask(
+    def cheapest_arcs(
         self,
         side: int,
-        askers: Integers,
+        query_rows: Integers,
         targets: Integers,
         duals: Floats,
         wanted: int,
         dtype: type,
         limits: Floats | None = None,
-    ) -> Answer:
-        """The `wanted` arcs of least cost less dual from each of the `askers` of one side, if
-        that is under its limit. Targets whose dual is -inf take no part."""
+    ) -> CheapestArcs:
+        """For each of `query_rows`, its `wanted` arcs to `targets` of least cost minus dual.
+
+        The query rows are sources if `side` is 0, and sinks if it is 1. Only arcs that score under
+        a row's entry in `limits` are returned. Targets whose dual is -inf are left out.
+        """
         present = np.flatnonzero(duals > -np.inf)
         if self.metric.exponent != 1:
             # The filter is tight where the duals of a tile are close.
             present = present[np.argsort(duals[present], kind="stable")]
-        question = Question(side, targets[present], duals[present], wanted, self.metric, dtype)
-        limits = np.full(len(askers), np.inf) if limits is None else limits
-        starts = range(0, len(askers), _ASKERS_PER_JOB)
-        jobs = [(askers[at:][:_ASKERS_PER_JOB], limits[at:][:_ASKERS_PER_JOB]) for at in starts]
-        answers = zip(starts, self._team(survey, question, jobs), strict=True)
-        parts = (Answer(at + x.askers, present[x.targets], x.costs, x.bound) for at, x in answers)
-        return Answer(*map(np.concatenate, zip(*parts, strict=True)))
+        query = ScanQuery(side, targets[present], duals[present], wanted, self.metric, dtype)
+        limits = np.full(len(query_rows), np.inf) if limits is None else limits
+        starts = range(0, len(query_rows), _ROWS_PER_JOB)
+        jobs = [(query_rows[at:][:_ROWS_PER_JOB], limits[at:][:_ROWS_PER_JOB]) for at in starts]
+        results = zip(starts, self._executor(scan_products, query, jobs), strict=True)
+        parts = (
+            CheapestArcs(at + x.query_rows, present[x.targets], x.costs, x.bound)
+            for at, x in results
+        )
+        return CheapestArcs(*map(np.concatenate, zip(*parts, strict=True)))

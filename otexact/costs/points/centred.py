@@ -1,4 +1,4 @@
-"""Two clouds as `survey` multiplies them."""
+"""Centre two clouds, so that their squared distances follow from a matrix product."""
 
 from __future__ import annotations
 
@@ -7,36 +7,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenFloats, GivenRealMatrix, Integers
-from otexact.compiled.lanes import WIDTH, add_square, load, spread, sum_of
+from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, Integers
+from otexact.compiled.lanes import WIDTH, add_square, broadcast, load, sum_of
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 
+# The centre of a cloud is the mean of a sample of this many points.
 _POINTS_PER_CENTRE = 1024
 _ENTRIES_PER_CALL = 2**26
-# Beside the d products, so many more operations round, in units of the roundoff.
+# Besides its d products, a squared distance is rounded at most this many times.
 _OTHER_ROUNDINGS = 8
-# Products of coordinates far below the unit underflow, by less than this in all.
+# Products of very small coordinates underflow, which changes a sum by less than this.
 _UNDERFLOW = 2.0**-100
 
 
 class Centred(NamedTuple):
-    """One cloud. In `unit`s, a squared distance is two `terms` less twice the inner product of
-    two points, each taken from its own `centre`."""
+    """One of the two clouds.
 
-    points: GivenRealMatrix
+    With lengths measured in `unit`, and each point measured from its own cloud's `centre`, the
+    squared distance between x[i] and y[j] is `x.terms[i] + y.terms[j] - 2 * (x[i] . y[j])`.
+    """
+
+    points: ConstRealMatrix
     centre: Floats
-    unit: float  # a power of two, which no point is further from its centre than
-    terms: Floats  # less what they can round by
-    norms: Floats  # two of them add up to at least twice the product of two lengths
+    unit: float  # a power of two that bounds every point's distance from its centre
+    terms: Floats  # already lowered by a bound on their own rounding
+    norms: Floats  # x.norms[i] + y.norms[j] >= 2 |x[i]| |y[j]|, which bounds a product's error
 
     def lower_terms(self, chosen: Integers, dtype: type) -> Floats:
-        """The terms, less their shares of what a product in `dtype` can err by."""
+        """The terms of the `chosen` points, lowered by the error bound of a product in `dtype`."""
         roundings = (self.points.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(dtype).eps) / 2
         return self.terms[chosen] - math.expm1(roundings) * self.norms[chosen] - _UNDERFLOW
 
 
-def centred(x: GivenRealMatrix, y: GivenRealMatrix) -> tuple[Centred, Centred]:
+def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
     x_centre, y_centre = (
         side[:: 1 + len(side) // _POINTS_PER_CENTRE].mean(axis=0, dtype=np.float64)
         for side in (x, y)
@@ -49,7 +53,7 @@ def centred(x: GivenRealMatrix, y: GivenRealMatrix) -> tuple[Centred, Centred]:
     rounding = 4 * (x.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(np.float64).eps)
     x_terms = x_norms + 2 * x_along + between - rounding * (x_norms + between)
     y_terms = y_norms - 2 * y_along - rounding * (y_norms + between)
-    # Any ratio is sound. This one is tight between typical points.
+    # The bound on the norms holds for any ratio. This one makes it tight for typical points.
     ratio = math.sqrt((y_norms.mean() or unit**2) / (x_norms.mean() or unit**2))
     return (
         Centred(x, x_centre, unit, x_terms / unit**2, x_norms / unit**2 * ratio),
@@ -57,7 +61,7 @@ def centred(x: GivenRealMatrix, y: GivenRealMatrix) -> tuple[Centred, Centred]:
     )
 
 
-def _measure(points: GivenRealMatrix, centre: Floats, shift: Floats) -> tuple[Floats, Floats]:
+def _measure(points: ConstRealMatrix, centre: Floats, shift: Floats) -> tuple[Floats, Floats]:
     """Each point's squared distance from `centre`, and that offset's inner product with `shift`."""
     norms, along = np.empty((2, len(points)))
     height = 1 + _ENTRIES_PER_CALL // points.shape[1]
@@ -69,10 +73,10 @@ def _measure(points: GivenRealMatrix, centre: Floats, shift: Floats) -> tuple[Fl
 
 @kernel
 def _measure_strip(
-    points: GivenRealMatrix, centre: GivenFloats, shift: GivenFloats, norms: Floats, along: Floats
+    points: ConstRealMatrix, centre: ConstFloats, shift: ConstFloats, norms: Floats, along: Floats
 ) -> None:
     for row in range(len(points)):
-        squares = products = spread(0.0)
+        squares = products = broadcast(0.0)
         for start in range(0, len(centre), WIDTH):
             offsets = load(points[row], start, 0.0) - load(centre, start, 0.0)
             squares = add_square(squares, offsets)

@@ -1,63 +1,64 @@
-"""Cost matrices from coordinate differences, which never cancel.
+"""Cost matrices from coordinate differences, which do not suffer from cancellation.
 
-The sinks are laid out in *panels*: one vector of points, axis after axis. A panel stays in the
-cache while every source passes by.
+The sinks are copied into *panels*. A panel holds one vector's worth of points, a dimension at a
+time, and stays in the cache while it is compared with every source. A *base* is a sum of squared or
+absolute differences, as `Metric` defines it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenIntegers, GivenRealMatrix, Matrix, WorkingMatrix
-from otexact.compiled.lanes import VECTOR_BYTES, add_into, load_whole, spread_like, store
+from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Floats, Matrix, WorkingMatrix
+from otexact.compiled.lanes import VECTOR_BYTES, add_into, broadcast_like, load_whole, store
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.metric import Metric, add_terms, base_between, is_in_safe_range, to_costs
 
-#: A float32 sum runs over at most this many axes before it is added up in float64.
-AXES_PER_SUM = 128
-# float32 loses digits to underflow in a base below this.
-_LEAST_SINGLE_BASE = 1e-25
-# Sources take turns at the panels in groups, whose rows of the block stay in the cache.
+#: A float32 sum runs over at most this many dimensions before it is added up in float64.
+DIMS_PER_SUM = 128
+# Below this, a base in float32 has lost digits to underflow.
+_MIN_SINGLE_BASE = 1e-25
+# Sources are processed in groups whose rows of the output stay in the cache. Affects only speed.
 _ENTRIES_PER_GROUP = 2**14
-_FEWEST_PER_GROUP = 16
+_MIN_GROUP_ROWS = 16
 
 
 @step
 def is_in_single_range(base: float) -> bool:
-    return (base > _LEAST_SINGLE_BASE) & (base < np.inf)
+    return (base > _MIN_SINGLE_BASE) & (base < np.inf)
 
 
 @builder
-def panels_of(y: GivenRealMatrix, like: Floats) -> Floats:
-    """(panels, axes * width), in the type of `like`. The last point fills the last panel."""
-    (count, axes), width = y.shape, VECTOR_BYTES // like.itemsize
-    panels = np.empty(((count + width - 1) // width, axes * width), like.dtype)
+def panels_of(y: ConstRealMatrix, like: Floats) -> Floats:
+    """(panels, dims * width), in the type of `like`. The last point pads the last panel."""
+    (count, dims), width = y.shape, VECTOR_BYTES // like.itemsize
+    panels = np.empty(((count + width - 1) // width, dims * width), like.dtype)
     for panel in range(len(panels)):
         for lane in range(width):
             point, column = y[min(panel * width + lane, count - 1)], panels[panel, lane:]
-            for axis in range(axes):
-                column[np.uint64(axis * width)] = point[axis]
+            for dim in range(dims):
+                column[np.uint64(dim * width)] = point[dim]
     return panels
 
 
 @step
 def _sum_panel(
-    metric: Metric, x: GivenRealMatrix, panel: Floats, block: Matrix, start: int, stop: int
+    metric: Metric, x: ConstRealMatrix, panel: Floats, block: Matrix, start: int, stop: int
 ) -> None:
     """Write the bases from each of `x` to a panel, at the columns from `start`, before `stop`."""
-    axes, width = x.shape[1], VECTOR_BYTES // panel.itemsize
-    for first_axis in range(0, axes, AXES_PER_SUM):
-        part = panel[first_axis * width :]
+    dims, width = x.shape[1], VECTOR_BYTES // panel.itemsize
+    for first_dim in range(0, dims, DIMS_PER_SUM):
+        part = panel[first_dim * width :]
         # Two rows at a time give the CPU enough independent sums.
         for upper in range(0, len(x), 2):
             lower = min(upper + 1, len(x) - 1)
-            upper_point, lower_point = x[upper, first_axis:], x[lower, first_axis:]
-            upper_sums = lower_sums = spread_like(panel, 0.0)
-            for axis in range(min(AXES_PER_SUM, axes - first_axis)):
-                sinks = load_whole(part, axis * width)
-                upper_sums = add_terms(metric, upper_sums, sinks - upper_point[axis])
-                lower_sums = add_terms(metric, lower_sums, sinks - lower_point[axis])
-            if first_axis == 0:
+            upper_point, lower_point = x[upper, first_dim:], x[lower, first_dim:]
+            upper_sums = lower_sums = broadcast_like(panel, 0.0)
+            for dim in range(min(DIMS_PER_SUM, dims - first_dim)):
+                sinks = load_whole(part, dim * width)
+                upper_sums = add_terms(metric, upper_sums, sinks - upper_point[dim])
+                lower_sums = add_terms(metric, lower_sums, sinks - lower_point[dim])
+            if first_dim == 0:
                 store(block[upper, :stop], start, upper_sums)
                 store(block[lower, :stop], start, lower_sums)
             else:
@@ -67,7 +68,9 @@ def _sum_panel(
 
 
 @step
-def _mend_range(metric: Metric, point: Floats, y: GivenRealMatrix, bases: Floats) -> None:
+def _recompute_out_of_range(
+    metric: Metric, point: Floats, y: ConstRealMatrix, bases: Floats
+) -> None:
     """Compute again, in float64, the bases that float32 cannot hold."""
     count = 0
     for column in range(len(bases)):
@@ -80,15 +83,15 @@ def _mend_range(metric: Metric, point: Floats, y: GivenRealMatrix, bases: Floats
 @builder
 def fill_from_panels(
     metric: Metric,
-    x: GivenRealMatrix,
-    y: GivenRealMatrix,
+    x: ConstRealMatrix,
+    y: ConstRealMatrix,
     panels: WorkingMatrix,
     block: Matrix,
     first_column: int,
 ) -> None:
     """Write the costs from `x` to `y` into `block`, computed in the type of `y`'s panels."""
     width = VECTOR_BYTES // panels.itemsize
-    height = max(_ENTRIES_PER_GROUP // len(y), _FEWEST_PER_GROUP)
+    height = max(_ENTRIES_PER_GROUP // len(y), _MIN_GROUP_ROWS)
     for first in range(0, len(x), height):
         group, rows = x[first : first + height], block[first : first + height]
         for panel in range(len(panels)):
@@ -97,13 +100,13 @@ def fill_from_panels(
         for row in range(len(rows)):
             bases = rows[row, first_column : first_column + len(y)]
             if panels.itemsize < 8:
-                _mend_range(metric, group[row], y, bases)
+                _recompute_out_of_range(metric, group[row], y, bases)
             to_costs(metric, bases)
 
 
 @kernel
 def fill_by_differences(
-    metric: Metric, x: GivenRealMatrix, y: GivenRealMatrix, block: Matrix, first_column: int
+    metric: Metric, x: ConstRealMatrix, y: ConstRealMatrix, block: Matrix, first_column: int
 ) -> None:
     """Write the costs from `x` to `y` into `block`, computed in the points' own precision."""
     fill_from_panels(metric, x, y, panels_of(y, y), block, first_column)
@@ -112,13 +115,13 @@ def fill_by_differences(
 class Packed(NamedTuple):
     """One side of some items. The k-th has `size[k]` rows of `points`, from `first[k]` on."""
 
-    points: GivenRealMatrix
-    first: GivenIntegers
-    size: GivenIntegers
+    points: ConstRealMatrix
+    first: ConstIntegers
+    size: ConstIntegers
 
 
 @step
-def _extent_of(x: GivenRealMatrix, y: GivenRealMatrix) -> float:
+def _extent_of(x: ConstRealMatrix, y: ConstRealMatrix) -> float:
     """A bound on how far the points lie apart; not finite if a coordinate is not."""
     extent, cityblock = 0.0, Metric(True, 1.0, 1.0)
     for points in (x, y):

@@ -1,4 +1,4 @@
-"""One cloud in the order of its k-d tree, which can search another or be searched."""
+"""One cloud with its k-d tree. It can search another such cloud, or be searched by one."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.basis.potentials import Potentials, in_one_float
+from otexact.basis.potentials import Potentials, exact_potentials
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.clusters import spatial_order
@@ -18,59 +18,67 @@ _POINTS_PER_TASK = 4096
 _SAMPLED_POTENTIALS = 64
 
 
-def order_of(points: Floats) -> Integers:
+def tree_order(points: Floats) -> Integers:
     checkpoint()
     if points.shape[1] == 1:
         return np.argsort(points[:, 0])
     return spatial_order(points, LEAF)
 
 
-class Index:
+class CloudIndex:
     def __init__(self, points: Floats, metric: Metric, threads: int, is_ordered: bool) -> None:
-        self._order = np.arange(len(points)) if is_ordered else order_of(points)
+        self._order = np.arange(len(points)) if is_ordered else tree_order(points)
         self._points = points if is_ordered else points[self._order]
         self._metric, self._threads, self._is_ordered = metric, threads, is_ordered
         #: The share of all arcs that the last search of this cloud tried.
         self.share_tried = 0.0
 
     @cached_property
-    def _by_axis(self) -> Floats:
+    def _by_dim(self) -> Floats:
         return self._points.T.copy()
 
     @cached_property
     def _boxes(self) -> Boxes:
-        # Turning would change cityblock distances.
-        return build_boxes(self._by_axis, may_turn=not self._metric.is_cityblock)
+        # Rotating a box would change cityblock distances.
+        return build_boxes(self._by_dim, may_rotate=not self._metric.is_cityblock)
 
     def cheapest(
-        self, askers: Index, duals: Floats, wanted: int, leniency: float = 0.0
+        self, queries: CloudIndex, duals: Floats, wanted: int, leniency: float = 0.0
     ) -> tuple[Integers, Integers]:
-        """For each asker, the points of least cost minus dual, but none whose dual is -inf."""
+        """For each point of `queries`, the `wanted` points of this cloud of least cost minus dual.
+
+        Points whose dual is -inf are left out. Returns the pairs as two arrays of indices.
+        """
         if duals.min() == -np.inf:
             is_present = duals[self._order] > -np.inf
-            part = Index(self._points[is_present], self._metric, self._threads, is_ordered=False)
+            part = CloudIndex(
+                self._points[is_present], self._metric, self._threads, is_ordered=False
+            )
             present = self._order[is_present]
-            rows, found = part.cheapest(askers, duals[present], wanted, leniency)
+            rows, found = part.cheapest(queries, duals[present], wanted, leniency)
             return rows, present[found]
-        own = in_one_float(np.zeros(len(askers._order)))
-        return self.search(askers, (own, in_one_float(-duals)), np.inf, wanted, leniency)
+        own = exact_potentials(np.zeros(len(queries._order)))
+        return self.search(queries, (own, exact_potentials(-duals)), np.inf, wanted, leniency)
 
     def search(
         self,
-        askers: Index,
+        queries: CloudIndex,
         potentials: tuple[Potentials, Potentials],
         limit: float,
         wanted: int,
         leniency: float,
     ) -> tuple[Integers, Integers]:
-        """The pairs (asker, point) of each asker's least slacks under `limit`."""
-        own, targets = _sides(potentials, askers._order, self._order)
-        boxes, count = self._boxes, len(askers._order)
+        """For each point of `queries`, its `wanted` arcs of least slack under `limit`.
+
+        Returns the arcs' ends in `queries` and in this cloud.
+        """
+        own, targets = _sides(potentials, queries._order, self._order)
+        boxes, count = self._boxes, len(queries._order)
         planes = fit_planes(boxes, targets.rounded, self._metric)
         found = np.full((count, wanted), kdtree.NOT_FOUND)
-        query = kdtree.Query(self._metric, askers._by_axis, own, targets, limit, leniency, found)
+        query = kdtree.Query(self._metric, queries._by_dim, own, targets, limit, leniency, found)
 
-        def answer(start: int) -> int:
+        def search_range(start: int) -> int:
             stop, total = min(start + _POINTS_PER_TASK, count), 0
             while start < stop:
                 checkpoint()
@@ -78,10 +86,10 @@ class Index:
                 total += tried
             return total
 
-        tried = sum(map_on_threads(answer, range(0, count, _POINTS_PER_TASK), self._threads))
+        tried = sum(map_on_threads(search_range, range(0, count, _POINTS_PER_TASK), self._threads))
         self.share_tried = tried / (count * len(self._order))
-        if not askers._is_ordered:
-            found[askers._order] = found.copy()
+        if not queries._is_ordered:
+            found[queries._order] = found.copy()
         places = np.flatnonzero(found != kdtree.NOT_FOUND)
         return places // wanted, self._order[found.ravel()[places]]
 
@@ -94,7 +102,7 @@ def _sides(
         Potentials(side.high[order], side.low[order])
         for side, order in zip(potentials, (own_order, target_order), strict=True)
     )
-    # A typical potential is taken from all, lest a penalty that they share round the bounds.
+    # Subtract a typical potential, so that a large common part does not round the bounds.
     sample = np.sort(own.high[:: 1 + len(own.high) // _SAMPLED_POTENTIALS])
     shift = sample[len(sample) // 2]
     return (

@@ -16,31 +16,31 @@ from otexact.compiled.lanes import (
     Lanes,
     at_most,
     below,
-    choose,
+    broadcast,
     count_lanes,
     first_lane,
-    greater,
     load,
     load_whole,
-    root,
-    spread,
+    maximum,
+    sqrt,
     store,
+    where,
 )
 from otexact.compiled.roles import builder, kernel, step
-from otexact.costs.clusters import MOST_DEPTH
+from otexact.costs.clusters import MAX_DEPTH
 from otexact.costs.picking import SCRAMBLER
 from otexact.costs.points.boxes import LEAF, SAFETY, Boxes, Planes
 from otexact.costs.points.metric import Metric, add_terms, degree_of, to_costs
 
 NOT_FOUND = -1
-# Above this power a tangent bounds the cost too loosely to be worth computing.
-_STEEPEST_TANGENT = 16
-# A search pauses after this many leaves, so that Ctrl-C is heard.
+# Above this power, a tangent bounds the cost too loosely to be useful. Affects only speed.
+_MAX_TANGENT_DEGREE = 16
+# A search returns to Python after this many leaves, so that Ctrl-C works.
 _LEAVES_PER_CALL = 50_000
 
 
 class Side(NamedTuple):
-    """The potentials of one side, and the same in one float, less a shift that both sides share."""
+    """The potentials of one side: exactly, and in one float minus a shift that both sides share."""
 
     exact: Potentials
     rounded: Floats
@@ -53,7 +53,7 @@ class Query(NamedTuple):
     """
 
     metric: Metric
-    by_axis: Matrix  # (d, points)
+    by_dim: Matrix  # (d, points)
     own: Side
     targets: Side
     limit: float
@@ -62,10 +62,10 @@ class Query(NamedTuple):
 
 
 class Group(NamedTuple):
-    """The vector of points that is being answered, from `first` on, and its scratch."""
+    """One vector of query points, from `first` on, and the scratch for its search."""
 
     first: int
-    points: Floats  # a vector for each axis
+    points: Floats  # a vector for each dimension
     offsets: Floats  # a vector for each side of a box
     slacks: Matrix  # (WIDTH, wanted): those of the arcs found
     worst: Floats  # per lane: an arc must have less slack than this
@@ -77,7 +77,7 @@ def _costs_from(metric: Metric, bases: Lanes, scratch: Floats) -> Lanes:
     if metric.exponent == 1:
         return bases * metric.scale
     if metric.exponent == 0.5:
-        return root(bases * metric.scale)
+        return sqrt(bases * metric.scale)
     store(scratch, 0, bases)
     to_costs(metric, scratch)
     return load_whole(scratch, 0)
@@ -86,13 +86,13 @@ def _costs_from(metric: Metric, bases: Lanes, scratch: Floats) -> Lanes:
 @step
 def _offsets_to(boxes: Boxes, box: int, side: int, points: Floats) -> Lanes:
     """From the points to the centre of a box, along one of its sides."""
-    centre, axes = boxes.centre[box], len(boxes.by_axis)
-    if not boxes.is_turned[box]:
-        return spread(centre[side]) - load_whole(points, side * WIDTH)
-    sums = spread(0.0)
-    for axis in range(axes):
-        offsets = spread(centre[axis]) - load_whole(points, axis * WIDTH)
-        sums = sums + offsets * boxes.frame[box, side * axes + axis]
+    centre, dims = boxes.centre[box], len(boxes.by_dim)
+    if not boxes.is_rotated[box]:
+        return broadcast(centre[side]) - load_whole(points, side * WIDTH)
+    sums = broadcast(0.0)
+    for dim in range(dims):
+        offsets = broadcast(centre[dim]) - load_whole(points, dim * WIDTH)
+        sums = sums + offsets * boxes.frame[box, side * dims + dim]
     return sums
 
 
@@ -103,32 +103,32 @@ def _tangent_bounds(
     """The least, over a box, of its slope plus the tangent of a convex cost at its centre."""
     costs = _costs_from(metric, bases, group.scratch)
     is_linear = metric.exponent == 1
-    steepness = (spread(metric.scale) if is_linear else costs / bases) * degree_of(metric)
+    steepness = (broadcast(metric.scale) if is_linear else costs / bases) * degree_of(metric)
     bounds = costs * (1 - SAFETY * degree_of(metric))
     for side in range(len(reach)):
         offsets = load_whole(group.offsets, side * WIDTH)
         if metric.is_cityblock:
-            offsets = choose(below(offsets, 0.0), -1.0, 1.0)
+            offsets = where(below(offsets, 0.0), -1.0, 1.0)
         bounds = bounds - abs(steepness * offsets + slope[side]) * reach[side]
     return bounds
 
 
 @step
 def _lower_bounds(query: Query, group: Group, boxes: Boxes, planes: Planes, box: int) -> Lanes:
-    """No target in the box has a lower cost plus potential, but for the leniency."""
-    metric, reach = query.metric, boxes.reach[box]
-    to_centre = to_box = spread(0.0)
+    """A lower bound on cost plus potential over the box's targets, up to the leniency."""
+    metric, reach = query.metric, boxes.half_widths[box]
+    to_centre = to_box = broadcast(0.0)
     for side in range(len(reach)):
         offsets = _offsets_to(boxes, box, side, group.points)
         store(group.offsets, side * WIDTH, offsets)
         to_centre = add_terms(metric, to_centre, offsets)
-        to_box = add_terms(metric, to_box, greater(abs(offsets) - reach[side], 0.0))
+        to_box = add_terms(metric, to_box, maximum(abs(offsets) - reach[side], 0.0))
     nearest = _costs_from(metric, to_box * (1 - SAFETY), group.scratch)
     bounds = nearest + planes.least[box]
-    if 1 <= degree_of(metric) <= _STEEPEST_TANGENT:
+    if 1 <= degree_of(metric) <= _MAX_TANGENT_DEGREE:
         tangent = _tangent_bounds(metric, group, to_centre, reach, planes.slope[box])
-        # The tangent is NaN at the very centre, and then loses.
-        bounds = greater(tangent + planes.height[box], bounds)
+        # The tangent is NaN at the exact centre, and `maximum` then keeps the other bound.
+        bounds = maximum(tangent + planes.height[box], bounds)
     return bounds + nearest * query.leniency
 
 
@@ -156,15 +156,17 @@ def _search_leaf(query: Query, group: Group, boxes: Boxes, box: int, reach: Lane
     (high, low), (target_high, target_low) = query.own.exact, query.targets.exact
     own_high, own_low = load(high, group.first, 0.0), load(low, group.first, 0.0)
     for target in range(boxes.start[box], boxes.stop[box]):
-        bases = spread(0.0)
-        for axis in range(len(boxes.by_axis)):
-            differences = load_whole(group.points, axis * WIDTH) - boxes.by_axis[axis, target]
+        bases = broadcast(0.0)
+        for dim in range(len(boxes.by_dim)):
+            differences = load_whole(group.points, dim * WIDTH) - boxes.by_dim[dim, target]
             bases = add_terms(query.metric, bases, differences)
         if not _may_undercut(query.metric, bases, reach - query.targets.rounded[target]):
             continue
         costs = _costs_from(query.metric, bases, group.scratch)
         slacks = slack_from(
-            costs, spread(target_high[target]) - own_high, spread(target_low[target]) - own_low
+            costs,
+            broadcast(target_high[target]) - own_high,
+            broadcast(target_low[target]) - own_low,
         )
         better = below(slacks + costs * query.leniency, load_whole(group.worst, 0))
         if better:
@@ -179,28 +181,28 @@ def _search_leaf(query: Query, group: Group, boxes: Boxes, box: int, reach: Lane
 
 @builder
 def _gather_group(query: Query, first: int) -> Group:
-    (axes, count), wanted = query.by_axis.shape, query.found.shape[1]
+    (dims, count), wanted = query.by_dim.shape, query.found.shape[1]
     slacks, worst = np.full((WIDTH, wanted), query.limit), np.full(WIDTH, -np.inf)
     group = Group(
-        first, np.empty(axes * WIDTH), np.empty(axes * WIDTH), slacks, worst, worst.copy()
+        first, np.empty(dims * WIDTH), np.empty(dims * WIDTH), slacks, worst, worst.copy()
     )
-    for axis in range(axes):
-        coordinates = query.by_axis[axis]
-        store(group.points, axis * WIDTH, load(coordinates, first, coordinates[first]))
+    for dim in range(dims):
+        coordinates = query.by_dim[dim]
+        store(group.points, dim * WIDTH, load(coordinates, first, coordinates[first]))
     for lane in range(min(WIDTH, count - first)):
         worst[lane] = query.limit
     return group
 
 
 @step
-def _answer(
+def _search_group(
     query: Query, group: Group, boxes: Boxes, planes: Planes, stack: Integers, bounds: Floats
 ) -> int:
     """Open the boxes that any lane cannot prune, the better half first. Counts the leaves."""
     own = load(query.own.rounded, group.first, 0.0)
     own = own + abs(own) * SAFETY
     stack[0], depth, leaves = 0, 1, 0
-    store(bounds, 0, spread(-np.inf))
+    store(bounds, 0, broadcast(-np.inf))
     while depth:
         depth -= 1
         box, worst = stack[depth], load_whole(group.worst, 0)
@@ -210,7 +212,7 @@ def _answer(
             _search_leaf(query, group, boxes, box, reach)
             leaves += 1
         elif open_lanes:
-            # Where the bounds tie, groups go different ways.
+            # Where the bounds tie, different groups try different halves first.
             turn = (group.first // WIDTH * SCRAMBLER >> (depth + 8)) & 1
             near, far = boxes.child[box] + turn, boxes.child[box] + 1 - turn
             near_bounds = _lower_bounds(query, group, boxes, planes, near)
@@ -227,12 +229,14 @@ def _answer(
 
 @kernel
 def search(query: Query, boxes: Boxes, planes: Planes, start: int, stop: int) -> tuple[int, int]:
-    """Answer the points from `start` on for a while. Returns the first one left, or `stop`, and
-    the number of arcs that were tried."""
-    stack = np.empty(MOST_DEPTH, np.int64)
-    bounds = np.empty(MOST_DEPTH * WIDTH)
+    """Search for the query points from `start` on, for a bounded time.
+
+    Returns the first point that is left, or `stop`, and the number of arcs that were tried.
+    """
+    stack = np.empty(MAX_DEPTH, np.int64)
+    bounds = np.empty(MAX_DEPTH * WIDTH)
     leaves = 0
     while start < stop and leaves < _LEAVES_PER_CALL:
-        leaves += _answer(query, _gather_group(query, start), boxes, planes, stack, bounds)
+        leaves += _search_group(query, _gather_group(query, start), boxes, planes, stack, bounds)
         start += WIDTH
     return min(start, stop), leaves * LEAF * WIDTH

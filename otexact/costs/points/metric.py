@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenIntegers, GivenRealMatrix
-from otexact.compiled.lanes import WIDTH, Lanes, add_square, load, spread, sum_of
+from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Floats
+from otexact.compiled.lanes import WIDTH, Lanes, add_square, broadcast, load, sum_of
 from otexact.compiled.roles import kernel, step
 
-# High powers are capped here. Their scale is chosen so that no optimal plan comes close.
-CEILING = 1e295
-# Up to this power and extent, the largest cost is within 100 orders of magnitude of 1.
-SAFE_DEGREE, _SAFE_EXTENT = 4, 1e25
+#: High powers are clipped to this. The points are scaled so that no optimal plan comes close.
+MAX_COST = 1e295
+#: Up to this power and extent, the largest cost is within 100 orders of magnitude of 1.
+MAX_SAFE_DEGREE = 4
+_MAX_SAFE_EXTENT = 1e25
 
 
 class Metric(NamedTuple):
-    """The cost is `(scale * base) ** exponent`, where the base is the sum over the axes of
-    the squared differences or, if `is_cityblock`, of their absolute values."""
+    """The cost between two points is `(scale * base) ** exponent`.
+
+    The *base* is the sum of the squared differences of their coordinates or, if `is_cityblock`, of
+    the absolute differences.
+    """
 
     is_cityblock: bool
     exponent: float = 1.0
@@ -32,7 +36,9 @@ def degree_of(metric: Metric) -> float:
 @step
 def is_in_safe_range(metric: Metric, extent: float) -> bool:
     """Whether points that lie within `extent` of each other need no rescaling."""
-    is_ordinary = 1 / _SAFE_EXTENT < extent < _SAFE_EXTENT and degree_of(metric) <= SAFE_DEGREE
+    is_ordinary = (
+        1 / _MAX_SAFE_EXTENT < extent < _MAX_SAFE_EXTENT and degree_of(metric) <= MAX_SAFE_DEGREE
+    )
     return is_ordinary or extent == 0
 
 
@@ -47,7 +53,7 @@ def cost_from(metric: Metric, base: float) -> float:
         return metric.scale * base
     if metric.exponent == 0.5:
         return np.sqrt(metric.scale * base)
-    return min((metric.scale * base) ** metric.exponent, CEILING)
+    return min((metric.scale * base) ** metric.exponent, MAX_COST)
 
 
 @step
@@ -72,10 +78,10 @@ def base_between(metric: Metric, x: Floats, y: Floats) -> float:
     """The base of two points, in float64 whatever they are held in."""
     if len(x) < WIDTH:
         base = 0.0
-        for axis in range(len(x)):
-            base += term(metric, np.float64(x[axis]) - y[axis])
+        for dim in range(len(x)):
+            base += term(metric, np.float64(x[dim]) - y[dim])
         return base
-    bases = spread(0.0)
+    bases = broadcast(0.0)
     for start in range(0, len(x), WIDTH):
         bases = add_terms(metric, bases, load(x, start, 0.0) - load(y, start, 0.0))
     return sum_of(bases)
@@ -84,10 +90,10 @@ def base_between(metric: Metric, x: Floats, y: Floats) -> float:
 @kernel
 def pair_costs(
     metric: Metric,
-    x: GivenRealMatrix,
-    y: GivenRealMatrix,
-    rows: GivenIntegers,
-    columns: GivenIntegers,
+    x: ConstRealMatrix,
+    y: ConstRealMatrix,
+    rows: ConstIntegers,
+    columns: ConstIntegers,
 ) -> Floats:
     """The cost from each point `x[rows[k]]` to `y[columns[k]]`."""
     costs = np.empty(len(rows))

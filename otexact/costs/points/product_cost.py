@@ -1,8 +1,8 @@
 """Euclidean costs between large clouds in many dimensions, priced by a few matrix products.
 
-A *survey* of a row finds its cheapest arcs, which are remembered with their exact costs, and a
-bound on all its others. Pricing then looks again only at the rows and columns whose potentials
-have outgrown the bounds. What low precision leaves undecided is priced in float64.
+A scan of a row finds its cheapest arcs, which are cached with their exact costs, and a lower bound
+on all its other arcs. Later pricing scans only the rows and columns whose potentials have risen
+above their bounds. Whatever low precision leaves undecided is priced in float64.
 """
 
 from __future__ import annotations
@@ -12,51 +12,60 @@ from functools import cached_property
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
-from otexact.basis.potentials import Potentials, measured_from, slacks_of
+from otexact.basis.potentials import Potentials, relative_to, slacks_of
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.costs.base import Coarsening, Cost
-from otexact.costs.clusters import GROUP, subsample
-from otexact.costs.points.candidate_search import Surveyor
-from otexact.costs.points.cost import PointCost, StoredCost
+from otexact.costs.clusters import POOL_SIZE, subsample
+from otexact.costs.points.candidate_search import CandidateSearch
+from otexact.costs.points.cost import CloudCost, StoredCloudCost
 from otexact.costs.points.metric import pair_costs
-from otexact.costs.points.product_scan import Answer
-from otexact.costs.sampling import evenly
+from otexact.costs.points.product_scan import CheapestArcs
+from otexact.costs.sampling import even_sample
 from otexact.costs.sparse import SparseCost
 
-SOURCES, SINKS = 0, 1
-# How many arcs a survey keeps for a row, at most for a column, and to find a minimum.
-_KEPT_PER_ROW, _KEPT_PER_COLUMN, _KEPT_FOR_MINIMUM = 40, 96, 4
-# A sink's guessed potential is the mean of its few best offers, which is steadier than the best.
-_AVERAGED = 4
-_LANDMARKS = 128
-# A coarser problem of no more arcs is solved on its matrix.
-_LARGEST_STORED = 2**20
-# No survey is made while remembered arcs are violated in more than this share of the rows.
-_UNSETTLED = 0.02
-# Once a survey would cover this share of the arcs, it covers all, which renews every bound.
-_MOST_RESURVEYED = 0.7
-# Potentials are raised by this share of themselves, for their rounding and that of the scores.
+SOURCES = 0
+SINKS = 1
+# Potentials are raised by this share, to allow for their rounding and that of the scores.
 _ROUNDING = 2.0**-48
-# float32 serves if, for most of a few rows, the bound is this far above the best exact score, as
-# a share of how far the kept scores reach.
-_PROBED_ROWS, _SHARP_ENOUGH = 48, 0.8
+
+# The rest affect only speed.
+# How many arcs a scan keeps for a row, at most for a column, and when it seeks only a minimum.
+_KEPT_PER_ROW = 40
+_KEPT_PER_COLUMN = 96
+_KEPT_FOR_MINIMUM = 4
+# A sink's guessed potential is the mean of this many best values, which is steadier than the best.
+_AVERAGED_ARCS = 4
+# A subsample keeps the mass near each of this many points of the other cloud.
+_LANDMARKS = 128
+# A coarser problem with at most this many arcs is solved on its matrix.
+_MAX_STORED_ENTRIES = 2**20
+# While more than this share of the rows have violated cached arcs, there is no new scan.
+_MAX_VIOLATED_SHARE = 0.02
+# A scan that would cover more than this share of the arcs covers them all, and renews every bound.
+_MAX_RESCANNED_SHARE = 0.7
+# float32 is tried on a sample of rows. It is precise enough if, in most of them, its error takes
+# up only a small part of the range of the kept scores. _MIN_PRECISE_SHARE sets both shares.
+_PROBED_ROWS = 48
+_MIN_PRECISE_SHARE = 0.8
 
 
-class ProductCost(PointCost):
-    """Between the `places` of a surveyor's sources and sinks."""
+class ProductCost(CloudCost):
+    """The cost between the sources and the sinks of `search` that `indices` lists."""
 
-    def __init__(self, surveyor: Surveyor, places: tuple[Integers, Integers], threads: int) -> None:
-        self._surveyor, self._places = surveyor, places
-        self.metric, self.threads = surveyor.metric, threads
-        self.shape, self.axes = (len(places[0]), len(places[1])), surveyor.points[0].shape[1]
-        #: Any arc that is not remembered costs at least the sum of its two ends' floors.
-        self._remembered = empty_arcs(0)
-        self._floors = np.full(self.shape[0], -np.inf), np.zeros(self.shape[1])
+    def __init__(
+        self, search: CandidateSearch, indices: tuple[Integers, Integers], threads: int
+    ) -> None:
+        self._search, self._indices = search, indices
+        self.metric, self.threads = search.metric, threads
+        self.shape, self.dims = (len(indices[0]), len(indices[1])), search.points[0].shape[1]
+        #: An arc that is not cached costs at least the sum of the `_bounds` of its two ends.
+        self._cached = empty_arcs(0)
+        self._bounds = np.full(self.shape[0], -np.inf), np.zeros(self.shape[1])
         self._dtype: type | None = None
 
     def _cloud(self, side: int) -> Floats:
-        whole, places = self._surveyor.points[side], self._places[side]
-        return whole if len(places) == len(whole) else whole[places]
+        whole, indices = self._search.points[side], self._indices[side]
+        return whole if len(indices) == len(whole) else whole[indices]
 
     @cached_property
     def x(self) -> Floats:  # type: ignore[override]
@@ -67,32 +76,41 @@ class ProductCost(PointCost):
         return self._cloud(SINKS)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        ends = self._places[0][as_integers(rows)], self._places[1][as_integers(columns)]
-        return pair_costs(self.metric, *self._surveyor.points, *ends)
+        ends = self._indices[0][as_integers(rows)], self._indices[1][as_integers(columns)]
+        return pair_costs(self.metric, *self._search.points, *ends)
 
     def between(self, rows: Integers, columns: Integers) -> ProductCost:
-        places = self._places[0][rows], self._places[1][columns]
-        return ProductCost(self._surveyor, places, self.threads)
+        indices = self._indices[0][rows], self._indices[1][columns]
+        return ProductCost(self._search, indices, self.threads)
 
-    def _in_float64(self, rows: Integers, columns: Integers) -> PointCost:
+    def _in_float64(self, rows: Integers, columns: Integers) -> CloudCost:
         part = self.between(rows, columns)
-        return PointCost(part.x, part.y, self.metric, self.threads)
+        return CloudCost(part.x, part.y, self.metric, self.threads)
 
-    def _ask(
-        self, side: int, askers: Integers, duals: Floats, wanted: int, limits: Floats | None = None
-    ) -> Answer:
-        own, targets = self._places[side], self._places[1 - side]
+    def _cheapest_arcs(
+        self,
+        side: int,
+        query_rows: Integers,
+        duals: Floats,
+        wanted: int,
+        limits: Floats | None = None,
+    ) -> CheapestArcs:
+        own, targets = self._indices[side], self._indices[1 - side]
         if self._dtype is None:
-            probed = own[evenly(len(own), _PROBED_ROWS)]
-            trial = self._surveyor.ask(side, probed, targets, duals, _KEPT_PER_ROW, np.float32)
-            self._dtype = np.float32 if _is_sharp(trial, duals) else np.float64
-        return self._surveyor.ask(side, own[askers], targets, duals, wanted, self._dtype, limits)
+            probed = own[even_sample(len(own), _PROBED_ROWS)]
+            trial = self._search.cheapest_arcs(
+                side, probed, targets, duals, _KEPT_PER_ROW, np.float32
+            )
+            self._dtype = np.float32 if _is_precise_enough(trial, duals) else np.float64
+        return self._search.cheapest_arcs(
+            side, own[query_rows], targets, duals, wanted, self._dtype, limits
+        )
 
     def _minima(self, side: int, duals: Floats) -> Floats:
         everyone = np.arange(self.shape[side])
-        answer = self._ask(side, everyone, _raised(duals), _KEPT_FOR_MINIMUM)
-        minima = _least_scores(answer, duals)
-        if len(undecided := np.flatnonzero(minima > answer.bound)):
+        cheapest = self._cheapest_arcs(side, everyone, _rounded_up(duals), _KEPT_FOR_MINIMUM)
+        minima = _least_scores(cheapest, duals)
+        if len(undecided := np.flatnonzero(minima > cheapest.bound)):
             others = np.arange(len(duals))
             minima[undecided] = (
                 self._in_float64(undecided, others).row_minima(duals)
@@ -107,17 +125,21 @@ class ProductCost(PointCost):
     def column_minima(self, u: Floats) -> Floats:
         return self._minima(SINKS, u)
 
-    def _survey_rows(self, rows: Integers, v: Floats) -> Arcs:
-        answer = self._ask(SOURCES, rows, v, _KEPT_PER_ROW)
-        self._floors[SOURCES][rows] = answer.bound
-        return arcs_between(rows[answer.askers], answer.targets, answer.costs, self.shape[0])
+    def _scan_rows(self, rows: Integers, v: Floats) -> Arcs:
+        cheapest = self._cheapest_arcs(SOURCES, rows, v, _KEPT_PER_ROW)
+        self._bounds[SOURCES][rows] = cheapest.bound
+        return arcs_between(
+            rows[cheapest.query_rows], cheapest.targets, cheapest.costs, self.shape[0]
+        )
 
-    def _survey_columns(
+    def _scan_columns(
         self, columns: Integers, u: Floats, wanted: int, limits: Floats | None = None
     ) -> tuple[Arcs, Floats]:
-        answer = self._ask(SINKS, columns, u, wanted, limits)
-        arcs = arcs_between(answer.targets, columns[answer.askers], answer.costs, self.shape[0])
-        return arcs, answer.bound
+        cheapest = self._cheapest_arcs(SINKS, columns, u, wanted, limits)
+        arcs = arcs_between(
+            cheapest.targets, columns[cheapest.query_rows], cheapest.costs, self.shape[0]
+        )
+        return arcs, cheapest.bound
 
     def _as_sparse(self, arcs: Arcs) -> SparseCost:
         rows, sinks, costs = group_by_source(arcs, self.shape[0])
@@ -126,41 +148,41 @@ class ProductCost(PointCost):
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
         m, n = self.shape
-        self._floors = np.empty(m), _raised(v)
-        self._remembered = self._survey_rows(np.arange(m), self._floors[SINKS])
-        offers = np.bincount(self._remembered.sink, minlength=m + n)[m:]
-        if len(shunned := np.flatnonzero(offers < _KEPT_FOR_MINIMUM)):
-            u = self._as_sparse(self._remembered).row_minima(v)
-            found, _ = self._survey_columns(shunned, u, _KEPT_FOR_MINIMUM)
-            self._remembered = join(self._remembered, found)
-        return self._as_sparse(self._remembered).shortlist(v, per_row)
+        self._bounds = np.empty(m), _rounded_up(v)
+        self._cached = self._scan_rows(np.arange(m), self._bounds[SINKS])
+        offers = np.bincount(self._cached.sink, minlength=m + n)[m:]
+        if len(unlisted := np.flatnonzero(offers < _KEPT_FOR_MINIMUM)):
+            u = self._as_sparse(self._cached).row_minima(v)
+            found, _ = self._scan_columns(unlisted, u, _KEPT_FOR_MINIMUM)
+            self._cached = join(self._cached, found)
+        return self._as_sparse(self._cached).shortlist(v, per_row)
 
     def _violated(self, potentials: Potentials, per_row: int) -> Arcs:
-        violated = select(self._remembered, slacks_of(potentials, self._remembered) < 0)
+        violated = select(self._cached, slacks_of(potentials, self._cached) < 0)
         return self._as_sparse(violated).price(potentials, per_row)
 
-    def _resurvey(self, u: Floats, v: Floats) -> None:
-        """Raise the floors to `u` and `v`, wherever the arcs in between are few enough to keep."""
-        row_floors, column_floors = self._floors
-        rises = v - column_floors
-        shift = _cheapest_shift(row_floors - u, rises)
-        row_floors, columns = row_floors - shift, np.flatnonzero(rises > shift)
-        is_stale = row_floors < u + _ROUNDING * (np.abs(row_floors) + abs(shift))
-        if is_stale.mean() + len(columns) / len(v) > _MOST_RESURVEYED:
+    def _rescan(self, u: Floats, v: Floats) -> None:
+        """Scan the rows and columns whose bounds are below `u` and `v`, and raise those bounds."""
+        row_bounds, column_bounds = self._bounds
+        rises = v - column_bounds
+        shift = _cheapest_shift(row_bounds - u, rises)
+        row_bounds, columns = row_bounds - shift, np.flatnonzero(rises > shift)
+        is_stale = row_bounds < u + _ROUNDING * (np.abs(row_bounds) + abs(shift))
+        if is_stale.mean() + len(columns) / len(v) > _MAX_RESCANNED_SHARE:
             is_stale[:], columns = True, columns[:0]
-        row_floors[is_stale] = -np.inf
-        self._floors = row_floors, v.copy()
-        parts = [select(self._remembered, ~is_stale[self._remembered.source])]
+        row_bounds[is_stale] = -np.inf
+        self._bounds = row_bounds, v.copy()
+        parts = [select(self._cached, ~is_stale[self._cached.source])]
         if len(columns):
-            # Under a floor that is far above its row's potential, too many arcs would be listed.
-            margin = np.median((row_floors - u)[~is_stale]) if not is_stale.all() else 0.0
-            np.minimum(row_floors, u + margin, out=row_floors)
-            found, bound = self._survey_columns(columns, row_floors, _KEPT_PER_COLUMN, v[columns])
-            self._floors[SINKS][columns] = bound
+            # A bound that is far above its row's potential would make the scan keep too many arcs.
+            margin = np.median((row_bounds - u)[~is_stale]) if not is_stale.all() else 0.0
+            np.minimum(row_bounds, u + margin, out=row_bounds)
+            found, bound = self._scan_columns(columns, row_bounds, _KEPT_PER_COLUMN, v[columns])
+            self._bounds[SINKS][columns] = bound
             parts.append(found)
         if is_stale.any():
-            parts.append(self._survey_rows(np.flatnonzero(is_stale), v))
-        self._remembered = join(*parts)
+            parts.append(self._scan_rows(np.flatnonzero(is_stale), v))
+        self._cached = join(*parts)
 
     def _price_exactly(
         self, rows: Integers, columns: Integers, potentials: Potentials, per_row: int
@@ -174,65 +196,75 @@ class ProductCost(PointCost):
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
         (m, n), violated = self.shape, self._violated(potentials, per_row)
-        if len(np.unique(violated.source)) > _UNSETTLED * m:
+        if len(np.unique(violated.source)) > _MAX_VIOLATED_SHARE * m:
             return violated
         typical = np.argpartition(potentials.high[:m], m // 2)[m // 2]
-        rounded = measured_from(potentials, int(typical))
-        u, v = _raised(rounded[:m]), _raised(-rounded[m : m + n])
-        self._resurvey(u, v)
+        rounded = relative_to(potentials, int(typical))
+        u, v = _rounded_up(rounded[:m]), _rounded_up(-rounded[m : m + n])
+        self._rescan(u, v)
         if len((violated := self._violated(potentials, per_row)).cost):
             return violated
-        rows, columns = map(np.flatnonzero, (self._floors[SOURCES] < u, self._floors[SINKS] < v))
+        rows, columns = map(np.flatnonzero, (self._bounds[SOURCES] < u, self._bounds[SINKS] < v))
         return join(
             self._price_exactly(rows, np.arange(n), potentials, per_row),
             self._price_exactly(np.arange(m), columns, potentials, per_row),
         )
 
-    def _thinned(self, side: int, mass: Floats) -> tuple[Integers, Floats]:
-        """A subsample that keeps the mass near each of some landmarks, and so that of clusters."""
-        others = self._places[1 - side]
-        landmarks = others[evenly(len(others), _LANDMARKS)]
+    def _subsample(self, side: int, mass: Floats) -> tuple[Integers, Floats]:
+        """A subsample of one side that keeps the mass near each landmark, and so that of each
+        cluster."""
+        others = self._indices[1 - side]
+        landmarks = others[even_sample(len(others), _LANDMARKS)]
         zeros = np.zeros(len(landmarks))
-        nearest = self._surveyor.ask(side, self._places[side], landmarks, zeros, 1, np.float32)
-        return subsample(mass, np.lexsort((nearest.costs, nearest.targets)), len(mass) // GROUP)
+        nearest = self._search.cheapest_arcs(
+            side, self._indices[side], landmarks, zeros, 1, np.float32
+        )
+        return subsample(mass, np.lexsort((nearest.costs, nearest.targets)), len(mass) // POOL_SIZE)
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         m, n = self.shape
-        if m * n <= _LARGEST_STORED:
+        if m * n <= _MAX_STORED_ENTRIES:
             return None
-        rows, a = self._thinned(SOURCES, a) if 2 * m > n else (np.arange(m), a)
-        columns, b = self._thinned(SINKS, b) if 2 * n > m else (np.arange(n), b)
+        rows, a = self._subsample(SOURCES, a) if 2 * m > n else (np.arange(m), a)
+        columns, b = self._subsample(SINKS, b) if 2 * n > m else (np.arange(n), b)
         coarse: Cost = self.between(rows, columns)
-        if len(rows) * len(columns) <= _LARGEST_STORED:
-            coarse = StoredCost(self._in_float64(rows, columns))
+        if len(rows) * len(columns) <= _MAX_STORED_ENTRIES:
+            coarse = StoredCloudCost(self._in_float64(rows, columns))
 
         def lift(u: Floats, v: Floats) -> Floats:
-            answer = self.between(rows, np.arange(n))._ask(SINKS, np.arange(n), u, _AVERAGED)
-            offers = answer.costs - u[answer.targets]
-            return np.bincount(answer.askers, offers) / np.bincount(answer.askers)
+            cheapest = self.between(rows, np.arange(n))._cheapest_arcs(
+                SINKS, np.arange(n), u, _AVERAGED_ARCS
+            )
+            offers = cheapest.costs - u[cheapest.targets]
+            return np.bincount(cheapest.query_rows, offers) / np.bincount(cheapest.query_rows)
 
         return Coarsening(a, b, coarse, lift)
 
 
-def _raised(duals: Floats) -> Floats:
+def _rounded_up(duals: Floats) -> Floats:
     return np.where(duals > 0, 1 + _ROUNDING, 1 - _ROUNDING) * duals
 
 
-def _least_scores(answer: Answer, duals: Floats) -> Floats:
-    least = np.full(len(answer.bound), np.inf)
-    np.minimum.at(least, answer.askers, answer.costs - duals[answer.targets])
+def _least_scores(cheapest: CheapestArcs, duals: Floats) -> Floats:
+    least = np.full(len(cheapest.bound), np.inf)
+    np.minimum.at(least, cheapest.query_rows, cheapest.costs - duals[cheapest.targets])
     return least
 
 
-def _is_sharp(answer: Answer, duals: Floats) -> bool:
-    least, most = _least_scores(answer, duals), np.full(len(answer.bound), -np.inf)
-    np.maximum.at(most, answer.askers, answer.costs - duals[answer.targets])
-    return bool(np.mean(answer.bound - least > _SHARP_ENOUGH * (most - least)) > _SHARP_ENOUGH)
+def _is_precise_enough(cheapest: CheapestArcs, duals: Floats) -> bool:
+    least, most = _least_scores(cheapest, duals), np.full(len(cheapest.bound), -np.inf)
+    np.maximum.at(most, cheapest.query_rows, cheapest.costs - duals[cheapest.targets])
+    return bool(
+        np.mean(cheapest.bound - least > _MIN_PRECISE_SHARE * (most - least)) > _MIN_PRECISE_SHARE
+    )
 
 
 def _cheapest_shift(margins: Floats, rises: Floats) -> float:
-    """The rise that leaves the least to survey: the columns that have risen more, and the rows
-    with less margin."""
+    """Choose a constant to move from the row bounds to the column bounds.
+
+    Columns whose potentials have risen by more must be scanned again, and so must rows with a
+    smaller margin. The constant makes those fewest.
+    """
     shifts = np.sort(rises)
     rows = np.searchsorted(np.sort(margins), shifts) / len(margins)
     columns = 1 - np.searchsorted(shifts, shifts, side="right") / len(shifts)

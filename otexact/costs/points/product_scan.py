@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.compiled.arrays import (
+    ConstFloats,
+    ConstIntegers,
+    ConstRealMatrix,
     Floats,
-    GivenFloats,
-    GivenIntegers,
-    GivenRealMatrix,
     IndexMatrix,
     Integers,
     Matrix,
     WorkingMatrix,
     unsigned,
 )
-from otexact.compiled.lanes import VECTOR_BYTES, below, first_lane, load_whole, spread_like
+from otexact.compiled.lanes import VECTOR_BYTES, below, broadcast_like, first_lane, load_whole
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
 from otexact.costs.picking import Candidates, keep_best
 from otexact.costs.points.centred import Centred
-from otexact.costs.points.metric import CEILING, Metric, cost_from, pair_costs
+from otexact.costs.points.metric import MAX_COST, Metric, cost_from, pair_costs
 from otexact.costs.sampling import GOLDEN
 
 # A tile of products stays in the second cache. Its width is a whole number of vectors.
@@ -34,10 +34,10 @@ _TILE_WIDTH = 256
 _FILTER_ROUNDING = 2.0**-20
 
 
-class Question(NamedTuple):
-    """Which arcs have the least cost less `duals`, from points of one side to `targets`?"""
+class ScanQuery(NamedTuple):
+    """Asks for each query row's `wanted` arcs to `targets` of least cost minus dual."""
 
-    side: int  # 0 if the askers are sources
+    side: int  # 0 if the query rows are sources, 1 if they are sinks
     targets: Integers
     duals: Floats  # per target
     wanted: int
@@ -45,46 +45,49 @@ class Question(NamedTuple):
     dtype: type
 
 
-class Answer(NamedTuple):
-    """Arcs with their exact costs. Any other arc's cost less its dual is at least `bound`."""
+class CheapestArcs(NamedTuple):
+    """Arcs with their exact costs. For any other arc, cost minus dual is at least `bound`."""
 
-    askers: Integers  # by their places in the job, ascending
-    targets: Integers  # by their places in the question
+    query_rows: Integers  # indices into the job, ascending
+    targets: Integers  # indices into the query's targets
     costs: Floats
-    bound: Floats  # per asker
+    bound: Floats  # per query row
 
 
 class _Found(NamedTuple):
-    """Per asker: some candidates, how many are `held`, and a `limit` that no other is under."""
+    """Per query row: its candidates so far, and a `limit` that no other target scores under."""
 
     scores: Matrix
     targets: IndexMatrix
-    held: Integers
+    counts: Integers
     limit: Floats
     terms: Floats
     wanted: int
 
 
 class _Tile(NamedTuple):
-    products: WorkingMatrix  # (askers, _TILE_WIDTH): minus twice the inner products
-    targets: GivenIntegers
-    terms: GivenFloats
-    duals: GivenFloats
+    products: WorkingMatrix  # (query rows, _TILE_WIDTH): minus twice the inner products
+    targets: ConstIntegers
+    terms: ConstFloats
+    duals: ConstFloats
 
 
-def survey(
-    clouds: tuple[Centred, Centred], question: Question, job: tuple[Integers, Floats]
-) -> Answer:
-    """`job` lists the askers, each with a score from which on its arcs are not wanted."""
-    (askers, limits), (side, targets, duals, wanted, metric, dtype) = job, question
-    own, others, count = clouds[side], clouds[1 - side], len(askers)
-    scores, places = np.empty((count, 2 * wanted + 1)), np.empty((count, 2 * wanted + 1), np.uint32)
-    counts, terms = np.zeros(count, np.int64), own.lower_terms(askers, dtype)
-    found = _Found(scores, places, counts, limits.copy(), terms, wanted)
+def scan_products(
+    clouds: tuple[Centred, Centred], query: ScanQuery, job: tuple[Integers, Floats]
+) -> CheapestArcs:
+    """Answer `query` for one job: some query rows, each with the score that its arcs must beat."""
+    (query_rows, limits), (side, targets, duals, wanted, metric, dtype) = job, query
+    own, others, count = clouds[side], clouds[1 - side], len(query_rows)
+    scores, indices = (
+        np.empty((count, 2 * wanted + 1)),
+        np.empty((count, 2 * wanted + 1), np.uint32),
+    )
+    counts, terms = np.zeros(count, np.int64), own.lower_terms(query_rows, dtype)
+    found = _Found(scores, indices, counts, limits.copy(), terms, wanted)
     left: Matrix = np.empty((count, own.points.shape[1]), dtype)
     right: Matrix = np.zeros((_TILE_WIDTH, own.points.shape[1]), dtype)
     products: Matrix = np.empty((count, _TILE_WIDTH), dtype)
-    _centre(own.points, askers, own.centre, -2 / own.unit, left)
+    _centre(own.points, query_rows, own.centre, -2 / own.unit, left)
     target_terms = others.lower_terms(targets, dtype)
     for tile in _tiles(len(targets)):
         checkpoint()
@@ -93,14 +96,14 @@ def survey(
         scaled = metric._replace(scale=metric.scale * own.unit**2)
         _scan(scaled, _Tile(products, tile, target_terms[tile], duals[tile]), found)
     _keep_wanted(found)
-    rows, slots = np.nonzero(np.arange(places.shape[1]) < counts[:, None])
-    columns = places[rows, slots].astype(np.int64)
-    costs = pair_costs(metric, own.points, others.points, askers[rows], targets[columns])
-    return Answer(rows, columns, costs, found.limit)
+    rows, slots = np.nonzero(np.arange(indices.shape[1]) < counts[:, None])
+    columns = indices[rows, slots].astype(np.int64)
+    costs = pair_costs(metric, own.points, others.points, query_rows[rows], targets[columns])
+    return CheapestArcs(rows, columns, costs, found.limit)
 
 
 def _tiles(count: int) -> list[Integers]:
-    """Ranges of targets, shuffled so that ordered ones do not get better and better."""
+    """Ranges of targets, shuffled. In sorted order, each might replace all earlier candidates."""
     starts = np.arange(0, count, _TILE_WIDTH)
     shuffled = starts[np.argsort((np.arange(len(starts)) * GOLDEN + 0.5) % 1)]
     return [np.arange(start, min(start + _TILE_WIDTH, count)) for start in shuffled]
@@ -108,16 +111,16 @@ def _tiles(count: int) -> list[Integers]:
 
 @kernel
 def _centre(
-    points: GivenRealMatrix,
-    chosen: GivenIntegers,
-    centre: GivenFloats,
+    points: ConstRealMatrix,
+    chosen: ConstIntegers,
+    centre: ConstFloats,
     factor: float,
     centred: WorkingMatrix,
 ) -> None:
     for row in range(len(chosen)):
         point, offsets = points[chosen[row]], centred[row]
-        for axis in range(len(centre)):
-            offsets[axis] = (point[axis] - centre[axis]) * factor
+        for dim in range(len(centre)):
+            offsets[dim] = (point[dim] - centre[dim]) * factor
 
 
 @step
@@ -129,10 +132,13 @@ def _base_of(metric: Metric, cost: float) -> float:
 
 @step
 def _line_above(metric: Metric, least: float, most: float) -> tuple[float, float]:
-    """A line that lies above the base of each cost in a range: its height at `most`, and slope."""
+    """A line that bounds the base of each cost from `least` to `most` from above.
+
+    Returns its height at `most`, and its slope.
+    """
     if metric.exponent == 1:
         return most / metric.scale, 1 / metric.scale
-    height = _base_of(metric, most) if most < CEILING else np.inf
+    height = _base_of(metric, most) if most < MAX_COST else np.inf
     if not 0 < height < np.inf or least == most:
         return height, 0.0
     if metric.exponent > 1:
@@ -143,9 +149,9 @@ def _line_above(metric: Metric, least: float, most: float) -> tuple[float, float
 @step
 def _cut_back(found: _Found, row: int) -> None:
     """Keep the wanted candidates, and lower the limit to the best of the others."""
-    count = found.held[row]
+    count = found.counts[row]
     candidates = Candidates(found.scores[row], found.targets[row])
-    found.held[row] = keep_best(candidates, count, found.wanted, row)
+    found.counts[row] = keep_best(candidates, count, found.wanted, row)
     for at in range(found.wanted, count):
         found.limit[row] = min(found.limit[row], candidates.score[unsigned(at)])
 
@@ -154,18 +160,18 @@ def _cut_back(found: _Found, row: int) -> None:
 def _offer(metric: Metric, tile: _Tile, found: _Found, row: int, column: int) -> None:
     base = found.terms[row] + tile.terms[column] + tile.products[row, column]
     score = cost_from(metric, max(base, 0.0)) - tile.duals[column]
-    count = unsigned(found.held[row])
+    count = unsigned(found.counts[row])
     found.scores[row, count], found.targets[row, count] = score, tile.targets[column]
-    found.held[row] += score < found.limit[row]
-    if found.held[row] == found.scores.shape[1]:
+    found.counts[row] += score < found.limit[row]
+    if found.counts[row] == found.scores.shape[1]:
         _cut_back(found, row)
 
 
 @kernel
 def _scan(metric: Metric, tile: _Tile, found: _Found) -> None:
-    """Offer each asker the targets that may score under its limit.
+    """Offer each query row the targets that may score under its limit.
 
-    The filter compares bases rather than costs, so that it takes no power.
+    The filter compares bases, the squared distances, so that it need not raise them to a power.
     """
     width, like = VECTOR_BYTES // tile.products.itemsize, tile.products[0]
     terms, falls = np.full(_TILE_WIDTH, np.inf, like.dtype), np.zeros(_TILE_WIDTH, like.dtype)
@@ -184,7 +190,7 @@ def _scan(metric: Metric, tile: _Tile, found: _Found) -> None:
         room += _FILTER_ROUNDING * (abs(room) + largest_term + steepness)
         for start in range(0, _TILE_WIDTH, width):
             bases = load_whole(tile.products[row], start) + load_whole(terms, start)
-            passed = below(bases + load_whole(falls, start) * steepness, spread_like(like, room))
+            passed = below(bases + load_whole(falls, start) * steepness, broadcast_like(like, room))
             while passed:
                 _offer(metric, tile, found, unsigned(row), unsigned(start + first_lane(passed)))
                 passed &= passed - 1
@@ -192,5 +198,5 @@ def _scan(metric: Metric, tile: _Tile, found: _Found) -> None:
 
 @kernel
 def _keep_wanted(found: _Found) -> None:
-    for row in range(len(found.held)):
+    for row in range(len(found.counts)):
         _cut_back(found, row)

@@ -1,29 +1,32 @@
-"""A matrix of lower bounds on a point cost, from a float32 product, to be sharpened in float64."""
+"""A matrix of lower bounds on a cloud's costs from a float32 product, refined in float64."""
 
 import numpy as np
 
-from otexact.compiled.arrays import FlagMatrix, Floats, GivenRealMatrix, Matrix
+from otexact.compiled.arrays import ConstRealMatrix, FlagMatrix, Floats, Matrix
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.points.metric import Metric, base_between, cost_from
 from otexact.costs.points.products import SCREEN, SCREEN_ERROR, fill_costs
 
-# Screening solves twice, which only a long product repays.
-_FEWEST_AXES, _FEWEST_PRODUCTS, _SHORTEST_SIDE = 256, 2**23, 32
-# Sharpening moves the potentials by about the error, so it reaches a few times as far.
-_REACH = 3.0
-# Beyond this share of the entries, the float64 product is quicker.
-_MOST_SHARPENED = 0.1
+# Screening solves the problem twice, which saves time only if the product is large.
+_MIN_DIMS = 256
+_MIN_MULTIPLICATIONS = 2**23
+_MIN_SIDE = 32
+# Refining moves the potentials by about the screening error, so it covers a few times that error.
+_REFINED_ERRORS = 3.0
+# If more of the entries need refining, the float64 product is quicker.
+_MAX_REFINED_SHARE = 0.1
 _TERMS_PER_CALL = 2**30
-_LEAST_COST = 1e-50
+# If the largest cost is below this, or above its inverse, the points need rescaling.
+_MIN_COST = 1e-50
 
 
-def repays_screening(metric: Metric, m: int, n: int, axes: int) -> bool:
-    is_long = axes >= _FEWEST_AXES and min(m, n) >= _SHORTEST_SIDE
+def is_worth_screening(metric: Metric, m: int, n: int, dims: int) -> bool:
+    is_long = dims >= _MIN_DIMS and min(m, n) >= _MIN_SIDE
     return (
         is_long
-        and m * n * axes >= _FEWEST_PRODUCTS
+        and m * n * dims >= _MIN_MULTIPLICATIONS
         and not metric.is_cityblock
         and metric.exponent <= 1
     )
@@ -42,18 +45,18 @@ class ScreenedCost(DenseCost):
 
     def is_usable(self) -> bool:
         """False if a coordinate is not finite, or the points need rescaling."""
-        return bool(_LEAST_COST < self._bounds.max() < 1 / _LEAST_COST)
+        return bool(_MIN_COST < self._bounds.max() < 1 / _MIN_COST)
 
-    def sharpen(self, u: Floats, v: Floats) -> bool:
-        """Make exact the entries that are nearly tight, unless there are too many. Says which."""
-        reach = _REACH * SCREEN_ERROR * self._metric.exponent
+    def refine(self, u: Floats, v: Floats) -> bool:
+        """Compute the nearly tight entries exactly. Returns False if there are too many."""
+        reach = _REFINED_ERRORS * SCREEN_ERROR * self._metric.exponent
         height = 1 + _TERMS_PER_CALL // (self.shape[1] * self._x.shape[1])
-        allowed = int(_MOST_SHARPENED * self._bounds.size)
+        allowed = int(_MAX_REFINED_SHARE * self._bounds.size)
         for start in range(0, self.shape[0], height):
             checkpoint()
             rows = slice(start, start + height)
             entries = self._bounds[rows], self.is_exact[rows]
-            allowed -= _sharpen(
+            allowed -= _refine(
                 self._metric, self._x[rows], self._y, (u[rows], v), reach, entries, allowed
             )
             if allowed < 0:
@@ -62,10 +65,10 @@ class ScreenedCost(DenseCost):
 
 
 @kernel
-def _sharpen(
+def _refine(
     metric: Metric,
-    x: GivenRealMatrix,
-    y: GivenRealMatrix,
+    x: ConstRealMatrix,
+    y: ConstRealMatrix,
     duals: tuple[Floats, Floats],
     reach: float,
     entries: tuple[Matrix, FlagMatrix],
@@ -75,8 +78,8 @@ def _sharpen(
     (u, v), (bounds, is_exact), count = duals, entries, 0
     point = np.empty(x.shape[1])
     for row in range(len(x)):
-        for axis in range(len(point)):
-            point[axis] = x[row, axis]
+        for dim in range(len(point)):
+            point[dim] = x[row, dim]
         for column in range(len(y)):
             is_near = bounds[row, column] * (1 - reach) <= u[row] + v[column]
             if is_near and not is_exact[row, column]:

@@ -1,4 +1,4 @@
-"""The short list of arcs that the master pivots over: what joins it, and what leaves."""
+"""The short list of arcs that the simplex pivots over, and how arcs are added and dropped."""
 
 from functools import cached_property
 
@@ -10,18 +10,20 @@ from otexact.compiled.arrays import Flags, Floats, Indices, Integers
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
-from otexact.costs.sampling import nth_spread_out
+from otexact.costs.sampling import golden_index
 
-# Once the list has this many arcs for each node, it is cut to the best few at each.
-_LONGEST_PER_NODE, _KEPT_PER_NODE = 10, 8
-# All rows may want the same few sinks. Each sink admits no more than this many in a round.
-_ADMITTED_PER_SINK = 20
-_BRIDGES_PER_NODE = 2
-# A sidestep passes over up to this many sinks.
-_LONGEST_SIDESTEP = 8
+# All of these affect only speed.
+# Once the list has more than _MAX_ARCS_PER_NODE arcs a node, each node keeps its best few.
+_MAX_ARCS_PER_NODE = 10
+_KEPT_PER_NODE = 8
+# All rows may prefer the same few sinks, so a sink admits only this many arcs in a round.
+_MAX_ADMITTED_PER_SINK = 20
+_DIRECT_ARCS_PER_NODE = 2
+# `shifted_arcs` moves an arc's sink by up to this many places.
+_MAX_SINK_SHIFT = 8
 
 
-class Listing:
+class ArcList:
     """`arcs` are grouped by source."""
 
     def __init__(self, cost: Cost, mass: Floats, arcs: Arcs) -> None:
@@ -30,7 +32,7 @@ class Listing:
 
     @cached_property
     def _partners(self) -> Floats:
-        """With how many typical nodes of the other side each node must share its mass."""
+        """Per node: about how many nodes of the other side it must share its mass with."""
         a, b = self._mass[: self._sources], self._mass[self._sources :]
         return np.clip(np.concatenate((a / b.mean(), b / a.mean())), 1, len(self._mass))
 
@@ -40,43 +42,44 @@ class Listing:
     def admit(self, potentials: Potentials, violated: Arcs, *others: Arcs) -> None:
         """Add the arcs that pricing found, and any `others`. Drop stale ones."""
         if len(violated.cost) > len(self._mass) // 2:
-            slacks, quotas = slacks_of(potentials, violated), self._quotas(_ADMITTED_PER_SINK)
+            slacks, quotas = slacks_of(potentials, violated), self._quotas(_MAX_ADMITTED_PER_SINK)
             violated = select(violated, _best_at(violated.sink, slacks, quotas))
-        if len(self.arcs.cost) > _LONGEST_PER_NODE * len(self._mass):
+        if len(self.arcs.cost) > _MAX_ARCS_PER_NODE * len(self._mass):
             slacks, quotas = slacks_of(potentials, self.arcs), self._quotas(_KEPT_PER_NODE)
             by_source, by_sink = (_best_at(ends, slacks, quotas) for ends in self.arcs[:2])
             self.arcs = select(self.arcs, by_source | by_sink)
         self.arcs = group_by_source(join(self.arcs, violated, *others), self._sources)
 
-    def _spread_out(self, count: int, size: int) -> Integers:
-        """Numbers below `size` that differ from call to call."""
+    def _next_indices(self, count: int, size: int) -> Integers:
+        """`count` evenly spread indices below `size`, which differ from call to call."""
         self._turn += count
-        return nth_spread_out(np.arange(self._turn - count, self._turn), size)
+        return golden_index(np.arange(self._turn - count, self._turn), size)
 
     def _between(self, rows: Integers, columns: Integers) -> Arcs:
         arcs = arcs_between(rows, columns, self._cost.values(rows, columns), self._sources)
         return select(arcs, arcs.cost < np.inf)
 
-    def bridges(self, potentials: Potentials, unplaced: Floats) -> Arcs:
+    def direct_arcs(self, potentials: Potentials, unplaced: Floats) -> Arcs:
         """Violated arcs straight from unplaced supply to unplaced demand.
 
-        Where costs tie, all rows pick the same sinks, and these place the rest at once.
+        Where costs tie, pricing gives all rows the same sinks. These arcs place the remaining mass
+        in one round.
         """
         rows, columns = map(np.flatnonzero, (unplaced[: self._sources], unplaced[self._sources :]))
         if not (len(rows) and len(columns)):
             return empty_arcs(0)
-        count = _BRIDGES_PER_NODE * max(len(rows), len(columns))
-        columns = columns[self._spread_out(count, len(columns))]
+        count = _DIRECT_ARCS_PER_NODE * max(len(rows), len(columns))
+        columns = columns[self._next_indices(count, len(columns))]
         arcs = self._between(np.resize(rows, count), columns)
         return select(arcs, slacks_of(potentials, arcs) < 0)
 
-    def sidesteps(self, plan: Arcs) -> Arcs:
-        """The arcs of a plan, each moved to a sink nearby.
+    def shifted_arcs(self, plan: Arcs) -> Arcs:
+        """The arcs of a plan, each with its sink replaced by a nearby one.
 
-        Pricing lists only what the mass needed so far. These let the last of it go further, where
-        pricing would find its path a step at a time.
+        The last unplaced mass may need a long path, of which pricing finds only one arc a round.
+        These arcs offer many such paths at once.
         """
-        steps = self._spread_out(len(plan.cost), 2 * _LONGEST_SIDESTEP) - _LONGEST_SIDESTEP
+        steps = self._next_indices(len(plan.cost), 2 * _MAX_SINK_SHIFT) - _MAX_SINK_SHIFT
         columns = plan.sink.astype(np.int64) - self._sources + steps + (steps >= 0)
         return self._between(plan.source.astype(np.int64), columns.clip(0, self._cost.shape[1] - 1))
 

@@ -11,9 +11,10 @@ from otexact.lazy import scipy
 
 
 class Residual:
-    """Where mass can go: forwards on admissible arcs, and backwards on those of a plan.
+    """The residual graph of a plan: mass can go forwards on admissible arcs, and backwards on used
+    ones.
 
-    `unplaced` is by node, and `absorbers` are those of the `Master`.
+    `unplaced` has an entry for each node, and `absorbers` are those of the `Master`.
     """
 
     def __init__(self, problem: Problem, plan: Plan, unplaced: Floats, absorbers: Integers) -> None:

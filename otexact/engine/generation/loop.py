@@ -12,25 +12,28 @@ from functools import partial
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO, slacks_of
+from otexact.basis.potentials import MAX_POTENTIAL_RATIO, slacks_of
 from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime, checkpoint
 from otexact.engine.budget import Budget, Gap
 from otexact.engine.completion import stopped_early
 from otexact.engine.generation.master import Master
-from otexact.engine.generation.schedule import Placement
+from otexact.engine.generation.schedule import ArtificialCostSchedule
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InfeasibleError, InvalidInputError
 
-#: Optimises a tree over an arc list, and says whether it got there within the budget.
+#: Optimises a tree over an arc list. Returns False if the budget runs out first.
 Optimiser = Callable[[Tree, Arcs, Budget], bool]
 Solver = Callable[[Problem, Budget, Start | None], Solution]
 
+# Pricing returns up to this many violated arcs for each row. Affects only speed.
 _PRICED_PER_ROW = 10
-# A cycle's costs round by up to this share of a typical one, which may be so many times a row's.
-_TIE, _DEARER_THAN_OWN = 2.0**-45, 16
+# A violation below this share of a typical cost is the rounding of the costs on its cycle.
+_TIE_TOLERANCE = 2.0**-45
+# For that purpose, the typical cost is at most this many times the mean cost of the arc's own row.
+_MAX_ROW_COST_RATIO = 16
 
 
 def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
@@ -51,18 +54,18 @@ def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
 def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser) -> Solution:
     master = Master(problem, start)
     with suppress(OutOfTime):
-        if solution := _optimum(master, Placement(problem, master), budget, optimise):
+        if solution := _optimum(master, ArtificialCostSchedule(problem, master), budget, optimise):
             return solution
     return stopped_early(problem, master.plan()[0], -master.potentials()[master.sources :])
 
 
 def _optimum(
-    master: Master, placement: Placement, budget: Budget, optimise: Optimiser
+    master: Master, schedule: ArtificialCostSchedule, budget: Budget, optimise: Optimiser
 ) -> Solution | None:
-    """None if the budget runs out."""
+    """Run the rounds. Returns None if the budget runs out."""
     size_before = np.inf
-    while optimise(master.tree, master.listing.arcs, budget):
-        if placement.raise_unpriced():
+    while optimise(master.tree, master.arc_list.arcs, budget):
+        if schedule.raise_unpriced():
             continue
         violated = master.cost.price(master.tree.potentials, _PRICED_PER_ROW)
         unplaced = master.unplaced()
@@ -71,18 +74,18 @@ def _optimum(
         if not is_optimal:
             master.admit(violated, unplaced)
         violated_share = np.count_nonzero(np.bincount(violated.source)) / master.sources
-        if placement.advance(unplaced, violated_share) and is_optimal:
+        if schedule.advance(unplaced, violated_share) and is_optimal:
             solution, size, allowed_size = _solution_of(master)
-            # Potentials that a new hanging has not halved must be that large.
+            # Large potentials lose digits, so they are reset for as long as that halves them.
             if size <= allowed_size or not size < size_before / 2:
                 return solution
-            master.hang_from_zero()
+            master.reset_potentials()
             size_before = size
     return None
 
 
 def _gap_of(master: Master, violated: Arcs, unplaced: Floats) -> Gap:
-    """The bound falls short of the plan's cost by each row's worst violation, times its mass."""
+    """The duality gap is at most the sum over the rows of mass times worst violation."""
     (plan, costs), worst = master.plan(), np.zeros(master.sources)
     np.maximum.at(worst, violated.source, -slacks_of(master.tree.potentials, violated))
     supply = master.mass[: master.sources] * master.unit
@@ -97,21 +100,21 @@ def _are_ties(master: Master, violated: Arcs) -> bool:
     That is negligible beside the plan's mean cost, and beside what the arc's own row pays.
     """
     violations = -slacks_of(master.tree.potentials, violated)
-    if violations.max() > _TIE * np.abs(master.tree.cost).max():
+    if violations.max() > _TIE_TOLERANCE * np.abs(master.tree.cost).max():
         return False
     (plan, costs), supply = master.plan(), master.mass[: master.sources] * master.unit
     paid = np.bincount(plan.rows, plan.mass * np.abs(costs), master.sources)
-    scales = np.minimum(paid.sum() / supply.sum(), _DEARER_THAN_OWN * paid / supply)
-    return bool((violations <= _TIE * scales[violated.source]).all())
+    scales = np.minimum(paid.sum() / supply.sum(), _MAX_ROW_COST_RATIO * paid / supply)
+    return bool((violations <= _TIE_TOLERANCE * scales[violated.source]).all())
 
 
 def _solution_of(master: Master) -> tuple[Solution, float, float]:
-    """Also the size of the potentials, and the most that still proves the plan's cost precisely."""
+    """The solution, the size of its potentials, and the most that keeps the proof precise."""
     (plan, costs), potentials = master.plan(), master.potentials()
     u, v = potentials[: master.sources], -potentials[master.sources :]
-    # Beside a huge penalty the costs are summed in the low parts, and round as those do.
+    # Next to a huge artificial cost, the real costs are summed in the low parts and round there.
     size = master.mass @ (np.abs(potentials) + np.abs(master.tree.potentials.low[:-1]))
-    allowed_size = LARGEST_POTENTIAL_RATIO * float(plan.mass @ np.abs(costs)) / master.unit
+    allowed_size = MAX_POTENTIAL_RATIO * float(plan.mass @ np.abs(costs)) / master.unit
     return (
         Solution(plan, float(plan.mass @ costs), u, v),
         min(size, sys.float_info.max),

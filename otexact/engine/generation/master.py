@@ -3,46 +3,53 @@
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
-from otexact.basis.greedy import cheapest_first, fill_in_order
-from otexact.basis.masses import balance, list_basis, settle
-from otexact.basis.paths import hang_by_shortest_paths
-from otexact.basis.potentials import HUGE, Potentials, in_one_float, measured_from, slacks_of
+from otexact.basis.greedy import fill_in_order, order_by_slack
+from otexact.basis.masses import balance, list_basis, recompute_flows
+from otexact.basis.paths import reattach_by_shortest_paths
+from otexact.basis.potentials import HUGE, Potentials, exact_potentials, relative_to, slacks_of
 from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
-from otexact.costs.sampling import evenly
-from otexact.engine.generation.arc_list import Listing
+from otexact.costs.sampling import even_sample
+from otexact.engine.generation.arc_list import ArcList
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.errors import InvalidInputError
 
-_SHORTLISTED_PER_ROW = 10
+# Potentials are sums of real and artificial costs, so they need room above this before overflow.
+_MAX_ARTIFICIAL_COST = 1e304
+
+# The rest affect only speed.
+_MAX_LISTED_PER_ROW = 10
 # Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
-_FEWEST_PER_ROW = 2
-# Once fewer than this share of the nodes are unplaced, the gaps in the list hold them up.
-_NEARLY_PLACED = 0.005
-# With no more violated arcs than this share of the nodes, their neighbours so far out are listed.
-_FEW_VIOLATED, _WIDE_REACH = 0.0005, 4
-# Potentials are sums of costs and penalties, so they need room above this.
-_LARGEST_PENALTY = 1e304
-# The first penalty is this quantile of a sample of the listed slacks, so that most arcs beat it.
-_PENALTY_QUANTILE, _SAMPLED_SLACKS = 0.7, 512
-# A sparse cost is cheap to price, so its penalty starts this much lower and saves pivots.
-_SPARSE_PENALTY_SHARE = 0.25
+_MIN_LISTED_PER_ROW = 2
+# Once less than this share of the nodes are unplaced, `ArcList.shifted_arcs` are listed too.
+_MAX_NEARLY_PLACED_SHARE = 0.005
+# On a grid, with fewer violated arcs than this share of the nodes, each is listed with its
+# neighbours up to _WIDE_NEIGHBOURHOOD steps away.
+_MAX_FEW_VIOLATED_SHARE = 0.0005
+_WIDE_NEIGHBOURHOOD = 4
+# The first artificial cost is this quantile of the listed slacks, so that most arcs beat it.
+_SLACK_QUANTILE = 0.7
+_SAMPLED_SLACKS = 512
+# A sparse cost is cheap to price, so its artificial cost starts lower, which saves pivots.
+_SPARSE_START_SHARE = 0.25
 # A slack below this share of a typical potential is a tie.
-_TIED_SLACK = 1e-12
-# If all slacks tie, the first penalty is this share of a typical potential, or else the least.
-_TIED_PENALTY_SHARE, _LEAST_PENALTY = 1 / 16, 2.0**-20
-# Where ties abound, the first penalty is only this share of the typical slack.
+_MAX_TIED_SLACK = 1e-12
+# If all slacks tie, this share of a typical potential stands in for a typical slack.
+_ALL_TIED_SHARE = 1 / 16
+# If the potentials are all zero too, this does.
+_FALLBACK_SLACK = 2.0**-20
+# If most slacks tie, the first artificial cost is only this share of a typical slack.
 _TIE_BREAKING_SHARE = 2.0**-20
 
 
 class Master:
-    """Unplaced mass hangs from the root on artificial arcs, which cost a *penalty* above the
-    guessed potentials.
+    """A tree and the arc list that it is optimised over.
 
-    A low penalty keeps the tree's parts small and their pivots cheap, and keeps huge costs out
-    of the potentials. It rises for as long as any mass is unplaced.
+    Unplaced mass is sent to the root on artificial arcs, which cost `artificial_cost` more than the
+    guessed potentials. Starting that low keeps the root's subtrees small and their pivots cheap,
+    and keeps huge costs out of the potentials. It rises for as long as any mass is unplaced.
     """
 
     def __init__(self, problem: Problem, start: Start) -> None:
@@ -50,24 +57,26 @@ class Master:
         self.sources, sinks = problem.cost.shape
         self.mass = np.concatenate((problem.a, problem.b))
         self.unit = balance(self.mass, self.sources)
-        #: Nodes that may take in or give out any mass, and so absorb the weights' rounding.
+        #: Nodes that may take or give any mass, and so absorb the rounding of the weights.
         self.absorbers: Integers = np.empty(0, np.int64)
         self.tree = large_tree(self.sources, sinks)
 
-        v = np.where(np.abs(start.v) < _LARGEST_PENALTY, start.v, 0.0)
+        v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
         shortlist = start.listed or self.cost.shortlist(v, _arcs_per_row(self.sources, sinks))
         checkpoint()
         guess = _tight_potentials(shortlist, self.sources, v)
-        if not np.abs(guess).max() < _LARGEST_PENALTY:
+        if not np.abs(guess).max() < _MAX_ARTIFICIAL_COST:
             raise _too_large()
-        slacks = slacks_of(in_one_float(guess), shortlist)
-        share = _SPARSE_PENALTY_SHARE if self.cost.is_sparse else 1.0
-        self.penalty, self._typical_slack = (share * x for x in _first_penalties(slacks, guess))
+        slacks = slacks_of(exact_potentials(guess), shortlist)
+        share = _SPARSE_START_SHARE if self.cost.is_sparse else 1.0
+        self.artificial_cost, self._typical_slack = (
+            share * x for x in _first_artificial_cost(slacks, guess)
+        )
         given = self._admissible(start)
         arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
-        self.listing = Listing(self.cost, self.mass, arcs)
+        self.arc_list = ArcList(self.cost, self.mass, arcs)
         checkpoint()
-        cheapest = select(shortlist, cheapest_first(slacks, self.penalty))
+        cheapest = select(shortlist, order_by_slack(slacks, self.artificial_cost))
         checkpoint()
         self.rebuild(join(given, cheapest), guess)
 
@@ -76,53 +85,55 @@ class Master:
             return empty_arcs(0)
         costs = self.cost.values(start.rows, start.columns)
         arcs = arcs_between(start.rows, start.columns, costs, self.sources)
-        return select(arcs, np.abs(costs) < _LARGEST_PENALTY)
+        return select(arcs, np.abs(costs) < _MAX_ARTIFICIAL_COST)
 
     def rebuild(self, arcs: Arcs, guess: Floats) -> None:
         """Start a new tree by filling `arcs` in order."""
         mass, guess = self.mass.copy(), guess.copy()
         mass[self.absorbers] = np.inf
-        guess[self.absorbers[self.absorbers >= self.sources]] += self.penalty
-        fill_in_order(self.tree, mass, arcs, guess, self.penalty)
+        guess[self.absorbers[self.absorbers >= self.sources]] += self.artificial_cost
+        fill_in_order(self.tree, mass, arcs, guess, self.artificial_cost)
 
-    def hang_from_zero(self) -> None:
-        """Make the potentials of an optimal tree only as large as its arcs force them to be."""
+    def reset_potentials(self) -> None:
+        """Rebuild an optimal tree from zero potentials, which then grow only as they must."""
         feasible = Potentials(*(part.copy() for part in self.tree.potentials))
         self.rebuild(self.basis()[0], np.zeros(len(self.mass)))
         if self.cost.is_sparse:
             shifts = self.tree.potentials.high - feasible.high
-            hang_by_shortest_paths(self.tree, self.listing.arcs, feasible, shifts, np.inf)
+            reattach_by_shortest_paths(self.tree, self.arc_list.arcs, feasible, shifts, np.inf)
 
     def _at_root(self) -> Integers:
-        """The root's children, but for the absorbers."""
+        """The children of the root, except the absorbers."""
         children = np.flatnonzero(self.tree.parent[:-1] == len(self.mass))
         return children[self.tree.flow[children] < np.inf]
 
     def unplaced(self) -> Floats:
         """Each node's unplaced mass."""
         unplaced, children = np.zeros(len(self.mass)), self._at_root()
-        unplaced[children] = settle(self.tree, self.mass)[children] * self.unit
+        unplaced[children] = recompute_flows(self.tree, self.mass)[children] * self.unit
         return unplaced
 
-    def raise_penalty(self, factor: float) -> None:
-        if self.penalty >= _LARGEST_PENALTY:
+    def raise_artificial_cost(self, factor: float) -> None:
+        if self.artificial_cost >= _MAX_ARTIFICIAL_COST:
             raise _too_large()
-        raised = min(max(self.penalty * factor, self._typical_slack), _LARGEST_PENALTY)
+        raised = min(max(self.artificial_cost * factor, self._typical_slack), _MAX_ARTIFICIAL_COST)
         children = self._at_root()
         # Moving the sinks alone leaves no trace in the potentials once they are served.
         moved = children if len(self.absorbers) else children[children >= self.sources]
-        self.tree.cost[moved] += raised - self.penalty
+        self.tree.cost[moved] += raised - self.artificial_cost
         if self.cost.is_sparse and not len(self.absorbers):
-            # Few arcs make long paths.
+            # On a sparse cost, the simplex would need long chains of degenerate pivots here.
             shifts = np.zeros(len(self.mass))
-            shifts[moved] = self.penalty - raised
-            hang_by_shortest_paths(self.tree, self.listing.arcs, self.tree.potentials, shifts, 0.0)
-        self.penalty = raised
+            shifts[moved] = self.artificial_cost - raised
+            reattach_by_shortest_paths(
+                self.tree, self.arc_list.arcs, self.tree.potentials, shifts, 0.0
+            )
+        self.artificial_cost = raised
 
     def basis(self, least: float = 0.0) -> tuple[Arcs, Floats]:
         """The real tree arcs with more flow than `least`, leaves first, and their flows."""
         arcs, amounts = empty_arcs(len(self.mass)), np.empty(len(self.mass))
-        count = list_basis(self.tree, settle(self.tree, self.mass), least, arcs, amounts)
+        count = list_basis(self.tree, recompute_flows(self.tree, self.mass), least, arcs, amounts)
         return select(arcs, slice(count)), amounts[:count] * self.unit
 
     def plan(self) -> tuple[Plan, Floats]:
@@ -133,63 +144,67 @@ class Master:
 
     def potentials(self) -> Floats:
         """The potentials in one float, measured from that of the heaviest node."""
-        return measured_from(self.tree.potentials, int(self.mass.argmax()))[:-1]
+        return relative_to(self.tree.potentials, int(self.mass.argmax()))[:-1]
 
     def _shielding(self, violated: Arcs, unplaced: Floats) -> Arcs:
-        """The neighbours of the basis and of `violated`. A few violations would creep on by a pixel
-        a round, so their wide neighbourhoods are listed; and at the end the list only grows."""
-        are_few = len(violated.cost) < _FEW_VIOLATED * len(self.mass)
-        for _ in range(_WIDE_REACH if are_few else 0):
+        """The next arc list on a grid: the neighbours of the basis and of `violated`.
+
+        The last few violations would move on by one pixel a round, so they get wider
+        neighbourhoods. Once all mass is placed, the list only grows, which ensures that the rounds
+        end.
+        """
+        are_few = len(violated.cost) < _MAX_FEW_VIOLATED_SHARE * len(self.mass)
+        for _ in range(_WIDE_NEIGHBOURHOOD if are_few else 0):
             violated = self.cost.neighbours(violated)
         if are_few and not unplaced.any():
-            return join(self.listing.arcs, violated)
+            return join(self.arc_list.arcs, violated)
         return self.cost.neighbours(join(self.basis(least=-1.0)[0], violated))
 
     def admit(self, violated: Arcs, unplaced: Floats) -> None:
         """List the violated arcs, and others that may help to place the mass."""
-        listing, potentials = self.listing, self.tree.potentials
-        if self.cost.shields:
-            listing.arcs = self._shielding(violated, unplaced)
+        arc_list, potentials = self.arc_list, self.tree.potentials
+        if self.cost.uses_shielding:
+            arc_list.arcs = self._shielding(violated, unplaced)
             return
         others, share = [], np.count_nonzero(unplaced) / len(unplaced)
         if share and not self.cost.is_sparse:
-            others.append(listing.bridges(potentials, unplaced))
-        if 0 < share < _NEARLY_PLACED and self.cost.is_spatial:
-            others.append(listing.sidesteps(self.basis()[0]))
-        listing.admit(potentials, violated, *others)
+            others.append(arc_list.direct_arcs(potentials, unplaced))
+        if 0 < share < _MAX_NEARLY_PLACED_SHARE and self.cost.is_spatially_ordered:
+            others.append(arc_list.shifted_arcs(self.basis()[0]))
+        arc_list.admit(potentials, violated, *others)
 
 
 def _arcs_per_row(sources: int, sinks: int) -> int:
-    extra = (_SHORTLISTED_PER_ROW - _FEWEST_PER_ROW) * min(sinks, sources) // sources
-    return _FEWEST_PER_ROW + extra
+    extra = (_MAX_LISTED_PER_ROW - _MIN_LISTED_PER_ROW) * min(sinks, sources) // sources
+    return _MIN_LISTED_PER_ROW + extra
 
 
 def _too_large() -> InvalidInputError:
     return InvalidInputError(
-        f"M: the plan needs costs near {_LARGEST_PENALTY:g} or beyond, whose sums overflow; "
+        f"M: the plan needs costs near {_MAX_ARTIFICIAL_COST:g} or beyond, whose sums overflow; "
         "scale the costs down, or forbid arcs with inf"
     )
 
 
-def _first_penalties(slacks: Floats, guess: Floats) -> tuple[float, float]:
-    """The first penalty, and the slack of a typical shortlisted arc that is no tie.
+def _first_artificial_cost(slacks: Floats, guess: Floats) -> tuple[float, float]:
+    """The first artificial cost, and the typical slack of a listed arc that is not a tie.
 
-    They are the same unless ties abound. Those then place what mass they can, before any
-    dearer arc blurs them.
+    The two are equal unless most arcs tie. Then the artificial cost starts much lower, so that the
+    tied arcs place what mass they can before any more expensive arc is used.
     """
-    sample = slacks[evenly(len(slacks), _SAMPLED_SLACKS)]
-    tie = _TIED_SLACK * np.median(np.abs(guess[evenly(len(guess), _SAMPLED_SLACKS)]))
+    sample = slacks[even_sample(len(slacks), _SAMPLED_SLACKS)]
+    tie = _MAX_TIED_SLACK * np.median(np.abs(guess[even_sample(len(guess), _SAMPLED_SLACKS)]))
     untied = np.sort(sample[(tie < sample) & (sample < HUGE)])
     if len(untied):
-        typical = _power_of_two(untied[int(_PENALTY_QUANTILE * len(untied))])
+        typical = _power_of_two(untied[int(_SLACK_QUANTILE * len(untied))])
     else:
-        typical = _power_of_two(_TIED_PENALTY_SHARE * np.abs(guess).mean())
-    do_ties_abound = len(untied) < (1 - _PENALTY_QUANTILE) * len(sample)
+        typical = _power_of_two(_ALL_TIED_SHARE * np.abs(guess).mean())
+    do_ties_abound = len(untied) < (1 - _SLACK_QUANTILE) * len(sample)
     return typical * _TIE_BREAKING_SHARE if do_ties_abound else typical, typical
 
 
 def _power_of_two(least: float) -> float:
-    return float(2.0 ** np.ceil(np.log2(least))) if least > 0 else _LEAST_PENALTY
+    return float(2.0 ** np.ceil(np.log2(least))) if least > 0 else _FALLBACK_SLACK
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Partial transport, as a full one with spare nodes for the mass that stays put."""
+"""Partial transport, as a full transport with dummy nodes for the mass that does not move."""
 
 import math
 from collections.abc import Callable
@@ -7,25 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otexact.compiled.arrays import Floats
-from otexact.costs.padded import PaddedCost, Spares
+from otexact.costs.padded import DummyCosts, PaddedCost
 from otexact.engine.completion import complete_plan
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError, among_first
 
 
 def _excess(weights: Floats, others: ArrayLike) -> float:
-    """The difference of two totals, rounded once: light nodes count however heavy the rest."""
+    """The difference of two totals, rounded only once, so that light nodes are not lost."""
     return math.fsum(np.append(weights, np.negative(others)))
 
 
-def _spare(weights: Floats, moved: ArrayLike) -> list[float]:
-    """The weight of the node that takes up what stays of `weights`, if any does."""
+def _dummy(weights: Floats, moved: ArrayLike) -> list[float]:
+    """The weight of the dummy that takes what is not `moved` of `weights`; empty if all moves."""
     rest = _excess(weights, moved)
     return [rest] if rest > 0 else []
 
 
 def _moved_whole(a: Floats, b: Floats, mass: float) -> Floats | None:
-    """The weights of a side that has no more than `mass`, if either has."""
+    """The weights of the lighter side if all of it must move, and otherwise None."""
     lighter = a if _excess(a, b) <= 0 else b
     return None if mass < math.fsum(lighter) else lighter
 
@@ -33,9 +33,10 @@ def _moved_whole(a: Floats, b: Floats, mass: float) -> Floats | None:
 def partial_duals(
     a: Floats, b: Floats, u: Floats, v: Floats, mass: float
 ) -> tuple[Floats, Floats, float]:
-    """Feasible potentials as they bound the cost of moving `mass`, and a term to add to that bound.
+    """Turn feasible potentials into a solution of the dual of moving `mass`.
 
-    A side that need not move whole may have none above zero.
+    Returns them shifted, and a constant such that `a @ u + b @ v + constant` is a lower bound. On a
+    side that need not move whole, no shifted potential is positive.
     """
     top_u, top_v, whole = u.max(), v.max(), _moved_whole(a, b, mass)
     if whole is None:
@@ -57,18 +58,18 @@ def solve_partial(
 ) -> Solution:
     """Move `mass`, which is no more than either total. The weights are upper bounds."""
     m, n = problem.cost.shape
-    # No node can use more, and the spares' masses would round a small `mass` away.
+    # No node can send more than `mass`, and heavy dummies would round a small `mass` away.
     a, b = np.minimum(problem.a, 2 * mass), np.minimum(problem.b, 2 * mass)
-    # A side that moves whole stands for the mass by its terms, which do not round.
+    # If a side moves whole, its separate weights give the moved mass without rounding.
     whole = _moved_whole(a, b, mass)
     moved = [mass] if whole is None else whole
-    spare_supply, spare_demand = _spare(b, moved), _spare(a, moved)
+    dummy_supply, dummy_demand = _dummy(b, moved), _dummy(a, moved)
     cost = PaddedCost(
-        problem.cost, Spares(np.zeros(m * len(spare_demand)), np.zeros(n * len(spare_supply)))
+        problem.cost, DummyCosts(np.zeros(m * len(dummy_demand)), np.zeros(n * len(dummy_supply)))
     )
-    supply, demand = np.append(a, spare_supply), np.append(b, spare_demand)
+    supply, demand = np.append(a, dummy_supply), np.append(b, dummy_demand)
     padded = Problem(supply, demand, cost, problem.tolerance, real_share=mass / supply.sum())
-    if start is not None and spare_demand:
+    if start is not None and dummy_demand:
         start = start._replace(v=np.append(start.v, -problem.cost.row_minima(start.v).max()))
     try:
         solution = solver(padded, start)
@@ -83,7 +84,7 @@ def solve_partial(
 
 
 def _move_exactly(problem: Problem, solution: Solution, mass: float) -> None:
-    """An early stop may have sent mass between the spares, or left some at the root."""
+    """An early stop may have sent mass between the dummies, or left some at the root."""
     plan = solution.plan
     if plan.mass.sum() < mass:
         plan = complete_plan(problem, plan)

@@ -11,15 +11,15 @@ from otexact.costs.points.screened import ScreenedCost
 from otexact.engine.problem import Solution
 
 # Many ties can reveal a few inexact arcs in every round.
-_MOST_ROUNDS = 4
+_MAX_ROUNDS = 4
 
 
 def solve_screened(cost: ScreenedCost, solver: Callable[[Cost], Solution]) -> Solution | None:
     """None if the bounds are too loose to be of use."""
-    for _ in range(_MOST_ROUNDS if cost.is_usable() else 0):
+    for _ in range(_MAX_ROUNDS if cost.is_usable() else 0):
         solution = solver(cost)
         if cost.is_exact[solution.plan.rows, solution.plan.columns].all():
             return solution
-        if not cost.sharpen(solution.u, solution.v):
+        if not cost.refine(solution.u, solution.v):
             break
     return None

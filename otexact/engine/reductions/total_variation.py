@@ -1,8 +1,9 @@
 """Transport that may miss its marginals at a price for each unit: total-variation penalties.
 
-A source can be rid of its mass in two ways: destroy it, or ship it to its cheapest sink whatever
-that needs. The cheaper way is its *exit*, and likewise for a sink. What is left is a balanced
-problem, with one spare node a side behind the exits.
+A source can dispose of unmatched mass in two ways. It can destroy the mass, at its own side's
+price. Or it can ship the mass to its cheapest sink, and pay the other side's price for overfilling
+that. Sinks have the same choice. With each node's cheaper way as its arc to a dummy node, the
+problem is a balanced one.
 """
 
 from collections.abc import Callable
@@ -11,60 +12,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenRealMatrix, Integers, Matrix
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers, Matrix
 from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import DenseCost
-from otexact.costs.padded import PaddedCost, Spares
+from otexact.costs.padded import DummyCosts, PaddedCost
 from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.errors import InfeasibleError, InvalidInputError, among_first
 
 Solver = Callable[[Problem, Start | None], Solution]
 #: The price of missing `a` by one unit, and that of missing `b`. One may be infinite.
-Penalties = tuple[float, float]
+TvPrices = tuple[float, float]
 
 _NOWHERE = -1
-# An assignment of no more entries is quicker on a copy of its matrix, which an auction can take.
-_LARGEST_CAPPED = 1536**2
-# This share of the mass always passes between the spares. Without it, the rounding of their
-# weights could force some onto a real arc, however dear.
+# An assignment with at most this many entries is solved on a capped copy of its matrix, which the
+# auction can take. Affects only speed.
+_MAX_CAPPED_ENTRIES = 1536**2
+# This share of the mass always passes between the two dummies. Without it, the rounding of their
+# weights could force some mass onto a real arc, however expensive.
 _IDLE_SHARE = 2.0**-10
 
 
-class _Exits(NamedTuple):
-    """Per node of one side: the cost of its exit, and the node that this overfills, if any."""
+class _Disposal(NamedTuple):
+    """Per node of one side: the cost of disposing of a unit, and the node that this overfills."""
 
     cost: Floats
     overfills: Integers
 
 
-def _exits(own: float, other: float, least: Floats, cheapest: Integers) -> _Exits:
+def _cheaper_disposal(own: float, other: float, least: Floats, cheapest: Integers) -> _Disposal:
     ships = least + other < own
-    return _Exits(np.where(ships, least + other, own), np.where(ships, cheapest, _NOWHERE))
+    return _Disposal(np.where(ships, least + other, own), np.where(ships, cheapest, _NOWHERE))
 
 
-def _exits_of(cost: Cost, penalties: Penalties) -> tuple[_Exits, _Exits]:
-    (m, n), (of_a, of_b) = cost.shape, penalties
-    if cost.span()[0] >= abs(of_a - of_b):
+def _disposals(cost: Cost, prices: TvPrices) -> tuple[_Disposal, _Disposal]:
+    (m, n), (price_a, price_b) = cost.shape, prices
+    if cost.cost_range()[0] >= abs(price_a - price_b):
         return (
-            _Exits(np.full(m, of_a), np.full(m, _NOWHERE)),
-            _Exits(np.full(n, of_b), np.full(n, _NOWHERE)),
+            _Disposal(np.full(m, price_a), np.full(m, _NOWHERE)),
+            _Disposal(np.full(n, price_b), np.full(n, _NOWHERE)),
         )
-    columns, rows = cost.cheapest_ends()
+    columns, rows = cost.cheapest_partners()
     of_rows, of_columns = cost.row_minima(np.zeros(n)), cost.column_minima(np.zeros(m))
-    if of_rows.min() < -(of_a + of_b):
+    if of_rows.min() < -(price_a + price_b):
         row = of_rows.argmin()
         raise InvalidInputError(
             f"the problem is unbounded: the cost at [{row}, {columns[row]}] is below minus the sum "
             "of the two penalties, so that ever more mass there pays"
         )
-    return _exits(of_a, of_b, of_rows, columns), _exits(of_b, of_a, of_columns, rows)
+    return _cheaper_disposal(price_a, price_b, of_rows, columns), _cheaper_disposal(
+        price_b, price_a, of_columns, rows
+    )
 
 
-def _solve_padded(problem: Problem, exits: Spares, solver: Solver, start: Start | None) -> Solution:
-    """The plan has arcs to the spares, and the potentials are measured from theirs."""
+def _solve_padded(
+    problem: Problem, disposal_costs: DummyCosts, solver: Solver, start: Start | None
+) -> Solution:
+    """Solve with the two dummies. The plan includes their arcs, and their potentials are zero."""
     (m, n), a, b = problem.cost.shape, problem.a, problem.b
-    cost = PaddedCost(problem.cost, exits)
+    cost = PaddedCost(problem.cost, disposal_costs)
     idle = _IDLE_SHARE * (a.sum() + b.sum())
     supply, demand = np.append(a, b.sum() + idle), np.append(b, a.sum() + idle)
     padded = Problem(supply, demand, cost, problem.tolerance)
@@ -79,39 +85,45 @@ def _solve_padded(problem: Problem, exits: Spares, solver: Solver, start: Start 
 
 def _suits_capping(problem: Problem) -> bool:
     cost, (m, n) = problem.cost, problem.cost.shape
-    if not isinstance(cost, DenseCost) or m * n > _LARGEST_CAPPED:
+    if not isinstance(cost, DenseCost) or m * n > _MAX_CAPPED_ENTRIES:
         return False
     return problem.is_assignment and problem.a[0] == problem.b[0]
 
 
 @kernel
-def _cap(costs: GivenRealMatrix, exits: Spares, capped: Matrix) -> None:
+def _cap(costs: ConstRealMatrix, disposal_costs: DummyCosts, capped: Matrix) -> None:
     for row in range(len(costs)):
         for column in range(costs.shape[1]):
-            both = exits.to_sink[row] + exits.from_source[column]
+            both = disposal_costs.to_sink[row] + disposal_costs.from_source[column]
             capped[row, column] = min(np.float64(costs[row, column]), both)
 
 
-def _solve_capped(problem: Problem, exits: Spares, solver: Solver, start: Start | None) -> Solution:
-    """As `_solve_padded`, for equal totals: no pair then pays more than its two exits."""
+def _solve_capped(
+    problem: Problem, disposal_costs: DummyCosts, solver: Solver, start: Start | None
+) -> Solution:
+    """Like `_solve_padded`, for equal totals. No arc then costs more than disposing of both
+    ends."""
     (m, n), capped = problem.cost.shape, np.empty(problem.cost.shape)
-    _cap(problem.cost.rows(0, m), exits, capped)
+    _cap(problem.cost.rows(0, m), disposal_costs, capped)
     solution = solver(problem._replace(cost=DenseCost(capped)), start)
     rows, columns, _ = plan = solution.plan
-    stays = problem.cost.values(rows, columns) > exits.to_sink[rows] + exits.from_source[columns]
+    stays = (
+        problem.cost.values(rows, columns)
+        > disposal_costs.to_sink[rows] + disposal_costs.from_source[columns]
+    )
     stayed = plan.take(stays)
     solution.plan = Plan(
         np.append(rows, np.full(len(stayed.mass), m)),
         np.append(np.where(stays, n, columns), stayed.columns),
         np.append(plan.mass, stayed.mass),
     )
-    shift = (solution.u - exits.to_sink).max()
+    shift = (solution.u - disposal_costs.to_sink).max()
     solution.u, solution.v = solution.u - shift, solution.v + shift
     return solution
 
 
-def _without_spares(plan: Plan, of_sources: _Exits, of_sinks: _Exits) -> Plan:
-    """Replace each arc to a spare by the one that its exit ships on, if any."""
+def _without_dummies(plan: Plan, of_sources: _Disposal, of_sinks: _Disposal) -> Plan:
+    """Drop the arcs that destroy mass, and replace those that overfill a node by real arcs."""
     m, n = len(of_sources.cost), len(of_sinks.cost)
     rows, columns, mass = plan.take((plan.rows < m) | (plan.columns < n))
     to_sink, from_source = columns == n, rows == m
@@ -122,29 +134,29 @@ def _without_spares(plan: Plan, of_sources: _Exits, of_sinks: _Exits) -> Plan:
     return plan.merged(n) if overfills else plan
 
 
-def penalty_of(plan: Plan, a: Floats, b: Floats, penalties: Penalties) -> float:
-    """What `plan` pays for missing its marginals, on the sides that it may miss."""
-    sides = zip(penalties, (plan.rows, plan.columns), (a, b), strict=True)
+def tv_penalty(plan: Plan, a: Floats, b: Floats, prices: TvPrices) -> float:
+    """What `plan` pays for missing its marginals, on the sides whose price is finite."""
+    sides = zip(prices, (plan.rows, plan.columns), (a, b), strict=True)
     return sum(
-        penalty * np.abs(np.bincount(ends, plan.mass, len(weights)) - weights).sum()
-        for penalty, ends, weights in sides
-        if penalty < np.inf
+        price * np.abs(np.bincount(ends, plan.mass, len(weights)) - weights).sum()
+        for price, ends, weights in sides
+        if price < np.inf
     )
 
 
-def solve_penalised(
-    problem: Problem, penalties: Penalties, solver: Solver, start: Start | None
+def solve_total_variation(
+    problem: Problem, prices: TvPrices, solver: Solver, start: Start | None
 ) -> Solution:
     """The value includes the penalties. Empty bins get the potential -inf."""
-    of_sources, of_sinks = _exits_of(problem.cost, penalties)
-    exits = Spares(of_sources.cost, of_sinks.cost, 0.0)
-    is_free = max(exits.to_sink.max(), exits.from_source.max()) < np.inf
+    of_sources, of_sinks = _disposals(problem.cost, prices)
+    disposal_costs = DummyCosts(of_sources.cost, of_sinks.cost, 0.0)
+    is_free = max(disposal_costs.to_sink.max(), disposal_costs.from_source.max()) < np.inf
     reduction = _solve_capped if is_free and _suits_capping(problem) else _solve_padded
-    solution = reduction(problem, exits, solver, start)
-    solution.plan = plan = _without_spares(solution.plan, of_sources, of_sinks)
+    solution = reduction(problem, disposal_costs, solver, start)
+    solution.plan = plan = _without_dummies(solution.plan, of_sources, of_sinks)
     solution.ceilings = of_sources.cost, of_sinks.cost
-    paid = partial(penalty_of, plan, problem.a, problem.b, penalties)
-    if problem.cost.is_searched:
+    paid = partial(tv_penalty, plan, problem.a, problem.b, prices)
+    if problem.cost.needs_path_search:
         solution.linear_value = solution.value - paid()
         return solution
     solution.linear_value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))

@@ -1,8 +1,9 @@
 """The transportation simplex on an arc list.
 
-It works in runs. A run starts from slacks computed in two floats, adds the tree's drifts to
-them, and stops where their rounding could mislead it; only a fresh run declares optimality.
-So every pivot truly improves, or is degenerate on a strongly feasible tree, and none repeats.
+It works in *runs*. A run computes every arc's slack precisely, from potentials in two floats. After
+each pivot it only adds the change in the potentials, and it stops where the rounding of those
+changes could mislead it. Only a fresh run declares optimality. So every pivot truly improves the
+plan, or is degenerate on a strongly feasible tree, and no basis repeats.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from otexact.engine.simplex.search import (
 )
 from otexact.engine.simplex.tiles import cut_into_tiles, tile_counts
 
-#: About a tenth of a second, in arcs priced.
+#: A kernel returns to Python after this much work, counted in arcs priced: about 0.1 s.
 WORK_PER_CALL = 30_000_000
 
 

@@ -8,21 +8,27 @@ from numpy.typing import NDArray
 from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.tree import Tree, drift_of
 from otexact.compiled.arrays import Flags, Floats, Indices, Layout, signed, unsigned
-from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, smallest, spread
+from otexact.compiled.lanes import WIDTH, at_most, broadcast, first_lane, load, min_lane, minimum
 from otexact.compiled.roles import kernel, step
 
-# Drifts are trusted down to this share of all the changes that were added into them.
+#: The potentials' changes are trusted down to this share of the sum of all changes in the run.
 DRIFT_NOISE = 2.0**-40
-# A block holds this share of the square root of the list's length, but stays in the first cache.
-_BLOCK_SHARE, _LARGEST_BLOCK = 0.6, 128
-# So many runners-up compete again, if they gain at least this share of what the best does.
-_KEPT_CANDIDATES, _KEPT_SHARE = 24, 0.35
-# Violated arcs are scarce once the last pivots took this many blocks each to find ...
-_SCARCE, _PIVOTS_AVERAGED = 2.5, 50
-# ... and then the blocks of so many nodes at the top of each stem are revisited.
-_REVISITED_STEM = 10
-# A pivot's work, and that of each node of the stem that it turns over, in arcs priced.
-_PIVOT_WORK, _STEM_WORK = 200, 20
+
+# The rest affect only speed.
+# A block holds this share of the square root of the list's length, but must fit the first cache.
+_BLOCK_SHARE = 0.6
+_MAX_BLOCK_SIZE = 128
+# Runners-up compete again in the next search, if they gain this share of what the best arc does.
+_MAX_KEPT_CANDIDATES = 24
+_MIN_KEPT_GAIN = 0.35
+# Violated arcs are scarce once finding one takes this many blocks, averaged over recent pivots.
+_MIN_SCARCE_EFFORT = 2.5
+_PIVOTS_AVERAGED = 50
+# The search then revisits the blocks of this many nodes next to each leaving arc.
+_REVISITED_NODES = 10
+# The work of a pivot, and of each node whose arc it reverses, counted in arcs priced.
+_PIVOT_WORK = 200
+_STEM_WORK = 20
 
 _PROGRESS = np.dtype(
     [
@@ -39,7 +45,8 @@ _PROGRESS = np.dtype(
 
 
 class Blocks(NamedTuple):
-    """A list of arcs, grouped by source, as a run begins."""
+    """An arc list, grouped by source and cut into blocks of `size` arcs, with its slacks at the
+    start of a run."""
 
     arcs: Arcs
     slacks: Floats
@@ -62,13 +69,13 @@ class Search(NamedTuple):
     first: int
     candidates: Indices
     gains: Floats  # scratch: reduced costs of the candidates, then of one block
-    revisit: Indices  # a stack of blocks, counted from `first` ...
-    is_pending: Flags  # ... and, per block, whether it is on it
+    revisit: Indices  # a stack of the blocks to revisit, counted from `first`
+    is_pending: Flags  # per block: whether it is in `revisit`
     progress: Annotated[NDArray[np.void], Layout(_PROGRESS)]  # (1,) of _PROGRESS
 
 
 def in_blocks(arcs: Arcs, slacks: Floats, nodes: int) -> Blocks:
-    size = min(max(int(_BLOCK_SHARE * len(slacks) ** 0.5), WIDTH), _LARGEST_BLOCK)
+    size = min(max(int(_BLOCK_SHARE * len(slacks) ** 0.5), WIDTH), _MAX_BLOCK_SIZE)
     return Blocks(arcs, slacks, size, _locate_nodes(arcs, size, nodes))
 
 
@@ -76,8 +83,8 @@ def start_search(blocks: Blocks, first: int, stop: int) -> Search:
     return Search(
         blocks,
         first,
-        np.empty(_KEPT_CANDIDATES, np.uint32),
-        np.empty(_KEPT_CANDIDATES + blocks.size),
+        np.empty(_MAX_KEPT_CANDIDATES, np.uint32),
+        np.empty(_MAX_KEPT_CANDIDATES + blocks.size),
         np.empty(stop - first, np.uint32),
         np.zeros(stop - first, np.bool_),
         np.zeros(1, _PROGRESS),
@@ -113,18 +120,18 @@ def _next_block(search: Search) -> int:
 
 
 @step
-def _elect(search: Search, gains: Floats, best_gain: float, first_arc: int) -> int:
+def _pick_best(search: Search, gains: Floats, best_gain: float, first_arc: int) -> int:
     """Return the arc of `best_gain`, and keep those that come close as candidates."""
     kept, count, best = search.progress[0].kept, 0, NO_ARC
     for start in range(0, len(gains), WIDTH):
-        close = at_most(load(gains, start, 1.0), _KEPT_SHARE * best_gain)
+        close = at_most(load(gains, start, 1.0), _MIN_KEPT_GAIN * best_gain)
         while close:
             at = start + first_lane(close)
             close &= close - 1
             arc = search.candidates[at] if at < kept else first_arc + at - kept
             if best == NO_ARC and gains[at] == best_gain:
                 best = arc
-            elif count < _KEPT_CANDIDATES:
+            elif count < _MAX_KEPT_CANDIDATES:
                 search.candidates[count] = arc
                 count += 1
     search.progress[0].kept = count
@@ -144,22 +151,25 @@ def find_entering_arc(tree: Tree, search: Search) -> tuple[int, float]:
         gains = search.gains[: kept + size]
         for at in range(size):
             gains[unsigned(kept + at)] = reduced_cost(tree, arcs, slacks, unsigned(first_arc + at))
-        least = spread(0.0)
+        least = broadcast(0.0)
         for start in range(0, len(gains), WIDTH):
-            least = lesser(least, load(gains, start, 0.0))
-        if smallest(least) < progress.floor:
-            return _elect(search, gains, smallest(least), first_arc), smallest(least)
+            least = minimum(least, load(gains, start, 0.0))
+        if min_lane(least) < progress.floor:
+            return _pick_best(search, gains, min_lane(least), first_arc), min_lane(least)
     progress.finished = True
     return NO_ARC, 0.0
 
 
 @step
 def note_pivot(search: Search, stem: Indices, source: int, gain: float) -> int:
-    """Allow for a pivot's rounding, and see where to look next. Returns its work in arcs priced."""
+    """Record a pivot's rounding error, and choose which blocks to revisit.
+
+    Returns the pivot's work, counted in arcs priced.
+    """
     progress = search.progress[0]
     progress.floor += DRIFT_NOISE * gain
     progress.effort += (progress.priced - progress.effort) / _PIVOTS_AVERAGED
-    if progress.effort > _SCARCE:
+    if progress.effort > _MIN_SCARCE_EFFORT:
         _plan_revisits(search, stem, source)
     return progress.priced * search.blocks.size + _STEM_WORK * len(stem) + _PIVOT_WORK
 
@@ -167,7 +177,7 @@ def note_pivot(search: Search, stem: Indices, source: int, gain: float) -> int:
 @step
 def _plan_revisits(search: Search, stem: Indices, source: int) -> None:
     progress = search.progress[0]
-    for at in range(max(len(stem) - _REVISITED_STEM, 0), len(stem) + 1):
+    for at in range(max(len(stem) - _REVISITED_NODES, 0), len(stem) + 1):
         node = stem[at] if at < len(stem) else source
         block = signed(search.blocks.of_node[node]) - search.first
         if 0 <= block < len(search.revisit) and not search.is_pending[block]:

@@ -13,23 +13,23 @@ from otexact.compiled.arrays import Integers, unsigned
 from otexact.compiled.roles import kernel
 from otexact.engine.simplex.search import Blocks
 
-# A tile needs this many nodes to repay a thread, and this many subtrees to hold most of its pivots.
-_FEWEST_NODES, _FEWEST_SUBTREES = 2**15, 128
-# What tiles leave along their borders is left to tiles this many times as large.
-_GROWTH = 8
+# These affect speed, and which optimal plan is found, but never its cost.
+_MIN_TILE_NODES = 2**15  # a smaller tile is not worth a thread
+_MIN_TILE_SUBTREES = 128  # with fewer, most pivots would cross the tile's border
+_TILE_GROWTH = 8  # each pass leaves the arcs across its borders to tiles this much larger
 
 
 def tile_counts(tree: Tree) -> Iterator[int]:
     """How many tiles to pivot in, pass after pass, before the whole list."""
     nodes = root_of(tree)
-    if nodes < 2 * _FEWEST_NODES:
+    if nodes < 2 * _MIN_TILE_NODES:
         return
     subtrees = int(np.count_nonzero(tree.parent == nodes))
-    most = min(nodes // _FEWEST_NODES, subtrees // _FEWEST_SUBTREES)
+    most = min(nodes // _MIN_TILE_NODES, subtrees // _MIN_TILE_SUBTREES)
     count = 1 << (most // 2).bit_length()  # a power of two, which threads share evenly
     while count > 1:
         yield count
-        count //= _GROWTH
+        count //= _TILE_GROWTH
 
 
 def cut_into_tiles(tree: Tree, blocks: Blocks, count: int) -> list[tuple[int, int]]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenRealMatrix
+from otexact.compiled.arrays import ConstRealMatrix, Floats
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
@@ -27,16 +27,16 @@ from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.methods.additive import phases
 
-# The paper tests 0.5. Fine masses are free, and coarse costs halve the phases.
+# The paper tests 0.5. Finer masses cost nothing, and coarser costs halve the number of phases.
 _EPSILON = 1 / 16
 _LEVELS_PER_DELTA = 2 / (1 - _EPSILON)
 _ENTRIES_PER_BLOCK = 2**20
 # A plan that lacks less than this share of the mass is complete.
 _ROUNDING = 1e-12
-# Integer masses must survive the trip through float64.
-_LARGEST_INTEGER = 2**52
-# How many levels each of the phases' types holds, with room to mark a forbidden arc.
-_MOST_LEVELS = (2**8 - 2, 2**16 - 2, _LARGEST_INTEGER)
+# float64 must hold the integer masses exactly.
+_MAX_INTEGER = 2**52
+# How many cost levels each of `phases.COST_TYPES` holds, with one value left to forbid an arc.
+_MAX_LEVELS = (2**8 - 2, 2**16 - 2, _MAX_INTEGER)
 
 
 def _blocks(cost: Cost) -> Iterator[tuple[slice, Floats]]:
@@ -48,7 +48,7 @@ def _blocks(cost: Cost) -> Iterator[tuple[slice, Floats]]:
 
 @kernel
 def _quantise(
-    costs: GivenRealMatrix, least: float, step: float, forbidden: int, levels: phases.Levels
+    costs: ConstRealMatrix, least: float, step: float, forbidden: int, levels: phases.Levels
 ) -> None:
     narrow = type(levels[0, 0])
     for row in range(len(costs)):
@@ -62,13 +62,13 @@ def _scaled_network(
     """The integer problem, and how many of its units of mass make one of the problem's."""
     (m, n), levels = problem.cost.shape, span / delta * _LEVELS_PER_DELTA
     all_units = 2 * (m + n) * max(span / delta, 1.0) / _EPSILON
-    if not all_units < _LARGEST_INTEGER:
+    if not all_units < _MAX_INTEGER:
         raise InvalidInputError(
             f"delta is too small beside the range of the costs, {span:g}: the scaled integers "
-            f"would overflow. Make it {all_units / _LARGEST_INTEGER:.3g} times larger, or use an "
+            f"would overflow. Make it {all_units / _MAX_INTEGER:.3g} times larger, or use an "
             "exact method"
         )
-    widths = zip(_MOST_LEVELS, phases.COST_TYPES, phases.DUAL_TYPES, strict=True)
+    widths = zip(_MAX_LEVELS, phases.COST_TYPES, phases.DUAL_TYPES, strict=True)
     most, cost_type, dual_type = next(width for width in widths if levels <= width[0])
     require_memory("the scaled cost", (m, n), np.dtype(cost_type).itemsize, "Use method='auto'")
     costs, forbidden = np.empty((m, n), cost_type), most + 1

@@ -15,11 +15,19 @@ from otexact.compiled.roles import kernel, step
 
 NONE = -1
 _CHUNK = 512
-# In entries scanned: a call's work, about a tenth of a second, and the least of a phase.
-_WORK_PER_CALL, _LEAST_PHASE_WORK = 10**9, 1000
+# Work is counted in entries scanned. A call does about 0.1 s of it.
+_WORK_PER_CALL = 10**9
+_MIN_PHASE_WORK = 1000
+# Indices into `Network.counts`, and its length.
+PHASES = 0
+PATH_LENGTH = 1
+_FREE_SLOT = 2
+_FREE_SLOTS = 3
 COUNTS = 4
-PHASES, PATH_LENGTH, _FREE_SLOT, _FREE_SLOTS = range(COUNTS)
-DONE, PAUSED, OUT_OF_SLOTS = range(3)
+# Why `run_phases` has returned.
+DONE = 0
+PAUSED = 1
+OUT_OF_SLOTS = 2
 
 #: The types of the scaled costs and of the duals that go with them, narrowest first.
 COST_TYPES: tuple[Any, ...] = np.uint8, np.uint16, np.int64
@@ -239,7 +247,7 @@ def run_phases(network: Network, flows: Flows, budget: int) -> int:
     walk = Walk(
         np.empty_like(v), np.empty_like(v), lists[0], lists[1], lists[2], lists[3], lists[4]
     )
-    for _ in range(min(budget, 1 + _WORK_PER_CALL // (rows * columns + _LEAST_PHASE_WORK))):
+    for _ in range(min(budget, 1 + _WORK_PER_CALL // (rows * columns + _MIN_PHASE_WORK))):
         reach = _hungarian_search(network, flows, to_row, to_column, is_settled)
         if reach == network.far:
             return DONE

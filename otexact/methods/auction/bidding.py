@@ -8,33 +8,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, GivenRealMatrix, Indices, Integers, as_index, signed
-from otexact.compiled.lanes import WIDTH, below, choose, gather, greater, lesser, load
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Indices, Integers, as_index, signed
+from otexact.compiled.lanes import WIDTH, below, gather, load, maximum, minimum, where
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import best_two, cheapest_in_row
 from otexact.costs.picking import Candidates, empty_candidates, keep_best
 
 NOBODY = -1
-REMEMBERED = 2 * WIDTH
+#: Each row caches this many of its best columns.
+CACHED_COLUMNS = 2 * WIDTH
 #: A bid is one unit of work, and so is reading this many costs.
 COSTS_PER_WORK = 40
-HEAD, WAITING = range(2)
-# In epsilons. A forbidden or outlying second best must not blow the potentials up.
-_LARGEST_BID = 1e6
-# A rescan finds at least this many columns, and most often nearly fills the memory.
-_FEWEST_RESCANNED = 18
+# Indices into `Auction.ring`.
+HEAD = 0
+WAITING = 1
+# A bid is capped at this many epsilons, so that a forbidden second best leaves potentials small.
+_MAX_BID_EPSILONS = 1e6
+# A rescan of a row finds at least this many columns, which usually nearly fills its cache.
+_MIN_RESCANNED_COLUMNS = 18
 
 
-class Market(NamedTuple):
+class Auction(NamedTuple):
     v: Floats  # per column; it only falls
     owner: Integers  # per column: its row, or NOBODY
-    queue: Indices  # a ring of the free rows ...
-    ring: Integers  # ... with its HEAD, and how many are WAITING
+    queue: Indices  # a circular queue of the free rows
+    ring: Integers  # the queue's HEAD, and how many rows are WAITING
 
 
-class Memory(NamedTuple):
-    """Each row's `REMEMBERED` best columns. Every other one costs it at least `bound`,
-    which stays true because potentials only fall."""
+class RowCache(NamedTuple):
+    """Each row's `CACHED_COLUMNS` best columns.
+
+    For any other column, cost minus potential is at least the row's `bound`. That stays true,
+    because the potentials only fall.
+    """
 
     column: Indices
     cost: Floats
@@ -42,15 +48,15 @@ class Memory(NamedTuple):
     candidates: Candidates
 
 
-def open_market(v: Floats) -> Market:
-    """Every row is free."""
+def start_auction(v: Floats) -> Auction:
+    """An auction in which every row is free."""
     size = len(v)
-    return Market(v, np.full(size, NOBODY), np.arange(size, dtype=np.uint32), np.array([0, size]))
+    return Auction(v, np.full(size, NOBODY), np.arange(size, dtype=np.uint32), np.array([0, size]))
 
 
-def empty_memory(size: int) -> Memory:
-    slots = size * REMEMBERED
-    return Memory(
+def empty_cache(size: int) -> RowCache:
+    slots = size * CACHED_COLUMNS
+    return RowCache(
         np.zeros(slots, np.uint32),
         np.full(slots, np.inf),
         np.full(size, -np.inf),
@@ -59,51 +65,51 @@ def empty_memory(size: int) -> Memory:
 
 
 @step
-def _survey_memory(memory: Memory, row: int, v: Floats) -> tuple[int, float, float]:
-    first = signed(row) * REMEMBERED
-    low = load(memory.cost, first, 0.0) - gather(v, memory.column, first)
-    high = load(memory.cost, first + WIDTH, 0.0) - gather(v, memory.column, first + WIDTH)
-    base = choose(below(high, low), float(WIDTH), 0.0)
-    place, best, second = best_two(lesser(low, high), greater(low, high), base)
-    return signed(memory.column[first + place]), best, min(second, memory.bound[row])
+def _best_two_cached(cache: RowCache, row: int, v: Floats) -> tuple[int, float, float]:
+    first = signed(row) * CACHED_COLUMNS
+    low = load(cache.cost, first, 0.0) - gather(v, cache.column, first)
+    high = load(cache.cost, first + WIDTH, 0.0) - gather(v, cache.column, first + WIDTH)
+    base = where(below(high, low), float(WIDTH), 0.0)
+    place, best, second = best_two(minimum(low, high), maximum(low, high), base)
+    return signed(cache.column[first + place]), best, min(second, cache.bound[row])
 
 
 @step
-def _remember(memory: Memory, row: int, costs: Floats, v: Floats) -> None:
-    candidates = memory.candidates
-    count, bound = cheapest_in_row(costs, v, _FEWEST_RESCANNED, row, candidates)
-    kept = keep_best(candidates, count, REMEMBERED, row)
+def _rescan(cache: RowCache, row: int, costs: Floats, v: Floats) -> None:
+    candidates = cache.candidates
+    count, bound = cheapest_in_row(costs, v, _MIN_RESCANNED_COLUMNS, row, candidates)
+    kept = keep_best(candidates, count, CACHED_COLUMNS, row)
     for at in range(kept, count):
         bound = min(bound, candidates.score[at])
-    memory.bound[row] = bound
-    for at in range(REMEMBERED):
+    cache.bound[row] = bound
+    for at in range(CACHED_COLUMNS):
         column = candidates.column[at] if at < kept else as_index(0)
-        memory.column[row * REMEMBERED + at] = column
-        memory.cost[row * REMEMBERED + at] = costs[column] if at < kept else np.inf
+        cache.column[row * CACHED_COLUMNS + at] = column
+        cache.cost[row * CACHED_COLUMNS + at] = costs[column] if at < kept else np.inf
 
 
 @kernel
 def take_bids(
-    costs: GivenRealMatrix, memory: Memory, market: Market, epsilon: float, most_work: int
+    costs: ConstRealMatrix, cache: RowCache, auction: Auction, epsilon: float, most_work: int
 ) -> int:
     """Let the free rows bid until each holds a column, or for `most_work`. Returns the work done.
 
-    Given no `costs`, a row gives up once its remembered columns are too dear.
+    Given no `costs`, a row gives up once its cached columns are too expensive.
     """
-    v, owner, queue, ring = market
+    v, owner, queue, ring = auction
     size, work = len(v), 0
     while ring[WAITING] and work < most_work:
         row = signed(queue[ring[HEAD]])
-        column, best, second = _survey_memory(memory, row, v)
+        column, best, second = _best_two_cached(cache, row, v)
         work += 1
         if best > second and len(costs):
-            _remember(memory, row, costs[row], v)
+            _rescan(cache, row, costs[row], v)
             work += size // COSTS_PER_WORK
             continue
         ring[HEAD] = ring[HEAD] + 1 if ring[HEAD] + 1 < size else 0
         ring[WAITING] -= 1
         if best <= second and best < np.inf:
-            v[column] -= min(second - best, _LARGEST_BID * epsilon) + epsilon
+            v[column] -= min(second - best, _MAX_BID_EPSILONS * epsilon) + epsilon
             outbid, owner[column] = owner[column], row
             if outbid != NOBODY:
                 tail = ring[HEAD] + ring[WAITING]

@@ -1,7 +1,8 @@
-"""A first spanning forest for a network, from the optimal one of a coarser network.
+"""A first spanning forest for a network, built from the optimal forest of a coarser network.
 
-The nodes of higher rank stay, and each of the others joins the *cluster* of the nearest of those.
-The shortest paths within the clusters, and one arc for each of the coarser forest, span them all.
+The coarser network keeps the nodes of positive rank. Every other node joins the *cluster* of the
+nearest node that is kept. The shortest paths within the clusters, plus one arc for each arc of the
+coarser forest, then span all the nodes.
 """
 
 import numpy as np
@@ -13,17 +14,20 @@ from otexact.costs.network import paths_from, shortest_of_each_pair
 from otexact.engine.budget import Budget
 from otexact.methods.flow.simplex import Flow
 
-# With fewer nodes, or no more arcs than a forest has, a coarser network saves nothing.
-_FEWEST_COARSENED = 500
+# With fewer nodes, a coarser network saves nothing. Affects only speed.
+_MIN_COARSENED_NODES = 500
 
 
 def first_forest(
     links: Arcs, supply: Floats, rank: Integers, tops: Integers, budget: Budget
 ) -> Indices:
-    """Each node's parent, in trees under `tops`. `links` holds every arc in both directions."""
+    """Each node's parent, in trees whose roots are `tops`.
+
+    `links` holds every arc in both directions.
+    """
     nodes = len(supply)
     checkpoint()
-    if nodes < _FEWEST_COARSENED or len(links.cost) < 2 * nodes:
+    if nodes < _MIN_COARSENED_NODES or len(links.cost) < 2 * nodes:
         return paths_from(links, nodes, tops).via
     stays = rank > 0
     stays[tops] = True

@@ -5,8 +5,8 @@ from contextlib import nullcontext
 import numpy as np
 
 from otexact.basis.arcs import Arcs, join, reversed_arcs, select
-from otexact.basis.masses import MASS_NOISE, totals_by
-from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO, measured_from
+from otexact.basis.masses import MASS_NOISE, group_totals
+from otexact.basis.potentials import MAX_POTENTIAL_RATIO, relative_to
 from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.compiled.threads import deadline
@@ -17,7 +17,7 @@ from otexact.engine.problem import Plan, Problem, Solution
 from otexact.errors import InfeasibleError
 from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes
-from otexact.methods.flow.simplex import Flow, settle_flows
+from otexact.methods.flow.simplex import Flow, flows_from_supplies
 
 # Two weights that differ by less than this share of their sum are equal but for rounding.
 _ROUNDING = 2 * MASS_NOISE
@@ -37,11 +37,13 @@ class _Transport:
         self.supply[np.abs(self.supply) <= _ROUNDING * self._mass] = 0.0
         # What rounding leaves over goes to the heaviest node, even if most of its mass stays put.
         heaviest = self.heaviest(self._mass)
-        self.supply[heaviest] -= totals_by(self._component, self.supply)[self._component[heaviest]]
+        self.supply[heaviest] -= group_totals(self._component, self.supply)[
+            self._component[heaviest]
+        ]
 
     def _balance(self) -> None:
         """Give each component as much demand as it has supply, if only rounding differs."""
-        supplies, demands = (totals_by(self._component, side) for side in (self._a, self._b))
+        supplies, demands = (group_totals(self._component, side) for side in (self._a, self._b))
         excess = supplies - demands * (supplies.sum() / demands.sum())
         is_off = np.abs(excess) > self.problem.tolerance * (supplies + demands)
         if is_off.any():
@@ -72,7 +74,7 @@ class _Transport:
         is_reached = paths_from(residual, self.nodes, starts).distance < np.inf
         within = select(residual, is_reached[residual.source])
         parts = components(within, self.nodes).astype(np.int64)
-        left, mass = (totals_by(parts, x * is_reached) for x in (surplus, self._mass))
+        left, mass = (group_totals(parts, x * is_reached) for x in (surplus, self._mass))
         return is_reached if (left > self.problem.tolerance * mass).any() else None
 
     def require_feasible(self, tree: Tree, amounts: Floats, stuck: Integers) -> None:
@@ -82,7 +84,8 @@ class _Transport:
         carries |= (amounts[arcs.sink] < 0) & (parent[arcs.sink] == arcs.source)
         residual, rises = join(arcs, reversed_arcs(select(arcs, carries))), amounts[stuck] > 0
         tails, heads = np.where(rises, (stuck, parent[stuck]), (parent[stuck], stuck))
-        # No path comes down from above an artificial arc, since that costs more than any.
+        # An artificial arc costs more than any path, so no path leads from the potentials above it
+        # to those below it.
         worst = tails[np.abs(amounts[stuck]).argmax()]
         is_joined = self._component == self._component[worst]
         above = np.flatnonzero(is_joined & (potentials >= potentials[worst]))
@@ -94,7 +97,7 @@ class _Transport:
             raise self._infeasibility(~is_cut_off)
 
     def potentials(self, flow: Flow) -> tuple[Floats, Floats]:
-        by_node = measured_from(flow.tree.potentials, int(self._mass.argmax()))
+        by_node = relative_to(flow.tree.potentials, int(self._mass.argmax()))
         return by_node[self.network.sources], -by_node[self.network.sinks]
 
     def plan(self, moved: Plan) -> Plan:
@@ -110,7 +113,7 @@ class _Transport:
 
 def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solution:
     # Without distances, a plan can be valued only by its routes, so those must be found.
-    with deadline(np.inf) if problem.cost.is_searched else nullcontext():
+    with deadline(np.inf) if problem.cost.needs_path_search else nullcontext():
         return _solve(_Transport(problem, network), budget)
 
 
@@ -121,7 +124,7 @@ def _solve(transport: _Transport, budget: Budget) -> Solution:
     flow = Flow(network.arcs, supply, parent, tops)
     is_finished = flow.optimise(budget)
 
-    amounts, (up, down) = settle_flows(flow.tree, supply), flow.lengths()
+    amounts, (up, down) = flows_from_supplies(flow.tree, supply), flow.lengths()
     lengths = np.where(amounts > 0, up, down)
     stuck = np.flatnonzero((lengths == np.inf) & (amounts != 0))
     if is_finished and len(stuck):
@@ -131,16 +134,16 @@ def _solve(transport: _Transport, budget: Budget) -> Solution:
     if len(stuck):
         # What the plan leaves out must count towards neither its value nor the potentials.
         sent, received = (np.bincount(ends, moved.mass, len(supply)) for ends in moved[:2])
-        amounts = settle_flows(flow.tree, np.subtract(sent, received, dtype=float))
+        amounts = flows_from_supplies(flow.tree, np.subtract(sent, received, dtype=float))
     value = float(np.abs(amounts) @ np.where(lengths < np.inf, lengths, 0.0))
     u, v = transport.potentials(flow)
     size = problem.a @ np.abs(u) + problem.b @ np.abs(v)
-    if is_finished and (len(stuck) or size > LARGEST_POTENTIAL_RATIO * value):
-        flow.hang_from_zero((amounts == 0) | (lengths == np.inf))
+    if is_finished and (len(stuck) or size > MAX_POTENTIAL_RATIO * value):
+        flow.reset_potentials((amounts == 0) | (lengths == np.inf))
         u, v = transport.potentials(flow) if flow.pivot(budget) else (u, v)
     if is_finished:
         return Solution(plan, value, u, v)
-    if not problem.cost.is_searched:
+    if not problem.cost.needs_path_search:
         return stopped_early(problem, plan, v)
     u, v = made_feasible(problem.cost, v)
     bound = float(problem.a @ u + problem.b @ v * (problem.a.sum() / problem.b.sum()))

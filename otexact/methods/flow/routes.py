@@ -23,8 +23,8 @@ _ROUNDING = 2.0**-46
 class Passage(NamedTuple):
     """Per node: whether mass can go to its parent, or come from it, and whether any does."""
 
-    can_rise: Flags
-    can_fall: Flags
+    can_go_up: Flags
+    can_go_down: Flags
     is_idle: Flags
 
 
@@ -53,7 +53,7 @@ def _take(lists: _Lists, node: int, amount: float) -> int:
 
 
 @step
-def _meet(lists: _Lists, owner: int, first: int, last: int, plan: Plan, count: int) -> int:
+def _pair_lists(lists: _Lists, owner: int, first: int, last: int, plan: Plan, count: int) -> int:
     """Pair the list from `first` to `last` with that of `owner`, which keeps what is left."""
     held = lists.first[owner]
     while held != _END and first != _END and (lists.supply[held] > 0) != (lists.supply[first] > 0):
@@ -91,12 +91,15 @@ def _pair_off(tree: Tree, supply: Floats, passage: Passage, plan: Plan) -> int:
         if supply[node]:
             # The top of a tree is its heaviest node, which absorbs the rounding.
             lists.left[node] = np.inf if parent == root else lists.left[node]
-            count = _meet(lists, node, node, node, plan, count)
+            count = _pair_lists(lists, node, node, node, plan, count)
         if passage.is_idle[node]:
             _drop_rounding(lists, node)
         first = lists.first[node]
-        if first != _END and (passage.can_rise if supply[first] > 0 else passage.can_fall)[node]:
-            count = _meet(lists, parent, first, lists.last[node], plan, count)
+        if (
+            first != _END
+            and (passage.can_go_up if supply[first] > 0 else passage.can_go_down)[node]
+        ):
+            count = _pair_lists(lists, parent, first, lists.last[node], plan, count)
     return count
 
 

@@ -20,8 +20,8 @@ from otexact.engine.budget import Budget, Gap
 from otexact.engine.simplex.pivoting import WORK_PER_CALL, run_to_end
 from otexact.engine.simplex.search import Search, find_entering_arc, in_blocks, note_pivot
 
-# Each turn resolves flows some fifteen digits smaller than the last.
-_MOST_TURNS = 24
+# Each repeat resolves flows about fifteen digits smaller than the last.
+_MAX_REPEATS = 24
 
 
 @step
@@ -69,7 +69,7 @@ def _run(tree: Tree, search: Search, budget: int) -> int:
 
 
 @kernel
-def settle_flows(tree: Tree, supply: Floats) -> Floats:
+def flows_from_supplies(tree: Tree, supply: Floats) -> Floats:
     """The flow above each node, summed from the supplies, with mere rounding set to zero."""
     root = root_of(tree)
     high = np.zeros(root + 1)
@@ -96,7 +96,7 @@ def _lay_out_again(tree: Tree) -> None:
 
 
 def _gap_of(slacks: Floats, lengths: Floats) -> Gap:
-    """Scaled down by this share, the potentials would be feasible."""
+    """The share by which the potentials must be scaled down to be feasible."""
     violated = slacks < 0
     return Gap(float((slacks[violated] / (slacks - lengths)[violated]).max(initial=0.0)), 0.0)
 
@@ -109,7 +109,7 @@ class Flow:
         self.tree.parent[:-1] = parent
         self.tree.parent[tops] = self.tree.parent[-1] = len(supply)
         _lay_out_again(self.tree)
-        self._orient(settle_flows(self.tree, supply))
+        self._orient(flows_from_supplies(self.tree, supply))
 
     def lengths(self) -> tuple[Floats, Floats]:
         """The length from each node to its parent, and back; inf where no arc goes that way."""
@@ -142,18 +142,21 @@ class Flow:
             run_to_end(_run, tree, in_blocks(arcs, slacks, len(tree.parent)), budget)
 
     def optimise(self, budget: Budget) -> bool:
-        """`pivot`, also for light nodes: their flows are lost once heavy ones have passed."""
-        for _ in range(_MOST_TURNS):
+        """Like `pivot`, but repeated until the flows of light nodes are right too.
+
+        A heavy flow that passes through a light one rounds it away.
+        """
+        for _ in range(_MAX_REPEATS):
             if not self.pivot(budget):
                 return False
-            flow = settle_flows(self.tree, self.supply)
+            flow = flows_from_supplies(self.tree, self.supply)
             if ((flow == 0) | ((flow > 0) == (self.tree.flow >= 0))).all():
                 break
             self._orient(np.where(flow == 0, self.tree.flow, flow))
         refresh(self.tree)
         return True
 
-    def hang_from_zero(self, is_idle: Flags) -> None:
+    def reset_potentials(self, is_idle: Flags) -> None:
         """Cut the tree above the nodes that no flow passes, so that pivots then move the parts'
         potentials only as far as arcs force them."""
         tree = self.tree

@@ -14,18 +14,18 @@ from otexact.limits import require_memory
 from otexact.methods.mechanical.rods import ROW, Branches, assemble, drop_rows, links_from_leaves
 from otexact.methods.options import choice
 
-# With this many times more columns than rows, the two change places.
-_LOPSIDED = 4
-# Version A is the quicker where a typical cost comes this often in a row.
-_REPEATS = 8
-# The costs, perhaps turned, and version B's branches.
+# With this many times more columns than rows, the problem is transposed. Affects only speed.
+_MAX_COLUMNS_PER_ROW = 4
+# Version A is quicker than B if a typical cost occurs this many times in a row. Affects only speed.
+_MIN_DEGENERATE_REPEATS = 8
+# The costs, perhaps their transpose, and version B's branches.
 _BYTES_PER_ARC = 24
 
 
 def _is_degenerate(costs: Floats) -> bool:
-    """Whether costs repeat so often that distances of zero abound."""
+    """Whether costs repeat so often that many distances between rods are zero."""
     sample = np.random.default_rng(0).choice(costs.ravel(), max(costs.shape))
-    return len(np.unique(sample)) <= len(sample) / _REPEATS
+    return len(np.unique(sample)) <= len(sample) / _MIN_DEGENERATE_REPEATS
 
 
 def mechanical(
@@ -35,8 +35,8 @@ def mechanical(
     (m, n), a, b = problem.cost.shape, problem.a, problem.b
     costs, heights = problem.cost.rows(0, m), np.zeros(n) if start is None else start.v.copy()
     # A heavy row would drag most of the columns along in each of its many cycles.
-    is_turned = n > _LOPSIDED * m
-    if is_turned:
+    is_transposed = n > _MAX_COLUMNS_PER_ROW * m
+    if is_transposed:
         costs, a, b, heights = costs.T, b, a, np.zeros(m)
     costs = np.ascontiguousarray(costs, np.float64)
     if variant is None:
@@ -48,7 +48,7 @@ def mechanical(
         budget.spend(drop_rows(rods, branches, allowed))
     cycles, lower = budget.spent - before, links_from_leaves(rods)
     rows, columns = np.sort((lower, rods.parent[lower]), axis=0) - [[0], [len(a)]]
-    equilibrium = Start(rods.u, columns, rows) if is_turned else Start(rods.v, rows, columns)
+    equilibrium = Start(rods.u, columns, rows) if is_transposed else Start(rods.v, rows, columns)
     # The heights have gathered rounding, so the equilibrium is proved like any other basis.
     solution = generate(problem, budget, equilibrium, pivot_until_optimal)
     return replace(solution, method="mechanical", log={"cycles": cycles, "variant": variant})

@@ -12,18 +12,21 @@ import numpy as np
 
 from otexact.basis.masses import balance
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import Flags, Floats, GivenMatrix, Integers, Matrix
-from otexact.compiled.lanes import WIDTH, at_most, first_lane, lesser, load, store
+from otexact.compiled.arrays import ConstMatrix, Flags, Floats, Integers, Matrix
+from otexact.compiled.lanes import WIDTH, at_most, first_lane, load, minimum, store
 from otexact.compiled.roles import kernel, step
-from otexact.costs.dense.scan import less_potentials, survey_row
+from otexact.costs.dense.scan import best_two_in_row, reduced_lanes
 from otexact.costs.sampling import GOLDEN
 from otexact.engine.simplex.pivoting import WORK_PER_CALL
 
 _NONE = -1
-ROW, _SEARCH_START = 0, 1
-# Scans are vectorised, so a call takes more arcs than the simplex's. In arcs scanned: the work of
-# moving a rod, and how many times fewer version B scans.
-_WORK_PER_CALL, _ROD_WORK, _BRANCH_SAVING = 4 * WORK_PER_CALL, 40, 8
+# Indices into `Rods.state`.
+ROW = 0
+_SEARCH_START = 1
+# Work is counted in arcs scanned. These scans are vectorised, so a call does more than the simplex.
+_WORK_PER_CALL = 4 * WORK_PER_CALL
+_ROD_WORK = 40  # the work of moving one rod
+_BRANCH_SAVING = 8  # version B scans about this many times fewer arcs than version A
 
 
 class Rods(NamedTuple):
@@ -32,7 +35,7 @@ class Rods(NamedTuple):
     P holds the columns down and roots the fixed tree. Q holds the row being dropped.
     """
 
-    costs: GivenMatrix
+    costs: ConstMatrix
     weight: Floats
     u: Floats
     v: Floats
@@ -94,7 +97,7 @@ def _touching(rods: Rods, row: int, v: Floats, first_column: int) -> int:
     padded = (len(v) + WIDTH - 1) // WIDTH * WIDTH
     for offset in range(first_column // WIDTH * WIDTH, first_column + padded, WIDTH):
         start = offset if offset < padded else offset - padded
-        touching = at_most(less_potentials(rods.costs[row], v, start), rods.u[row])
+        touching = at_most(reduced_lanes(rods.costs[row], v, start), rods.u[row])
         if touching:
             return start + first_lane(touching)
     return _NONE
@@ -117,7 +120,7 @@ def _search_all(rods: Rods, count: int) -> tuple[int, int, float]:
         if column != _NONE:
             return row, column, 0.0
         if turn >= count:
-            column, least, _ = survey_row(rods.costs[row], rods.fixed_v)
+            column, least, _ = best_two_in_row(rods.costs[row], rods.fixed_v)
             if least - rods.u[row] < distance:
                 best_row, best_column, distance = row, column, least - rods.u[row]
     return best_row, best_column, distance
@@ -134,7 +137,7 @@ def _renew_branch(rods: Rods, branches: Branches, row: int) -> None:
         while son != _NONE:
             for start in range(0, len(nearest), WIDTH):
                 below = load(branches.nearest[son], start, 0.0) + (rods.u[row] - rods.u[son])
-                store(nearest, start, lesser(below, load(nearest, start, 0.0)))
+                store(nearest, start, minimum(below, load(nearest, start, 0.0)))
             son = rods.younger[son]
         daughter = rods.younger[daughter]
     branches.is_stale[row] = False
@@ -147,7 +150,7 @@ def _search_branches(rods: Rods, branches: Branches, count: int) -> tuple[int, i
     for at in range(count - 1, -1, -1):
         if rods.moving[at] < sources and branches.is_stale[rods.moving[at]]:
             _renew_branch(rods, branches, rods.moving[at])
-    column, _, _ = survey_row(branches.nearest[top], rods.fixed_v)
+    column, _, _ = best_two_in_row(branches.nearest[top], rods.fixed_v)
     row, deeper = _NONE, top
     while deeper != row:
         row = deeper
@@ -208,7 +211,7 @@ def drop_rows(rods: Rods, branches: Branches, budget: int) -> int:
         top = rods.state[ROW]
         if rods.parent[top] == _NONE:
             _link(rods, top, q_stop, rods.weight[top])
-            rods.u[top] = min(survey_row(rods.costs[top], rods.v)[1], HUGE)
+            rods.u[top] = min(best_two_in_row(rods.costs[top], rods.v)[1], HUGE)
         count = _list_below(rods, top)
         for node in rods.moving[:count]:
             if node >= sources:

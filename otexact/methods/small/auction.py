@@ -1,7 +1,8 @@
-"""A nearly optimal assignment, by rounds of bidding in ever finer units.
+"""A nearly optimal assignment, by an auction on costs that are rounded to integers.
 
-The *spread* is how far a typical cost lies above its row's least, and sets the unit. A row's *gap*
-is how far its few dozen best costs reach, which neither outliers nor other clusters affect.
+The *spread* is how far a typical cost lies above its row's minimum. It sets the unit of the
+rounding. A row's *gap* is how far its few dozen best costs reach above its minimum, which outliers
+and other clusters do not affect.
 """
 
 import numpy as np
@@ -10,58 +11,64 @@ from otexact.basis.arcs import Arcs, empty_arcs
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.masses import total_of
 from otexact.basis.potentials import HUGE, ROUNDING
-from otexact.compiled.arrays import Floats, GivenMatrix, Integers, signed
+from otexact.compiled.arrays import ConstMatrix, Floats, Integers, signed
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_and_gap
-from otexact.costs.sampling import nth_spread_out
+from otexact.costs.sampling import golden_index
 from otexact.methods.small.bidding import (
     FIRST_EPSILON,
     NOBODY,
     SPREADS_SPANNED,
-    Market,
+    Auction,
     holds_clipped,
     levels_per_spread,
     nearly_tight_arcs,
-    open_market,
     round_costs,
     run_phase,
     run_phases,
+    start_auction,
 )
 
-_ROWS_FOR_PRICES, _ROWS_FOR_SPREAD = 32, 8
-# Mean costs that widen the gaps this much come from outliers or far clusters. Bidding is then
-# first tried from zero, with a spread of some gaps ...
-_MISLEADING_MEANS, _GAPS_PER_SPREAD = 100, 4
-# ... and a phase is cut off sooner than usual, in bids per row.
-_TRIAL_BIDS, _USUAL_BIDS = 12, 100
+# All of these affect only speed, since the simplex finishes the job.
+# The columns' mean costs are estimated from this many rows, and the spread from this many others.
+_ROWS_FOR_MEANS = 32
+_ROWS_FOR_SPREAD = 8
+# If subtracting the means widens the gaps this much, they come from outliers or distant clusters.
+# Bidding is then first tried from zero prices, with a spread of _GAPS_PER_SPREAD gaps.
+_MIN_MISLEADING_RATIO = 100
+_GAPS_PER_SPREAD = 4
+# A phase is cut off after this many bids a row: in such a trial, and otherwise.
+_MAX_TRIAL_BIDS = 12
+_MAX_BIDS = 100
 # A spread below this share of a mean cost is rounding.
-_ADDITIVE = 2.0**-44
-# A row whose gap is this many spreads would be clipped blind, so the unit widens to fit it.
-_WIDEST_GAP = 32
-# Bidding goes on in a coarser unit if it runs out of range, and in a finer one while it misses
-# gains more often than this.
-_MOST_ROUNDS, _MOST_GAINS_PER_ROW = 7, 0.1
-# An arc that epsilon cannot tell from the row's own counts as this share of a gain.
-_BLURRED_GAIN = 0.05
+_SPREAD_ROUNDING = 2.0**-44
+# A row whose gap exceeds this many spreads would be clipped entirely, so the unit is widened.
+_MAX_GAP_SPREADS = 32
+# Bidding is repeated in a coarser unit if prices overflow, and in a finer one if more than
+# _MAX_GAINS_PER_ROW of the rows could gain by a swap.
+_MAX_ROUNDS = 7
+_MAX_GAINS_PER_ROW = 0.1
+# An arc whose cost is within epsilon of the row's own arc counts as this share of a gain.
+_NEAR_TIE_GAIN = 0.05
 # The pivots move the potentials by a few epsilons, so only arcs this near to tight can enter.
 _LISTED_EPSILONS = 12
 
 
 @step
-def _set_to_means(costs: GivenMatrix, v: Floats) -> None:
-    count = min(len(v), _ROWS_FOR_PRICES)
+def _set_to_means(costs: ConstMatrix, v: Floats) -> None:
+    count = min(len(v), _ROWS_FOR_MEANS)
     for turn in range(count):
-        row = costs[nth_spread_out(turn, len(v))]
+        row = costs[golden_index(turn, len(v))]
         for column in range(len(v)):
             v[column] += row[column] * (1 / count)
 
 
 @builder
-def _spread_and_gap(costs: GivenMatrix, v: Floats) -> tuple[float, float]:
-    """These are not the rows of the means, so that they show how well those fit the rest."""
+def _spread_and_gap(costs: ConstMatrix, v: Floats) -> tuple[float, float]:
+    """Estimate both under the potentials `v`, from other rows than those that gave the means."""
     size, spreads, gaps = len(v), 0.0, 0.0
-    for turn in range(_ROWS_FOR_PRICES, _ROWS_FOR_PRICES + _ROWS_FOR_SPREAD):
-        row = costs[nth_spread_out(turn, size)]
+    for turn in range(_ROWS_FOR_MEANS, _ROWS_FOR_MEANS + _ROWS_FOR_SPREAD):
+        row = costs[golden_index(turn, size)]
         least, gap = least_and_gap(row, v)
         spreads += (total_of(row) - total_of(v)) / size - least
         gaps += gap
@@ -69,7 +76,7 @@ def _spread_and_gap(costs: GivenMatrix, v: Floats) -> tuple[float, float]:
 
 
 @builder
-def _is_too_coarse(costs: GivenMatrix, owner: Integers, near: Arcs, epsilon: float) -> bool:
+def _is_too_coarse(costs: ConstMatrix, owner: Integers, near: Arcs, epsilon: float) -> bool:
     """Whether many rows would gain by swapping columns, which epsilon was too large to see."""
     size, gains = len(owner), 0.0
     column_of = np.zeros(size, np.int64)
@@ -80,36 +87,37 @@ def _is_too_coarse(costs: GivenMatrix, owner: Integers, near: Arcs, epsilon: flo
         rival, own = owner[column], column_of[row]
         kept, swapped = costs[row, own] + costs[rival, column], near.cost[arc] + costs[rival, own]
         gains += swapped < kept - ROUNDING * abs(kept)
-        is_blurred = ROUNDING * abs(kept) < abs(near.cost[arc] - costs[row, own]) < epsilon
-        gains += _BLURRED_GAIN * is_blurred
-    return gains > _MOST_GAINS_PER_ROW * size
+        is_near_tie = ROUNDING * abs(kept) < abs(near.cost[arc] - costs[row, own]) < epsilon
+        gains += _NEAR_TIE_GAIN * is_near_tie
+    return gains > _MAX_GAINS_PER_ROW * size
 
 
 @builder
 def _bid(
-    costs: GivenMatrix, v: Floats, spread: float, market: Market, is_trial: bool
+    costs: ConstMatrix, v: Floats, spread: float, auction: Auction, is_trial: bool
 ) -> tuple[Arcs, bool]:
-    """Lower `v` by the prices. Returns the nearly tight arcs, and whether to keep the outcome.
+    """Run the auction, and lower `v` by its prices.
 
-    A trial gives up if its first round does not end soon.
+    Returns the nearly tight arcs, and whether to keep the outcome. A trial gives up if its first
+    round does not end soon.
     """
     near, has_pairs = empty_arcs(0), False
-    for turn in range(_MOST_ROUNDS):
-        unit = max(spread / levels_per_spread(market), 1 / HUGE)
-        widest = round_costs(costs, v, unit, market)
-        bids_per_row = _TRIAL_BIDS if is_trial and not has_pairs else _USUAL_BIDS
+    for turn in range(_MAX_ROUNDS):
+        unit = max(spread / levels_per_spread(auction), 1 / HUGE)
+        widest = round_costs(costs, v, unit, auction)
+        bids_per_row = _MAX_TRIAL_BIDS if is_trial and not has_pairs else _MAX_BIDS
         if spread == 0 and is_trial:
-            # The cheapest arcs abound. If they pair all rows, no price is needed.
-            return near, run_phase(market, 1, bids_per_row) >= 0 and not holds_clipped(market)
-        if widest > _WIDEST_GAP * spread and turn == 0:
+            # Many arcs tie for the least cost. If they match all rows, no prices are needed.
+            return near, run_phase(auction, 1, bids_per_row) >= 0 and not holds_clipped(auction)
+        if widest > _MAX_GAP_SPREADS * spread and turn == 0:
             spread = widest / SPREADS_SPANNED
             continue
-        epsilon, has_ended = run_phases(market, bids_per_row)
+        epsilon, has_ended = run_phases(auction, bids_per_row)
         for column in range(len(v)):
-            v[column] -= (market.prices[column] >> market.shift) * unit
-        near = nearly_tight_arcs(costs, market, _LISTED_EPSILONS * epsilon)
-        if has_ended and not holds_clipped(market):
-            if not _is_too_coarse(costs, market.owner, near, epsilon * unit):
+            v[column] -= (auction.prices[column] >> auction.shift) * unit
+        near = nearly_tight_arcs(costs, auction, _LISTED_EPSILONS * epsilon)
+        if has_ended and not holds_clipped(auction):
+            if not _is_too_coarse(costs, auction.owner, near, epsilon * unit):
                 break
             spread, has_pairs = epsilon * unit / FIRST_EPSILON, True
         elif is_trial and not has_pairs:
@@ -120,25 +128,27 @@ def _bid(
 
 
 @builder
-def fill_by_auction(filling: Filling, costs: GivenMatrix, v: Floats, guess: Floats) -> Arcs:
-    """Fill the pairs that an auction finds, and write its potentials to `v`, which is zero, and
-    to `guess`. Returns the arcs that are likely to finish the job."""
-    size, market, means = len(v), open_market(len(v)), np.zeros(len(v))
+def fill_by_auction(filling: Filling, costs: ConstMatrix, v: Floats, guess: Floats) -> Arcs:
+    """Fill the pairs that an auction finds. Returns the arcs that the simplex is likely to need.
+
+    `v` must be zero. It receives the sinks' potentials, and `guess` receives the sources'.
+    """
+    size, auction, means = len(v), start_auction(len(v)), np.zeros(len(v))
     _set_to_means(costs, means)
     (spread, gap), plain_gap = _spread_and_gap(costs, means), _spread_and_gap(costs, v)[1]
     near, is_kept = empty_arcs(0), False
-    if spread < _ADDITIVE * abs(means[0]):
+    if spread < _SPREAD_ROUNDING * abs(means[0]):
         # Each cost is a row's term plus a column's, so that any pairs will do.
         for column in range(size):
-            market.owner[column], v[column], is_kept = column, means[column], True
-    elif gap > _MISLEADING_MEANS * plain_gap:
-        near, is_kept = _bid(costs, v, _GAPS_PER_SPREAD * plain_gap, market, True)
+            auction.owner[column], v[column], is_kept = column, means[column], True
+    elif gap > _MIN_MISLEADING_RATIO * plain_gap:
+        near, is_kept = _bid(costs, v, _GAPS_PER_SPREAD * plain_gap, auction, True)
     if not is_kept:
-        near, _ = _bid(costs, means, spread, market, False)
+        near, _ = _bid(costs, means, spread, auction, False)
         for column in range(size):
             v[column] = means[column]
     for column in range(size):
-        row = market.owner[column]
+        row = auction.owner[column]
         if row != NOBODY:
             fill(filling, row, size + column, costs[row, column])
             guess[row] = costs[row, column] - v[column]

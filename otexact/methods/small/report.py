@@ -6,15 +6,22 @@ import numpy as np
 
 from otexact.basis.arcs import empty_arcs
 from otexact.basis.masses import list_basis
-from otexact.basis.potentials import LARGEST_POTENTIAL_RATIO
+from otexact.basis.potentials import MAX_POTENTIAL_RATIO
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import Floats, GivenMatrix, Integers
+from otexact.compiled.arrays import ConstMatrix, Floats, Integers
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
 from otexact.costs.picking import empty_candidates, keep_best, worst_of
-from otexact.engine.flat_batch import Outputs, Stack, centre, duals_of, remove_mean, weights_of
+from otexact.engine.flat_batch import (
+    FlatBatch,
+    Outputs,
+    centre,
+    dual_slots,
+    remove_mean,
+    weights_of,
+)
 
-# What is left of a violation must be this small beside the costs of the plan.
+# A remaining violation is negligible below this share of the plan's costs.
 _NEGLIGIBLE = 2.0**-43
 
 
@@ -28,7 +35,8 @@ class Support(NamedTuple):
 
 @builder
 def negligible_for(tree: Tree, flow: Floats) -> float:
-    """The violation that is mere rounding, both beside the plan's cost and beside most arcs'."""
+    """The largest violation that is only rounding, relative to both the mean and the median cost of
+    the plan."""
     used, count = empty_candidates(root_of(tree)), 0
     total_flow = plan_size = 0.0
     for node in range(root_of(tree)):
@@ -53,7 +61,7 @@ def is_placed(tree: Tree, flow: Floats) -> bool:
 
 @step
 def has_precise_potentials(tree: Tree, mass: Floats, flow: Floats) -> bool:
-    """Whether they are small enough to prove the plan's cost to its last digits."""
+    """Whether the potentials are small enough to prove the plan's cost to its last digits."""
     high, low = tree.potentials
     total_flow = plan_size = potential_size = 0.0
     least_cost = np.inf
@@ -64,12 +72,12 @@ def has_precise_potentials(tree: Tree, mass: Floats, flow: Floats) -> bool:
         potential_size += mass[node] * (abs(high[node] - high[0]) + abs(low[node]))
         if cost != 0:
             least_cost = min(least_cost, cost)
-    return potential_size <= LARGEST_POTENTIAL_RATIO * (plan_size or total_flow * least_cost)
+    return potential_size <= MAX_POTENTIAL_RATIO * (plan_size or total_flow * least_cost)
 
 
 @builder
 def write_plan(tree: Tree, support: Support, flow: Floats, first_arc: int, out: Outputs) -> int:
-    """Returns the number of arcs."""
+    """Write the plan to `out` from `first_arc` on, and return its number of arcs."""
     arcs = empty_arcs(len(support.bins))
     count = list_basis(tree, flow, 0.0, arcs, out.mass[first_arc:])
     for arc in range(count):
@@ -80,7 +88,7 @@ def write_plan(tree: Tree, support: Support, flow: Floats, first_arc: int, out: 
 
 @builder
 def _write_potentials(
-    tree: Tree, support: Support, costs: GivenMatrix, duals: tuple[Floats, Floats], jointly: bool
+    tree: Tree, support: Support, costs: ConstMatrix, duals: tuple[Floats, Floats], jointly: bool
 ) -> None:
     """An empty bin gets its c-transform: over all bins if `jointly`, else over those with mass."""
     (high, low), (u, v) = tree.potentials, duals
@@ -109,15 +117,15 @@ def _write_potentials(
 
 @builder
 def write_duals(
-    tree: Tree, support: Support, costs: GivenMatrix, stack: Stack, item: int, out: Outputs
+    tree: Tree, support: Support, costs: ConstMatrix, batch: FlatBatch, item: int, out: Outputs
 ) -> None:
     """Write the potentials and the gradients that are wanted. `costs` covers the empty bins."""
     if len(out.potentials):
-        (u, v), (a, b) = duals_of(stack, item, out.potentials), weights_of(stack, item)
+        (u, v), (a, b) = dual_slots(batch, item, out.potentials), weights_of(batch, item)
         _write_potentials(tree, support, costs, (u, v), True)
         centre(u, v, a, b)
     if len(out.gradients):
-        by_a, by_b = duals_of(stack, item, out.gradients)
+        by_a, by_b = dual_slots(batch, item, out.gradients)
         _write_potentials(tree, support, costs, (by_a, by_b), False)
         remove_mean(by_a)
         remove_mean(by_b)

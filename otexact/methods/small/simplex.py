@@ -7,10 +7,10 @@ from otexact.basis.cycles import pivot
 from otexact.basis.greedy import Filling, fill
 from otexact.basis.potentials import row_slacks, slacks_of
 from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import Floats, GivenMatrix, signed, unsigned
-from otexact.compiled.lanes import WIDTH, below, choose, lesser, load, prefetch, smallest, spread
+from otexact.compiled.arrays import ConstMatrix, Floats, signed, unsigned
+from otexact.compiled.lanes import WIDTH, below, broadcast, load, min_lane, minimum, prefetch, where
 from otexact.compiled.roles import builder, step
-from otexact.costs.dense.scan import READ_AHEAD, place_of_least, survey_row
+from otexact.costs.dense.scan import READ_AHEAD, best_two_in_row, place_of_least
 from otexact.engine.flat_batch import DECLINED
 from otexact.engine.simplex.search import DRIFT_NOISE
 
@@ -19,8 +19,8 @@ _LISTED_PER_BLOCK = 24
 
 
 @step
-def fill_rows(filling: Filling, costs: GivenMatrix, v: Floats) -> None:
-    """Let each row in turn fill its cheapest open column, round after round. Spoils `v`."""
+def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
+    """Let each row in turn fill its cheapest open column, round after round. Overwrites `v`."""
     sources, left = len(costs), filling.left
     for column in range(len(v)):
         v[column] = v[column] if left[sources + column] > 0 else -np.inf
@@ -29,7 +29,7 @@ def fill_rows(filling: Filling, costs: GivenMatrix, v: Floats) -> None:
         is_filling = False
         for source in range(sources):
             if left[source] > 0:
-                column, offer, _ = survey_row(costs[source], v)
+                column, offer, _ = best_two_in_row(costs[source], v)
                 if offer == np.inf:
                     return
                 fill(filling, source, sources + column, costs[source, column])
@@ -64,7 +64,7 @@ def pivot_on_list(tree: Tree, arcs: Arcs, floor: float, budget: int) -> int:
 
 @step
 def pivot_on_rows(
-    tree: Tree, costs: GivenMatrix, floor: float, budget: int, is_precise: bool
+    tree: Tree, costs: ConstMatrix, floor: float, budget: int, is_precise: bool
 ) -> int:
     """Pivot on the best arc of a few rows at a time, while its reduced cost is under `floor`.
 
@@ -78,7 +78,7 @@ def pivot_on_rows(
     rows_per_block = min(int(2 * np.sqrt(sources / sinks)) + 1, sources)
     source = pivots = clean_rows = 0
     while clean_rows < sources:
-        least, base = spread(floor), spread(0.0)
+        least, base = broadcast(floor), broadcast(0.0)
         for _ in range(rows_per_block):
             source = source + 1 if source + 1 < sources else 0
             for start in range(0, sinks, WIDTH):
@@ -87,27 +87,27 @@ def pivot_on_rows(
                 if is_precise:
                     reduced = row_slacks(tree.potentials, source, sources + start, reduced)
                 reduced = reduced + rise
-                base = choose(below(reduced, least), float((source << _COLUMN_BITS) + start), base)
-                least = lesser(reduced, least)
+                base = where(below(reduced, least), float((source << _COLUMN_BITS) + start), base)
+                least = minimum(reduced, least)
         clean_rows += rows_per_block
-        if smallest(least) < floor:
+        if min_lane(least) < floor:
             if pivots == budget:
                 return DECLINED
             place = place_of_least(least, base)
             row, column = place >> _COLUMN_BITS, place & ((1 << _COLUMN_BITS) - 1)
-            pivot(tree, row, sources + column, costs[row, column], smallest(least))
-            floor += DRIFT_NOISE * smallest(least) if is_precise else 0.0
+            pivot(tree, row, sources + column, costs[row, column], min_lane(least))
+            floor += DRIFT_NOISE * min_lane(least) if is_precise else 0.0
             pivots, clean_rows = pivots + 1, 0
     return pivots
 
 
 @step
-def worst_violation(tree: Tree, costs: GivenMatrix) -> float:
+def worst_violation(tree: Tree, costs: ConstMatrix) -> float:
     """By how much the refreshed tree's potentials are violated at most."""
-    least = spread(0.0)
+    least = broadcast(0.0)
     for source in range(len(costs)):
         for start in range(0, costs.shape[1], WIDTH):
             prefetch(costs[source], start + READ_AHEAD)
             row = load(costs[source], start, np.inf)
-            least = lesser(row_slacks(tree.potentials, source, len(costs) + start, row), least)
-    return -smallest(least)
+            least = minimum(row_slacks(tree.potentials, source, len(costs) + start, row), least)
+    return -min_lane(least)

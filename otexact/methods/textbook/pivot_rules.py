@@ -21,11 +21,16 @@ from otexact.engine.simplex.pivoting import WORK_PER_CALL
 from otexact.engine.simplex.search import DRIFT_NOISE, reduced_cost
 
 # Where the next search begins, relative to the last group of this one.
-_SAME_GROUP, _NEXT_GROUP, _FIRST_GROUP = range(3)
-# The papers' own parameters: Silva et al.'s, and Gottschlich and Schuhmacher's.
+_SAME_GROUP = 0
+_NEXT_GROUP = 1
+_FIRST_GROUP = 2
+# Silva et al. stop a search after this many violated arcs.
 _SILVA_CANDIDATES = 120
-_SHORTLIST_LENGTH, _SHORTLIST_SINKS, _SEARCHED_SHARE = 15, 200, 0.05
-# A pivot's work, in arcs priced.
+# Gottschlich and Schuhmacher list 15 arcs a row for up to 200 sinks, and search 5% of the rows.
+_SHORTLIST_LENGTH = 15
+_SHORTLIST_SINKS = 200
+_SEARCHED_SHARE = 0.05
+# The work of a pivot, counted in arcs priced.
 _PIVOT_WORK = 1000
 
 
