@@ -5,7 +5,7 @@ else is private. A name that otexact lacks is looked up in POT.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from otexact.api.assignment import linear_sum_assignment
 from otexact.api.config import show_config
@@ -20,20 +20,23 @@ from otexact.api.solve import solve_graph, solve_grid
 from otexact.api.verify import Certificate, verify, verify_sample
 from otexact.compiled.backend import backend as _backend
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.pot.arguments import solve, solve_batch, solve_sample, solve_sample_batch
-from otexact.pot.built_on import (
+from otexact.geometry.grid_cost import GridCost
+from otexact.linear.batch_result import BatchResult
+from otexact.linear.result import Result
+from otexact.pot.names import let_imports_fall_through as _let_imports_fall_through
+from otexact.pot.names import pot_attribute
+from otexact.pot.patch import PotPatch, patch_pot
+from otexact.pot.solvers import (
     fused_gromov_wasserstein,
     fused_gromov_wasserstein2,
     gromov_wasserstein,
     gromov_wasserstein2,
+    solve,
+    solve_batch,
     solve_gromov,
+    solve_sample,
+    solve_sample_batch,
 )
-from otexact.pot.names import let_imports_fall_through as _let_imports_fall_through
-from otexact.pot.names import pot_attribute
-from otexact.pot.patch import PotPatch, patch_pot
-from otexact.problems.batch_result import BatchResult
-from otexact.problems.grid_cost import GridCost
-from otexact.problems.results import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -76,11 +79,23 @@ __all__ = [
 ]
 _SUBMODULES = ("bernoulli", "datasets", "gromov", "lp", "plot", "sklearn", "torch")
 
+if TYPE_CHECKING:
+    from otexact import bernoulli as bernoulli
+    from otexact import datasets as datasets
+    from otexact import gromov as gromov
+    from otexact import lp as lp
+    from otexact import plot as plot
+    from otexact import sklearn as sklearn
+    from otexact import torch as torch
+
 _backend()
 _let_imports_fall_through()
 
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    return pot_attribute(__name__, name)
+# Hidden from type checkers, so that they report a misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        return pot_attribute(__name__, name)

@@ -1,7 +1,7 @@
 """Random problems from the literature. Any other name is that of POT's `ot.datasets`."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,10 +11,6 @@ from otexact.errors import InvalidInputError
 from otexact.pot.names import pot_attribute
 
 __all__ = ["Instance", "solgen", "sparse", "uniform"]
-
-
-def __getattr__(name: str) -> Any:
-    return pot_attribute(__name__, name)
 
 
 class Instance(NamedTuple):
@@ -108,3 +104,10 @@ def sparse(
         a[source], b[sink] = a[source] + added, b[sink] + added
     costs = rng.integers(10, 1001, len(rows)).astype(np.float64)
     return Instance(a, b, scipy.sparse.csr_array((costs, (rows, columns)), (m, n)))
+
+
+# Hidden from type checkers, so that they report a misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        return pot_attribute(__name__, name)

@@ -1,16 +1,16 @@
 """POT's `ot.gromov`: the square loss without regularisation is ours, and the rest is POT's."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from otexact.api.gromov import solve_gromov_sample
-from otexact.pot.built_on import (
+from otexact.pot.names import pot_attribute
+from otexact.pot.solvers import (
     fused_gromov_wasserstein,
     fused_gromov_wasserstein2,
     gromov_wasserstein,
     gromov_wasserstein2,
     solve_gromov,
 )
-from otexact.pot.names import pot_attribute
 
 __all__ = [
     "fused_gromov_wasserstein",
@@ -24,5 +24,8 @@ __all__ = [
 __path__: list[str] = []
 
 
-def __getattr__(name: str) -> Any:
-    return pot_attribute(__name__, name)
+# Hidden from type checkers, so that they report a misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        return pot_attribute(__name__, name)

@@ -1,11 +1,11 @@
 """POT's `ot.lp`: the exact solvers are ours, and any other name is POT's."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from otexact.api.emd import emd, emd2, emd2_lazy
 from otexact.api.line import emd2_1d, emd_1d, wasserstein_1d
-from otexact.pot.built_on import free_support_barycenter
 from otexact.pot.names import pot_attribute
+from otexact.pot.solvers import free_support_barycenter
 
 __all__ = [
     "emd",
@@ -20,5 +20,8 @@ __all__ = [
 __path__: list[str] = []
 
 
-def __getattr__(name: str) -> Any:
-    return pot_attribute(__name__, name)
+# Hidden from type checkers, so that they report a misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        return pot_attribute(__name__, name)

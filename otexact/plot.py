@@ -1,15 +1,15 @@
 """Pictures of results, with matplotlib. Any other name is that of POT's `ot.plot`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from otexact.arrays.validation import from_tensor
 from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
+from otexact.linear.result import Result, record_of
 from otexact.pot.names import pot_attribute
-from otexact.problems.libraries import untensored
-from otexact.problems.results import Result
 
 try:
     import matplotlib.pyplot as plt
@@ -24,17 +24,13 @@ _SOURCE_COLOUR = "tab:blue"
 _SINK_COLOUR = "tab:orange"
 
 
-def __getattr__(name: str) -> Any:
-    return pot_attribute(__name__, name)
-
-
 def _is_image(result: Result) -> bool:
-    return "x_axes" in result._geometry
+    return record_of(result).is_grid
 
 
 def _on_page(result: Result, points: Any) -> Floats:
     """Points as (across, up or down). An image's first axis runs down the page."""
-    points = np.asarray(untensored(points), np.float64)
+    points = np.asarray(from_tensor(points), np.float64)
     if points.shape[-1] != 2:
         raise InvalidInputError(
             f"only a result in 2 dimensions can be drawn, not in {points.shape[-1]}"
@@ -43,7 +39,7 @@ def _on_page(result: Result, points: Any) -> Floats:
 
 
 def _marker_sizes(mass: Any) -> Floats:
-    mass = np.asarray(untensored(mass), np.float64)
+    mass = np.asarray(from_tensor(mass), np.float64)
     return mass / mass.max() * np.clip(4000 / np.count_nonzero(mass), 2, 40)
 
 
@@ -56,8 +52,8 @@ def _finish(ax: Axes, result: Result) -> Axes:
 
 def plan(result: Result, ax: Axes | None = None) -> Axes:
     """Draw both clouds, and a line for each arc whose width shows its mass."""
-    x, y = (_on_page(result, result._points(side)) for side in "xy")
-    ax, (rows, columns, mass) = ax or plt.gca(), result._arcs
+    x, y = (_on_page(result, record_of(result).points(side)) for side in "xy")
+    ax, (rows, columns, mass) = ax or plt.gca(), record_of(result).plan
     lines = list(np.stack((x[rows], y[columns]), axis=1))
     ax.add_collection(
         LineCollection(lines, linewidths=0.2 + mass / mass.max(), colors="0.6", zorder=1)
@@ -73,11 +69,14 @@ def plan(result: Result, ax: Axes | None = None) -> Axes:
 
 def displacement(result: Result, ax: Axes | None = None, arrows: int = 400) -> Axes:
     """Draw about `arrows` arrows, from sources with mass to where it goes on average."""
-    starts, ends = _on_page(result, result._points("x")), _on_page(result, result.barycentric_map())
-    ax, shown = ax or plt.gca(), np.unique(result._arcs[0])
+    starts, ends = (
+        _on_page(result, record_of(result).points("x")),
+        _on_page(result, result.barycentric_map()),
+    )
+    ax, shown = ax or plt.gca(), np.unique(record_of(result).plan.rows)
     stride = int(np.ceil(len(shown) / max(arrows, 1)))
     if _is_image(result):
-        down, across = np.divmod(shown, len(result._geometry["x_axes"][1]))
+        down, across = np.divmod(shown, len(record_of(result).coordinates["x_axes"][1]))
         stride = round(stride**0.5)
         shown = shown[((down - down[0]) % stride == 0) & ((across - across[0]) % stride == 0)]
     else:
@@ -97,7 +96,7 @@ def interpolation(
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
     """Draw the displacement interpolation at each of `times`, side by side or on `axes`."""
-    _on_page(result, result._points("x"))
+    _on_page(result, record_of(result).points("x"))
     if axes is None:
         size = 2.2 * len(times), 2.5
         figure = plt.figure(figsize=size, layout="constrained")
@@ -106,7 +105,7 @@ def interpolation(
         raise InvalidInputError(f"axes must hold one Axes for each of the {len(times)} times")
     for ax, t in zip(axes, times, strict=True):
         if _is_image(result):
-            image = untensored(result.interpolate_image(t))
+            image = from_tensor(result.interpolate_image(t))
             # A few pixels gather much mass on the way, and would leave the rest dark.
             ax.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(image[image > 0], 0.99))
         else:
@@ -115,3 +114,10 @@ def interpolation(
             ax.scatter(across, up, s=_marker_sizes(mass), color=_SOURCE_COLOUR)
         _finish(ax, result).set(title=f"t = {t:g}", xticks=[], yticks=[])
     return axes
+
+
+# Hidden from type checkers, so that they report a misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        return pot_attribute(__name__, name)

@@ -22,7 +22,7 @@ import otexact
 MOST_FAILURES = 20
 # With these, small problems take the paths of large ones: levels, surveys, flows and tiles.
 AS_IF_LARGE = {
-    "otexact.problems.road._kernel_for": lambda *_: None,
+    "otexact.linear.dispatch._batched_route": lambda *_: None,
     "otexact.methods.small.method._solve": lambda *_: None,
     "otexact.costs.grid.cost._MAX_STORED_ENTRIES": 64,
     "otexact.costs.grid.cost._MAX_STORED_PER_PIXEL": 0,

@@ -1,1 +1,1 @@
-"""The public functions: check the input once, run a method, convert the output."""
+"""The public functions: signatures and docstrings. Pickles name these modules, so they stay."""

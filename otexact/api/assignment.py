@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
+from otexact.arrays.kinds import eager, ndim_of
+from otexact.arrays.types import ArrayInput
 from otexact.errors import naming_item
-from otexact.problems.assignments import assign, read_matrices
-from otexact.problems.libraries import Array, axes_in, eager, library_for
+from otexact.problems.assignment import linear_assignment
 
 
 @eager
-def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> Any:
+def linear_sum_assignment(cost_matrix: ArrayInput[Any, Any], maximize: bool = False) -> Any:
     """Pair rows with columns, each at most once and as many as can be, at the least total cost.
 
     Parameters
@@ -36,18 +35,10 @@ def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> Any:
     >>> linear_sum_assignment([[4, 1], [2, 6], [1, 9]])
     (array([0, 2]), array([1, 0]))
     """
-    if not (isinstance(cost_matrix, list | tuple) and axes_in(cost_matrix) == 3):
-        return _pairs(cost_matrix, maximize)
-    answers = []
+    if not (isinstance(cost_matrix, list | tuple) and ndim_of(cost_matrix) == 3):
+        return linear_assignment(cost_matrix, bool(maximize))
+    pairs = []
     for item, matrix in enumerate(cost_matrix):
         with naming_item(item):
-            answers.append(_pairs(matrix, maximize))
-    return answers
-
-
-def _pairs(given: Any, maximize: bool) -> tuple[Array, Array]:
-    rows, columns = assign(read_matrices(given), bool(maximize))
-    if type(given) is np.ndarray:
-        return rows, columns
-    library = library_for(given)
-    return library.integers(rows), library.integers(columns)
+            pairs.append(linear_assignment(matrix, bool(maximize)))
+    return pairs

@@ -1,28 +1,30 @@
 """Cost matrices between points, and uniform weights."""
 
 import numbers
-from functools import partial
-from typing import Any
+from typing import Any, SupportsIndex, cast
 
 import numpy as np
 
+from otexact.arrays import labels
+from otexact.arrays.kinds import eager, is_tensor
+from otexact.arrays.libraries import backend_for
+from otexact.arrays.metrics import MetricInput, read_dist_metric
+from otexact.arrays.types import ArrayInput, ArrayT
 from otexact.errors import InvalidInputError
-from otexact.problems import labels
-from otexact.problems.libraries import Array, eager, is_tensor, is_traced, jax_adapter, library_for
-from otexact.problems.metrics import distance_matrix
+from otexact.geometry.distances import distance_matrix
 
 
 @eager
 def dist(
-    x1: Array,
-    x2: Array | None = None,
-    metric: Any = "sqeuclidean",
+    x1: ArrayInput[ArrayT, Any],
+    x2: ArrayInput[ArrayT, Any] | None = None,
+    metric: MetricInput = "sqeuclidean",
     p: float = 2,
-    w: Array | None = None,
+    w: ArrayInput[Any, Any] | None = None,
     backend: str = "auto",
     nx: Any = None,
     use_tensor: bool = False,
-) -> Array:
+) -> ArrayT:
     """The matrix of `metric` between the rows of `x1` and of `x2`.
 
     No entry suffers from cancellation, so a point is at distance 0 from itself. In float32, each
@@ -31,7 +33,7 @@ def dist(
     Parameters
     ----------
     x1, x2 : (m, d) and (n, d) arrays or tensors
-        `x2` defaults to `x1`.
+        The points. `x2` defaults to `x1`.
     metric : str or callable
         Anything that `scipy.spatial.distance.cdist` takes.
     p : float
@@ -41,6 +43,11 @@ def dist(
     backend, nx, use_tensor
         POT's; they have no effect.
 
+    Returns
+    -------
+    (m, n) array or tensor
+        It is differentiable in the points and in `w`.
+
     Examples
     --------
     >>> dist([[0, 0], [3, 4]], metric="euclidean")
@@ -48,27 +55,34 @@ def dist(
            [5., 0.]])
     """
     x2 = x1 if x2 is None else x2
-    if is_traced(x1, x2):
-        return jax_adapter("distances").dist(x1, x2, metric, p, w)
     labels.warn_of_any_reordered(("x1", "x2"), x1, x2)
     labels.warn_if_reordered(("w", w, labels.ROWS), ("x1", x1, labels.COLUMNS))
-    library = library_for(x1, x2)
-    is_single = library.like.dtype.itemsize < 8
-    measure = partial(distance_matrix, metric=metric, p=p, is_single=is_single)
-    return library.distances(measure, (x1, x2, w), metric, p)
+    return distance_matrix(read_dist_metric(metric, p), x1, x2, w)
 
 
-def unif(n: Any, type_as: Array | None = None) -> Array:
-    """`n` equal weights that sum to 1, in the library and dtype of `type_as`.
+def unif(n: SupportsIndex, type_as: ArrayInput[ArrayT, Any] | None = None) -> ArrayT:
+    """`n` equal weights that sum to 1.
+
+    Parameters
+    ----------
+    n : int
+        The number of weights.
+    type_as : array or tensor, optional
+        The weights have its library and dtype.
+
+    Returns
+    -------
+    (n,) array or tensor
+        Every entry is 1 / n.
 
     Examples
     --------
     >>> unif(4)
     array([0.25, 0.25, 0.25, 0.25])
     """
-    count = n.item() if getattr(n, "ndim", None) == 0 else n
+    count = cast(Any, n).item() if getattr(n, "ndim", None) == 0 else n
     if not isinstance(count, numbers.Integral) or count < 0:
         raise InvalidInputError(f"n must be an integer that is not negative, not {n!r}")
     # As in POT, a count that is a tensor gives a tensor.
-    library = library_for(n if type_as is None and is_tensor(n) else type_as)
-    return library.array(np.ones(int(count)) / int(count))
+    backend = backend_for(n if type_as is None and is_tensor(n) else type_as)
+    return backend.array(np.ones(int(count)) / int(count))

@@ -1,57 +1,88 @@
 """POT's `emd`, `emd2` and `emd2_lazy`. Its spellings and its log stop here."""
 
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
-import numpy as np
-
-from otexact.problems import checks
-from otexact.problems.arguments import shared_cost_batch
-from otexact.problems.batch import batch_of_one
-from otexact.problems.clouds import two_clouds
-from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import (
-    Array,
-    Library,
-    axes_in,
-    eager,
-    is_tensor,
-    is_traced,
-    jax_adapter,
-)
-from otexact.problems.matrices import SparseMatrix, one_cost
-from otexact.problems.results import status_entries
-from otexact.problems.road import solve_all
-from otexact.problems.settings import Settings, settings_from, thread_count
-from otexact.problems.solutions import Solutions
+from otexact.arrays.kinds import eager
+from otexact.arrays.metrics import read_distance
+from otexact.arrays.types import Array, ArrayInput, ArrayT, ValueT
+from otexact.engine.flat_batch import Wanted
+from otexact.geometry.grid_cost import GridCost
+from otexact.geometry.reading import CostInput
+from otexact.linear.builders import one_cloud_pair, one_matrix
+from otexact.linear.inputs import Inputs
+from otexact.linear.options import EmdOptions, Potentials, SolveOptions, Threads, without_defaults
+from otexact.linear.solving import solve_clouds, solve_transport
+from otexact.linear.targets import holds_many_targets, solve_many_targets
+from otexact.methods.registry import MethodName
 
 
-def _settings(
-    method: Any, cap: Any, threads: Any, check: bool, potentials: Any, options: dict[str, Any]
-) -> Settings:
-    given = {
+class _EmdKeywords(SolveOptions, total=False):
+    center_dual: bool
+    numThreads: Threads
+
+
+class _Emd2Keywords(_EmdKeywords, total=False):
+    processes: int
+    numItermax: float | None
+
+
+def _keywords(
+    method: str | None,
+    numItermax: float | None,
+    numThreads: Threads,
+    check_marginals: bool | None,
+    potentials_init: Potentials | None,
+    options: EmdOptions,
+) -> dict[str, Any]:
+    """POT's arguments under the names that `solve` has for them."""
+    named = {
         "method": method,
-        "max_iter": cap,
-        "n_threads": threads,
-        "check_marginals": bool(check),
-        "potentials_init": potentials,
+        "max_iter": numItermax,
+        "n_threads": numThreads,
+        "check_marginals": bool(check_marginals),
+        "potentials_init": potentials_init,
     }
-    return settings_from(given | options if options else given)
+    return without_defaults({**named, **options} if options else named)
 
 
-def _plan(library: Library, solutions: Solutions, item: int, is_sparse: bool) -> Array:
-    build = library.sparse if is_sparse else library.dense
-    return build(*solutions.plan(item), solutions.batch.shape(item))
+@overload
+def emd(
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    M: ArrayInput[ArrayT, ValueT] | GridCost,
+    numItermax: float | None = None,
+    log: Literal[False] = False,
+    **options: Unpack[_EmdKeywords],
+) -> ArrayT: ...
 
 
-def _log(library: Library, solutions: Solutions, item: int, value: Any) -> dict[str, Any]:
-    u, v = solutions.potentials(item)
-    return {
-        "cost": value,
-        "u": library.array(u),
-        "v": library.array(v),
-        **status_entries(solutions.is_finished(item)),
-        **solutions.log(item),
-    }
+@overload
+def emd(
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    M: ArrayInput[ArrayT, ValueT] | GridCost,
+    numItermax: float | None = None,
+    *,
+    log: Literal[True],
+    **options: Unpack[_EmdKeywords],
+) -> tuple[ArrayT, dict[str, Any]]: ...
+
+
+@overload
+def emd(
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    M: CostInput[ArrayT, ValueT],
+    numItermax: float | None = None,
+    log: bool = False,
+    center_dual: bool = True,
+    numThreads: Threads = 1,
+    check_marginals: bool | None = True,
+    potentials_init: Potentials | None = None,
+    *,
+    method: MethodName | None = "auto",
+    **options: Unpack[EmdOptions],
+) -> Any: ...
 
 
 @eager
@@ -62,12 +93,12 @@ def emd(
     numItermax: float | None = None,
     log: bool = False,
     center_dual: bool = True,
-    numThreads: int | str = 1,
-    check_marginals: bool = True,
-    potentials_init: tuple[Array, Array] | None = None,
+    numThreads: Threads = 1,
+    check_marginals: bool | None = True,
+    potentials_init: Potentials | None = None,
     *,
-    method: str = "auto",
-    **options: Any,
+    method: MethodName | None = "auto",
+    **options: Unpack[EmdOptions],
 ) -> Any:
     """The plan G >= 0 of least cost sum(G * M) whose rows sum to `a` and columns to `b`.
 
@@ -84,7 +115,7 @@ def emd(
     center_dual : bool
         POT's. Either way the potentials are shifted so that a . u = b . v.
     numThreads : int or "max"
-        Threads that price the cost.
+        Threads that share a large problem.
     check_marginals : bool
         If False, `b` is rescaled to the total of `a` however far apart they are.
     potentials_init : (u, v), optional
@@ -94,7 +125,8 @@ def emd(
 
     Returns
     -------
-    G : (m, n) array, sparse if `M` is; or (G, log).
+    G : (m, n) array or tensor; or (G, log)
+        The plan, which is sparse if `M` is.
 
     Examples
     --------
@@ -102,12 +134,42 @@ def emd(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    settings = _settings(method, numItermax, numThreads, check_marginals, potentials_init, options)
-    batch = batch_of_one(one_cost(M), a, b, settings)
-    library = batch.library()
-    solutions = solve_all(batch, library.wanted(batch, plans=True, potentials=log))
-    plan = _plan(library, solutions, 0, isinstance(batch.costs, SparseMatrix))
-    return (plan, _log(library, solutions, 0, library.value(solutions))) if log else plan
+    keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    wanted = Wanted(plans=True, potentials=log)
+    transport = solve_transport(one_matrix, Inputs(a, b, (M,), keywords), wanted)
+    plan = transport.plan(0, transport.batch.geometry.is_sparse)
+    return (plan, transport.log(0)) if log else plan
+
+
+@overload
+def emd2(
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    M: CostInput[ArrayT, ValueT],
+    *,
+    log: Literal[False] = False,
+    return_matrix: Literal[False] = False,
+    **options: Unpack[_Emd2Keywords],
+) -> ValueT: ...
+
+
+@overload
+def emd2(
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    M: CostInput[ArrayT, ValueT],
+    processes: int = 1,
+    numItermax: float | None = None,
+    log: bool = False,
+    return_matrix: bool = False,
+    center_dual: bool = True,
+    numThreads: Threads = 1,
+    check_marginals: bool | None = True,
+    potentials_init: Potentials | None = None,
+    *,
+    method: MethodName | None = "auto",
+    **options: Unpack[EmdOptions],
+) -> Any: ...
 
 
 @eager
@@ -120,123 +182,135 @@ def emd2(
     log: bool = False,
     return_matrix: bool = False,
     center_dual: bool = True,
-    numThreads: int | str = 1,
-    check_marginals: bool = True,
-    potentials_init: tuple[Array, Array] | None = None,
+    numThreads: Threads = 1,
+    check_marginals: bool | None = True,
+    potentials_init: Potentials | None = None,
     *,
-    method: str = "auto",
-    **options: Any,
+    method: MethodName | None = "auto",
+    **options: Unpack[EmdOptions],
 ) -> Any:
     """The least cost sum(G * M) of a plan G whose rows sum to `a` and columns to `b`.
 
-    It takes the arguments of `emd`, is differentiable in tensors, and builds no dense plan
-    unless one is asked for.
+    It is differentiable in tensors, and builds no dense plan unless one is asked for.
 
     Parameters
     ----------
+    a : (m,) array or tensor
+        Non-negative weights. `[]` or None means uniform.
     b : (n,) or (n, k) array or tensor
-        A matrix holds k targets, and gives a list of k answers.
+        The same, with the total of `a`. A matrix holds k targets, and gives a list of k answers.
+    M : (m, n) array, tensor, sparse matrix or GridCost
+        The costs. `+inf`, or an absent entry of a sparse matrix, forbids an arc.
     processes : int
-        Threads that share those k targets.
+        Threads that share the k targets.
+    numItermax : int, optional
+        Stop after this many iterations, with a warning. There is no cap by default.
+    log : bool
+        Also return the log of `emd`.
     return_matrix : bool
-        Return the log, with the plan as its "G".
+        Also return that log, with the plan as its "G".
+    center_dual : bool
+        POT's. Either way the potentials are shifted so that a . u = b . v.
+    numThreads : int or "max"
+        Threads that share a large problem.
+    check_marginals : bool
+        If False, `b` is rescaled to the total of `a` however far apart they are.
+    potentials_init : (u, v), optional
+        A guess at the potentials.
+    method, **options
+        As in `solve`.
 
     Returns
     -------
-    float or tensor; or [value, log] with `log` or `return_matrix`.
+    float or tensor; or [value, log]
+        The least cost, with any penalties.
 
     Examples
     --------
     >>> emd2([0.5, 0.5], [0.25, 0.75], [[0, 1], [1, 0]])
     0.25
     """
-    settings = _settings(method, numItermax, numThreads, check_marginals, potentials_init, options)
-    if is_traced(a, b, M):
-        return _traced_emd2(a, b, M, settings, log or return_matrix)
-    cost, is_logged, threads = one_cost(M), log or return_matrix, 1
-    if _holds_many_targets(b, M):
-        threads = max(thread_count("processes", processes), settings.n_threads)
-        targets = b.T if is_tensor(b) or hasattr(b, "iloc") else checks.numbers("b", b).T
-        # Beside targets in columns, one column of weights is one source for them all.
-        is_column = cost.sources > 1 and axes_in(a) == 2 and np.shape(a) == (cost.sources, 1)
-        if is_column:
-            a = a[:, 0] if is_tensor(a) else checks.numbers("a", a)[:, 0]
-        batch = shared_cost_batch(cost, a, targets, settings._replace(n_threads=1))
+    keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    inputs, is_logged = Inputs(a, b, (M,), keywords), log or return_matrix
+    wanted = Wanted(plans=return_matrix, potentials=is_logged)
+    if holds_many_targets(b, M):
+        transport = solve_many_targets(inputs, wanted, processes)
     else:
-        batch = batch_of_one(cost, a, b, settings)
-    library = batch.library()
-    solutions = solve_all(batch, library.wanted(batch, return_matrix, is_logged), threads)
-    if batch.is_single:
-        answers = [library.value(solutions)]
-    else:
-        values = library.values(solutions)
-        answers = [library.item(solutions, values, item) for item in range(batch.count)]
+        transport = solve_transport(one_matrix, inputs, wanted)
+        if not is_logged:
+            return transport.values
+    answers = [transport.value(item) for item in range(transport.batch.count)]
     for item, value in enumerate(answers if is_logged else ()):
-        entries = _log(library, solutions, item, value)
-        if return_matrix:
-            entries["G"] = _plan(library, solutions, item, isinstance(cost, SparseMatrix))
-        answers[item] = [value, entries]
-    return answers[0] if batch.is_single else answers
-
-
-def _traced_emd2(a: Any, b: Any, M: Any, settings: Settings, is_logged: bool) -> Any:
-    solve = jax_adapter("solving").solve
-    result = solve(lambda a, b, M: batch_of_one(one_cost(M), a, b, settings), a, b, M)
-    if not is_logged:
-        return result.value
-    (u, v), value = result.potentials, result.value
-    return [value, {"cost": value, "u": u, "v": v, "G": result.plan}]
-
-
-def _holds_many_targets(b: Any, M: Any) -> bool:
-    if b is None:
-        return False
-    shape = b.shape if hasattr(b, "shape") else checks.numbers("b", b).shape
-    if len(shape) != 2:
-        return False
-    if isinstance(M, GridCost):
-        return tuple(shape) != M.target_shape
-    return not (isinstance(b, np.matrix) and shape[0] == 1)
+        answers[item] = [value, entries := transport.log(item)]
+        # A traced plan costs nothing unless it is used, so that log always has it.
+        if return_matrix or transport.is_traced:
+            entries["G"] = transport.plan(
+                item, transport.batch.geometry.is_sparse and not transport.is_traced
+            )
+    return answers[0] if transport.batch.is_single else answers
 
 
 @eager
 def emd2_lazy(
-    X_a: Array,
-    X_b: Array,
-    a: Array | None = None,
-    b: Array | None = None,
+    X_a: ArrayInput[Any, Any],
+    X_b: ArrayInput[Any, Any],
+    a: ArrayInput[Any, Any] | None = None,
+    b: ArrayInput[Any, Any] | None = None,
     metric: str = "sqeuclidean",
     numItermax: float | None = None,
     log: bool = False,
     return_matrix: bool = True,
     center_dual: bool = True,
-    check_marginals: bool = True,
-    potentials_init: tuple[Array, Array] | None = None,
+    check_marginals: bool | None = True,
+    potentials_init: Potentials | None = None,
     *,
     p: float | None = None,
-    numThreads: int | str = 1,
-    **options: Any,
+    numThreads: Threads = 1,
+    method: MethodName | None = "auto",
+    **options: Unpack[EmdOptions],
 ) -> Any:
-    """`emd2` between point clouds, in O(m + n) memory. See `solve_sample` for `metric` and `p`.
+    """`emd2` between point clouds, in O(m + n) memory.
+
+    Parameters
+    ----------
+    X_a, X_b : (m, d) and (n, d) arrays or tensors
+        The points.
+    a, b : (m,) and (n,) arrays or tensors
+        Non-negative weights with equal totals. `[]` or None means uniform.
+    metric, p
+        The cost, as in `solve_sample`.
+    numItermax : int, optional
+        Stop after this many iterations, with a warning. There is no cap by default.
+    log : bool
+        Also return the log of `emd`.
+    return_matrix : bool
+        Also return that log, with the sparse plan as its "G". As in POT, this is the default.
+    center_dual : bool
+        POT's. Either way the potentials are shifted so that a . u = b . v.
+    numThreads : int or "max"
+        Threads that share a large problem.
+    check_marginals : bool
+        If False, `b` is rescaled to the total of `a` however far apart they are.
+    potentials_init : (u, v), optional
+        A guess at the potentials.
+    method, **options
+        As in `solve`.
 
     Returns
     -------
-    (value, log), with the sparse plan as the log's "G". As in POT, the bare value needs
-    `return_matrix=False`.
+    (value, log); or the value alone
+        The least cost, with any penalties.
 
     Examples
     --------
     >>> emd2_lazy([[0, 0], [1, 0]], [[0, 2], [1, 2]], return_matrix=False)
     4.0
     """
-    settings = _settings(None, numItermax, numThreads, check_marginals, potentials_init, options)
-    batch = batch_of_one(two_clouds((X_a, X_b), metric, p, lazy=True), a, b, settings)
-    library, is_logged = batch.library(), log or return_matrix
-    solutions = solve_all(batch, library.wanted(batch, return_matrix, is_logged))
-    value = library.value(solutions)
+    keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
+    build, is_logged = one_cloud_pair(read_distance(metric, p), lazy=True), log or return_matrix
+    wanted = Wanted(plans=return_matrix, potentials=is_logged)
+    transport = solve_clouds(build, Inputs(a, b, (X_a, X_b), keywords), wanted)
     if not is_logged:
-        return value
-    entries = _log(library, solutions, 0, value)
-    if return_matrix:
-        entries["G"] = _plan(library, solutions, 0, is_sparse=True)
-    return value, entries
+        return transport.values
+    plan = {"G": transport.plan(0, is_sparse=True)} if return_matrix else {}
+    return transport.values, transport.log(0) | plan

@@ -1,71 +1,64 @@
 """Gromov-Wasserstein under the square loss, with POT's arguments and logs."""
 
-from typing import Any
+from typing import Any, Unpack
 
+from otexact.arrays.kinds import eager
+from otexact.arrays.scalars import at_least
+from otexact.arrays.types import ArrayInput, ArrayT, ScalarInput, ValueT
+from otexact.linear.options import Threads
+from otexact.linear.result import Result
 from otexact.problems.gromov.descent import Stops
-from otexact.problems.gromov.solving import CloudOptimum, Given, MatrixOptimum, Names
-from otexact.problems.libraries import Array, eager
-from otexact.problems.repetition import looping
-from otexact.problems.results import Result
-from otexact.problems.settings import at_least
+from otexact.problems.gromov.optimum import CloudProblem, GromovInputs, MatrixProblem
+from otexact.problems.gromov.transport import GromovTransport
+from otexact.problems.steps import LoopOptions, read_loop_options
 
-_MOST_STEPS, _TOLERANCE = 10_000, 1e-9
-_NAMES, _SOLVE_NAMES = Names(), Names("Ca", "Cb", "a", "b", "plan_init")
+_DEFAULT_MAX_STEPS = 10_000
+_DEFAULT_TOLERANCE = 1e-9
+# What errors call the inputs of each kind of function.
+_NAMES = GromovInputs("C1", "C2", "p", "q", first_plan="G0")
+_SOLVE_NAMES = GromovInputs("Ca", "Cb", "a", "b", first_plan="plan_init")
+_SAMPLE_NAMES = GromovInputs("X_a", "X_b", "a", "b")
+
+
+class _GromovKeywords(LoopOptions, total=False):
+    verbose: bool
+    n_threads: Threads
 
 
 def _stops(max_iter: Any, relative: Any, absolute: Any, verbose: Any = False) -> Stops:
     return Stops(
-        _MOST_STEPS if max_iter is None else at_least("max_iter", max_iter, 0),
-        _TOLERANCE if relative is None else at_least("the relative tolerance", relative, 0),
-        _TOLERANCE if absolute is None else at_least("the absolute tolerance", absolute, 0),
+        _DEFAULT_MAX_STEPS if max_iter is None else at_least("max_iter", max_iter, 0),
+        _DEFAULT_TOLERANCE if relative is None else at_least("the relative tolerance", relative, 0),
+        _DEFAULT_TOLERANCE if absolute is None else at_least("the absolute tolerance", absolute, 0),
         bool(verbose),
     )
 
 
-def _optimum(
-    given: Given,
-    limits: tuple[Any, Any, Any],
-    names: Names = _NAMES,
-    *,
-    verbose: bool = False,
-    progress: bool = False,
-    time_limit: float | None = None,
-    n_threads: int = 1,
-) -> MatrixOptimum:
-    with looping(progress, time_limit, n_threads) as loop:
-        return MatrixOptimum(given, names, _stops(*limits, verbose), loop)
-
-
-def _plan_of(optimum: MatrixOptimum, log: bool, name: str) -> Any:
-    plan = optimum.library.array(optimum.plan)
-    return (plan, optimum.log() | {name: optimum.library.number(optimum.loss)}) if log else plan
-
-
-def _value_of(optimum: MatrixOptimum, log: bool, name: str) -> Any:
-    if not log:
-        return optimum.value()
-    value, (plan, entries) = optimum.value(), _plan_of(optimum, True, name)
-    entries["T"] = plan
-    if (terms := optimum.terms(value))["linear"] is not None:
-        entries |= {"quad_loss": terms["quad"], "lin_loss": terms["linear"]}
-    return value, entries
+def _solve(
+    given: GromovInputs, limits: tuple[Any, Any, Any], keywords: _GromovKeywords
+) -> GromovTransport:
+    stops = _stops(*limits, keywords.pop("verbose", False))
+    threads = keywords.pop("n_threads", 1)
+    return GromovTransport(
+        MatrixProblem, given, _NAMES, stops, read_loop_options(keywords, threads)
+    )
 
 
 @eager
 def gromov_wasserstein(
-    C1: Array,
-    C2: Array,
-    p: Array | None = None,
-    q: Array | None = None,
+    C1: ArrayInput[Any, Any],
+    C2: ArrayInput[Any, Any],
+    p: ArrayInput[Any, Any] | None = None,
+    q: ArrayInput[Any, Any] | None = None,
     loss_fun: str = "square_loss",
     symmetric: bool | None = None,
     log: bool = False,
     armijo: bool = False,
-    G0: Array | None = None,
+    G0: ArrayInput[Any, Any] | None = None,
     max_iter: float = 1e4,
     tol_rel: float = 1e-9,
     tol_abs: float = 1e-9,
-    **options: Any,
+    **options: Unpack[_GromovKeywords],
 ) -> Any:
     """A plan G that locally minimises sum((C1[i, k] - C2[j, l])^2 * G[i, j] * G[k, l]).
 
@@ -86,10 +79,17 @@ def gromov_wasserstein(
         Also return a dict with "gw_dist", the "loss" at each step, and the last step's potentials.
     G0 : (m, n) array or tensor, optional
         The plan to start from; by default the product of the weights.
-    max_iter, tol_rel, tol_abs : number
-        Stop after so many steps, or once one changes the loss by less than either tolerance.
+    max_iter : int
+        Stop after this many steps.
+    tol_rel, tol_abs : float
+        Stop once a step changes the loss by less than this share of it, or by less than this.
     **options
         `verbose` prints the losses. `progress`, `time_limit` and `n_threads` are as in `solve`.
+
+    Returns
+    -------
+    G : (m, n) array or tensor; or (G, log)
+        The plan.
 
     Examples
     --------
@@ -97,56 +97,70 @@ def gromov_wasserstein(
     array([[0. , 0.3],
            [0.7, 0. ]])
     """
-    given = Given(C1, C2, p, q, None, 1.0, G0)
-    return _plan_of(_optimum(given, (max_iter, tol_rel, tol_abs), **options), log, "gw_dist")
+    solved = _solve(
+        GromovInputs(C1, C2, p, q, first_plan=G0), (max_iter, tol_rel, tol_abs), options
+    )
+    return (solved.plan(), solved.log("gw_dist")) if log else solved.plan()
 
 
 @eager
 def gromov_wasserstein2(
-    C1: Array,
-    C2: Array,
-    p: Array | None = None,
-    q: Array | None = None,
+    C1: ArrayInput[Any, Any],
+    C2: ArrayInput[Any, Any],
+    p: ArrayInput[Any, Any] | None = None,
+    q: ArrayInput[Any, Any] | None = None,
     loss_fun: str = "square_loss",
     symmetric: bool | None = None,
     log: bool = False,
     armijo: bool = False,
-    G0: Array | None = None,
+    G0: ArrayInput[Any, Any] | None = None,
     max_iter: float = 1e4,
     tol_rel: float = 1e-9,
     tol_abs: float = 1e-9,
-    **options: Any,
+    **options: Unpack[_GromovKeywords],
 ) -> Any:
-    """The loss of `gromov_wasserstein`'s plan, which the log holds as "T".
+    """The loss of `gromov_wasserstein`'s plan.
 
-    It is differentiable in `C1`, `C2`, `p` and `q`.
+    Parameters
+    ----------
+    C1, C2, p, q, loss_fun, symmetric, armijo, G0, max_iter, tol_rel, tol_abs, **options
+        As in `gromov_wasserstein`.
+    log : bool
+        Also return its log, with the plan as "T".
+
+    Returns
+    -------
+    float or tensor; or (loss, log)
+        It is differentiable in `C1`, `C2`, `p` and `q`.
 
     Examples
     --------
     >>> print(gromov_wasserstein2([[0, 1], [1, 0]], [[0]]))
     0.5
     """
-    given = Given(C1, C2, p, q, None, 1.0, G0)
-    return _value_of(_optimum(given, (max_iter, tol_rel, tol_abs), **options), log, "gw_dist")
+    solved = _solve(
+        GromovInputs(C1, C2, p, q, first_plan=G0), (max_iter, tol_rel, tol_abs), options
+    )
+    return (solved.value(), solved.full_log("gw_dist")) if log else solved.value()
 
 
 @eager
 def fused_gromov_wasserstein(
-    M: Array,
-    C1: Array,
-    C2: Array,
-    p: Array | None = None,
-    q: Array | None = None,
+    M: ArrayInput[Any, Any],
+    C1: ArrayInput[Any, Any],
+    C2: ArrayInput[Any, Any],
+    p: ArrayInput[Any, Any] | None = None,
+    q: ArrayInput[Any, Any] | None = None,
     loss_fun: str = "square_loss",
     symmetric: bool | None = None,
-    alpha: float = 0.5,
+    alpha: ScalarInput = 0.5,
     armijo: bool = False,
-    G0: Array | None = None,
+    G0: ArrayInput[Any, Any] | None = None,
     log: bool = False,
     max_iter: float = 1e4,
     tol_rel: float = 1e-9,
     tol_abs: float = 1e-9,
-    **options: Any,
+    **options: Unpack[_GromovKeywords],
 ) -> Any:
     """`gromov_wasserstein` for `alpha` times its loss, plus (1 - alpha) * sum(G * M).
 
@@ -155,118 +169,167 @@ def fused_gromov_wasserstein(
     M : (m, n) array or tensor
         The costs between the two spaces' features.
     alpha : float
-        From 0 to 1.
+        The weight of the Gromov-Wasserstein term, from 0 to 1.
+    C1, C2, p, q, loss_fun, symmetric, armijo, G0, max_iter, tol_rel, tol_abs, **options
+        As in `gromov_wasserstein`.
+    log : bool
+        Also return the log of `gromov_wasserstein`, with the loss as "fgw_dist".
+
+    Returns
+    -------
+    G : (m, n) array or tensor; or (G, log)
+        The plan.
     """
-    given = Given(C1, C2, p, q, M, alpha, G0)
-    return _plan_of(_optimum(given, (max_iter, tol_rel, tol_abs), **options), log, "fgw_dist")
+    solved = _solve(GromovInputs(C1, C2, p, q, M, alpha, G0), (max_iter, tol_rel, tol_abs), options)
+    return (solved.plan(), solved.log("fgw_dist")) if log else solved.plan()
 
 
 @eager
 def fused_gromov_wasserstein2(
-    M: Array,
-    C1: Array,
-    C2: Array,
-    p: Array | None = None,
-    q: Array | None = None,
+    M: ArrayInput[Any, Any],
+    C1: ArrayInput[Any, Any],
+    C2: ArrayInput[Any, Any],
+    p: ArrayInput[Any, Any] | None = None,
+    q: ArrayInput[Any, Any] | None = None,
     loss_fun: str = "square_loss",
     symmetric: bool | None = None,
-    alpha: float = 0.5,
+    alpha: ScalarInput = 0.5,
     armijo: bool = False,
-    G0: Array | None = None,
+    G0: ArrayInput[Any, Any] | None = None,
     log: bool = False,
     max_iter: float = 1e4,
     tol_rel: float = 1e-9,
     tol_abs: float = 1e-9,
-    **options: Any,
+    **options: Unpack[_GromovKeywords],
 ) -> Any:
-    """The loss of `fused_gromov_wasserstein`'s plan. It is also differentiable in `M` and `alpha`.
+    """The loss of `fused_gromov_wasserstein`'s plan.
 
-    The log holds the plan as "T", and the two terms as "quad_loss" and "lin_loss".
+    Parameters
+    ----------
+    M : (m, n) array or tensor
+        The costs between the two spaces' features.
+    alpha : float
+        The weight of the Gromov-Wasserstein term, from 0 to 1.
+    C1, C2, p, q, loss_fun, symmetric, armijo, G0, max_iter, tol_rel, tol_abs, **options
+        As in `gromov_wasserstein`.
+    log : bool
+        Also return its log, with the plan as "T", and the two terms as "quad_loss" and "lin_loss".
+
+    Returns
+    -------
+    float or tensor; or (loss, log)
+        It is differentiable in `M`, `C1`, `C2`, `p`, `q` and `alpha`.
     """
-    given = Given(C1, C2, p, q, M, alpha, G0)
-    return _value_of(_optimum(given, (max_iter, tol_rel, tol_abs), **options), log, "fgw_dist")
+    solved = _solve(GromovInputs(C1, C2, p, q, M, alpha, G0), (max_iter, tol_rel, tol_abs), options)
+    return (solved.value(), solved.full_log("fgw_dist")) if log else solved.value()
 
 
 @eager
 def solve_gromov(
-    Ca: Array,
-    Cb: Array,
-    M: Array | None = None,
-    a: Array | None = None,
-    b: Array | None = None,
+    Ca: ArrayInput[ArrayT, ValueT],
+    Cb: ArrayInput[ArrayT, ValueT],
+    M: ArrayInput[ArrayT, ValueT] | None = None,
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
     loss: str = "L2",
     symmetric: bool | None = None,
-    alpha: float | None = 0.5,
+    alpha: ScalarInput | None = 0.5,
     reg: float | None = None,
     reg_type: str = "entropy",
     unbalanced: float | None = None,
     unbalanced_type: str = "KL",
-    n_threads: int = 1,
+    n_threads: Threads = 1,
     method: str | None = None,
     max_iter: float | None = None,
-    plan_init: Array | None = None,
+    plan_init: ArrayInput[Any, Any] | None = None,
     tol: float | None = None,
     verbose: bool = False,
-    **options: Any,
-) -> Result:
+    **options: Unpack[LoopOptions],
+) -> Result[ArrayT, ValueT]:
     """`gromov_wasserstein` or, given `M`, `fused_gromov_wasserstein`, as a `Result`.
-
-    The result is a local optimum. Its `value_quad` and `value_linear` are the two terms of `value`,
-    and its potentials are those of the last linear step.
 
     Parameters
     ----------
-    Ca, Cb, a, b, plan_init, tol
-        `C1`, `C2`, `p`, `q`, `G0` and both tolerances of `gromov_wasserstein`.
+    Ca, Cb : (m, m) and (n, n) arrays or tensors
+        The distances, or any other relation, within each space. They need not be symmetric.
+    M : (m, n) array or tensor, optional
+        The costs between the two spaces' features.
+    a, b : (m,) and (n,) arrays or tensors, optional
+        Non-negative weights with equal totals; uniform by default.
     loss, reg, reg_type, unbalanced, unbalanced_type, method
         Any loss but "L2", and a regularised or unbalanced problem, are POT's.
+    symmetric
+        POT's. It has no effect, since the matrices themselves decide.
+    alpha : float
+        With `M`, the weight of the Gromov-Wasserstein term, from 0 to 1.
+    n_threads : int or "max"
+        Threads that share each step of a large problem.
+    max_iter : int, optional
+        Stop after this many steps.
+    plan_init : (m, n) array or tensor, optional
+        The plan to start from; by default the product of the weights.
+    tol : float, optional
+        Both tolerances of `gromov_wasserstein`.
+    verbose : bool
+        Print the loss at each step.
     **options
         `progress` and `time_limit`, as in `solve`.
+
+    Returns
+    -------
+    Result
+        A local optimum. Its `value_quad` and `value_linear` are the two terms of `value`, and its
+        potentials are those of the last linear step.
 
     Examples
     --------
     >>> print(solve_gromov([[0, 1], [1, 0]], [[0]], M=[[1], [3]], alpha=0.5).value)
     1.25
     """
-    given = Given(Ca, Cb, a, b, M, 0.5 if alpha is None else alpha, plan_init)
-    options |= {"verbose": verbose, "n_threads": n_threads}
-    optimum = _optimum(given, (max_iter, tol, tol), _SOLVE_NAMES, **options)
-    result = optimum.result()
-    result.log = _value_of(optimum, True, "gw_dist" if M is None else "fgw_dist")[1]
-    return result
+    given = GromovInputs(Ca, Cb, a, b, M, 0.5 if alpha is None else alpha, plan_init)
+    stops, checked = _stops(max_iter, tol, tol, verbose), read_loop_options(options, n_threads)
+    solved = GromovTransport(MatrixProblem, given, _SOLVE_NAMES, stops, checked)
+    return solved.result("gw_dist" if M is None else "fgw_dist")
 
 
 @eager
 def solve_gromov_sample(
-    X_a: Array,
-    X_b: Array,
-    a: Array | None = None,
-    b: Array | None = None,
+    X_a: ArrayInput[ArrayT, ValueT],
+    X_b: ArrayInput[ArrayT, ValueT],
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
     *,
     max_iter: float | None = None,
     tol: float | None = None,
     progress: bool = False,
     time_limit: float | None = None,
-    n_threads: int = 1,
-) -> Result:
+    n_threads: Threads = 1,
+) -> Result[ArrayT, ValueT]:
     """`solve_gromov` between the squared distances within two clouds, with no matrix.
-
-    The result is a local optimum, and its value is differentiable in the points and the weights.
 
     Parameters
     ----------
     X_a, X_b : (m, d) and (n, e) arrays or tensors
-        The two dimensions may differ.
+        The points. The two dimensions may differ.
     a, b : (m,) and (n,) arrays or tensors, optional
-    max_iter, tol : number, optional
-        Stop after so many steps, or once one changes the loss by less than this share of it.
+        Non-negative weights with equal totals; uniform by default.
+    max_iter : int, optional
+        Stop after this many steps.
+    tol : float, optional
+        Stop once a step changes the loss by less than this share of it.
     progress, time_limit, n_threads
         As in `solve`.
+
+    Returns
+    -------
+    Result
+        A local optimum, whose value is differentiable in the points and the weights.
 
     Examples
     --------
     >>> solve_gromov_sample([[0], [1], [5]], [[0, 5], [0, 0], [0, 4]]).permutation
     array([0, 2, 1])
     """
-    with looping(progress, time_limit, n_threads) as loop:
-        return CloudOptimum(X_a, X_b, a, b, _stops(max_iter, tol, 0.0), loop).result()
+    options = read_loop_options({"progress": progress, "time_limit": time_limit}, n_threads)
+    given, stops = GromovInputs(X_a, X_b, a, b), _stops(max_iter, tol, 0.0)
+    return GromovTransport(CloudProblem, given, _SAMPLE_NAMES, stops, options).result()

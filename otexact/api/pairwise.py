@@ -1,87 +1,36 @@
-"""All the distances between two collections, in blocks that joblib runs."""
+"""All the distances between two collections of distributions."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any, Unpack
 
-import numpy as np
-
-from otexact.compiled.arrays import Floats, Integers
-from otexact.limits import require_memory
-from otexact.problems.distributions import Samples, require_comparable
-from otexact.problems.ground import Ground
-from otexact.problems.labels import warn_of_any_reordered
-from otexact.problems.progress import progress_bar
-from otexact.problems.reading import samples_from
-from otexact.problems.settings import Settings, positive, settings_from
-from otexact.problems.workers import workers_for
-
-# In pairs. Many blocks keep the workers evenly busy, and short ones let Ctrl-C be heard.
-_LARGEST_BLOCK, _BLOCKS_PER_WORKER = 1024, 16
+from otexact.arrays import labels
+from otexact.arrays.metrics import MetricInput, read_rooted_distance
+from otexact.compiled.arrays import Floats
+from otexact.errors import InvalidInputError
+from otexact.geometry.reading import CostInput
+from otexact.linear.batch import is_one_for_each_item
+from otexact.linear.options import ProblemOptions, read_options
+from otexact.methods.registry import MethodName
+from otexact.problems.pairwise.blocks import pairwise_matrix, treats_sides_alike
+from otexact.problems.pairwise.ground import Ground
+from otexact.problems.pairwise.reading import samples_from
 
 
-class _Comparison(NamedTuple):
-    """What every block shares."""
-
-    X: Samples
-    Y: Samples
-    p: float
-    settings: Settings
-    is_symmetric: bool
-
-
-def _solve_block(
-    shared: _Comparison, block: tuple[range, range]
-) -> tuple[Integers, Integers, Floats]:
-    rows, columns = (places.ravel() for places in np.meshgrid(*block, indexing="ij"))
-    if shared.is_symmetric:
-        rows, columns = rows[rows < columns], columns[rows < columns]
-    return rows, columns, shared.X.distances(rows, shared.Y, columns, shared.p, shared.settings)
-
-
-def distance_matrix(
-    X: Samples,
-    Y: Samples,
-    p: float,
-    settings: Settings,
-    n_jobs: int | None,
-    *,
-    is_symmetric: bool = False,
-) -> Floats:
-    require_comparable(X, Y, p)
-    instead = "WassersteinKNeighborsTransformer keeps only the nearest"
-    require_memory("the distance matrix", (len(X), len(Y)), 8, instead)
-    workers = workers_for(n_jobs)
-    pairs = len(X) * (len(X) - 1) // 2 if is_symmetric else len(X) * len(Y)
-    area = min(1 + pairs // (_BLOCKS_PER_WORKER * workers.size), _LARGEST_BLOCK)
-    height = min(max(math.isqrt(area), area // len(Y)), len(X))
-    width = max(area // height, 1)
-    blocks = (
-        (range(top, min(top + height, len(X))), range(left, min(left + width, len(Y))))
-        for top in range(0, len(X), height)
-        for left in range(top if is_symmetric else 0, len(Y), width)
-    )
-    shared = _Comparison(X, Y, p, settings._replace(progress=False), is_symmetric)
-    distances = np.zeros((len(X), len(Y)))
-    with progress_bar(settings.progress, "pairs", pairs) as bar:
-        for rows, columns, found in workers.map(_solve_block, shared, blocks):
-            distances[rows, columns] = found
-            if is_symmetric:
-                distances[columns, rows] = found
-            if bar is not None:
-                bar.update(len(found))
-    return distances
+class _PairwiseKeywords(ProblemOptions, total=False):
+    method: MethodName | None
+    check_marginals: bool | None
 
 
 def pairwise_wasserstein(
     X: Any,
     Y: Any = None,
     *,
-    ground: Any = None,
+    ground: CostInput[Any, Any] | None = None,
     p: float = 2,
     n_jobs: int | None = None,
     progress: bool = False,
     normalize: bool = True,
-    **options: Any,
+    metric: MetricInput = "euclidean",
+    **options: Unpack[_PairwiseKeywords],
 ) -> Floats:
     """The distance W_p from each distribution in `X` to each in `Y`.
 
@@ -92,7 +41,7 @@ def pairwise_wasserstein(
         itself, and each pair is solved once if the ground cost is symmetric.
     ground : cost matrix or GridCost, optional
         The cost between bins, which is the ground distance to the power `p`. By default bin k lies
-        at k on a line. Clouds use the Euclidean distance.
+        at k on a line.
     p : float
         The result is the p-th root of the transport cost.
     n_jobs : int, optional
@@ -101,8 +50,15 @@ def pairwise_wasserstein(
         Show a tqdm bar.
     normalize : bool
         Scale each distribution to mass 1.
+    metric : str or callable
+        The distance between the points of clouds, as in `solve_sample`.
     **options
-        As in `solve`.
+        As in `solve`. They apply to each pair.
+
+    Returns
+    -------
+    (len(X), len(Y)) array
+        The distances, always in numpy.
 
     Examples
     --------
@@ -110,13 +66,16 @@ def pairwise_wasserstein(
     array([[0., 2.],
            [2., 0.]])
     """
-    settings, bins = settings_from(options | {"progress": progress}), Ground(ground)
-    warn_of_any_reordered(("X", "Y"), X, Y)
-    rows = samples_from("X", X, bins, normalize)
-    columns = samples_from(
-        "X" if Y is None else "Y", X if Y is None else Y, bins, normalize, side=1
-    )
-    is_symmetric = Y is None and bins.is_symmetric and not settings.maximize
-    return distance_matrix(
-        rows, columns, positive("p", p), settings, n_jobs, is_symmetric=is_symmetric
+    checked, bins = read_options({**options, "progress": progress}), Ground(ground)
+    if is_one_for_each_item(checked.warm_start):
+        raise InvalidInputError("a list of warm starts cannot be combined with pairwise distances")
+    distance = read_rooted_distance(metric, p)
+    labels.warn_of_any_reordered(("X", "Y"), X, Y)
+    name, others = ("X", X) if Y is None else ("Y", Y)
+    rows = samples_from("X", X, bins, normalize, metric=metric)
+    columns = samples_from(name, others, bins, normalize, side=1, metric=metric)
+    is_symmetric = Y is None and bins.is_symmetric and distance.entry.is_distance
+    is_symmetric &= treats_sides_alike(checked, normalize)
+    return pairwise_matrix(
+        rows, columns, distance.power, checked, n_jobs, is_symmetric=is_symmetric
     )

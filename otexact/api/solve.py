@@ -1,43 +1,109 @@
-"""The functions that return a `Result`."""
+"""The functions that return a `Result`, or a `BatchResult`."""
 
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
-from otexact.errors import InvalidInputError
-from otexact.problems import checks
-from otexact.problems.answers import batch_result_of, result_of
-from otexact.problems.arguments import cloud_batch, matrix_batch
-from otexact.problems.batch import Batch, batch_of_one
-from otexact.problems.batch_result import BatchResult
-from otexact.problems.clouds import two_clouds
-from otexact.problems.graphs import shortest_paths
-from otexact.problems.grid_cost import GridCost
-from otexact.problems.labels import COLUMNS, ROWS, warn_if_reordered
-from otexact.problems.libraries import Array, eager, is_tensor, is_traced, jax_adapter, library_for
-from otexact.problems.matrices import one_cost
-from otexact.problems.results import Result
-from otexact.problems.settings import settings_from, single_settings_from, thread_count
-from otexact.problems.weights import require_masses
+from otexact.arrays.kinds import eager
+from otexact.arrays.metrics import MetricInput, read_dist_metric, read_distance
+from otexact.arrays.scalars import thread_count
+from otexact.arrays.types import ArrayInput, ArrayT, ValueT
+from otexact.geometry.grid_cost import GridCost, GridMetric
+from otexact.geometry.reading import CostInput
+from otexact.linear.batch_result import BatchResult
+from otexact.linear.builders import (
+    many_cloud_pairs,
+    many_matrices,
+    one_cloud_pair,
+    one_graph,
+    one_matrix,
+    read_images,
+    two_images,
+)
+from otexact.linear.inputs import Inputs
+from otexact.linear.options import (
+    BaseOptions,
+    EmdOptions,
+    Mass,
+    Potentials,
+    SolveOptions,
+    without_defaults,
+)
+from otexact.linear.result import Result
+from otexact.linear.solving import solve_clouds, solve_transport
+from otexact.methods.registry import MethodName
+
+#: A call with one of these methods is passed on to POT.
+PotMethod: TypeAlias = Literal[
+    "1d",
+    "gaussian",
+    "gaussian_hd",
+    "lowrank",
+    "nystroem",
+    "factored",
+    "geomloss",
+    "geomloss_auto",
+    "geomloss_tensorized",
+    "geomloss_online",
+    "geomloss_multiscale",
+    "sliced",
+    "max_sliced",
+    "bsp",
+    "sinkhorn",
+    "sinkhorn_log",
+    "log_sinkhorn",
+    "proximal",
+]
+
+
+class PotKeywords(TypedDict, total=False):
+    """POT's keywords for inexact solvers. `otexact.pot.routing` deals with them first."""
+
+    reg: Any
+    c: Any
+    reg_type: Any
+    plan_init: Any
+    tol: float | None
+    verbose: bool
+    grad: str | None
+    batch_size: int | None
+    rank: int
+    scaling: float
+    X_init: Any
+    random_state: Any
+    debias: bool
+    n_projections: int
+    projections: Any
+    scaler: Any
+    inner_iter: int
+    inner_reg: float
+
+
+class _SolveKeywords(BaseOptions, PotKeywords, total=False):
+    check_marginals: bool | None
+
+
+class _SampleKeywords(EmdOptions, PotKeywords, total=False):
+    method: MethodName | PotMethod | None
+    potentials_init: Potentials | None
+    check_marginals: bool | None
 
 
 @eager
 def solve(
-    M: Array,
-    a: Array | None = None,
-    b: Array | None = None,
+    M: CostInput[ArrayT, ValueT],
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
     *,
-    method: str = "auto",
+    method: MethodName | None = "auto",
     max_iter: float | None = None,
     time_limit: float | None = None,
-    potentials_init: tuple[Array, Array] | None = None,
-    warm_start: Result | None = None,
+    potentials_init: Potentials | None = None,
+    warm_start: Result[Any, Any] | None = None,
     maximize: bool = False,
-    mass: float | str | None = None,
+    mass: Mass | None = None,
     progress: bool = False,
-    **options: Any,
-) -> Result:
+    **options: Unpack[_SolveKeywords],
+) -> Result[ArrayT, ValueT]:
     """Minimise sum(G * M) over the plans G >= 0 whose rows sum to `a` and columns to `b`.
 
     Parameters
@@ -49,7 +115,7 @@ def solve(
     method : "auto", "simplex", "iio", "auction", "mechanical" or "additive"
         All but the last are exact, and "auto" never picks that one.
     max_iter, time_limit : number, optional
-        Stop after so many iterations or seconds, with a warning, a plan and a `lower_bound`.
+        Stop after this many iterations or seconds, with a warning, a plan and a `lower_bound`.
     potentials_init : (u, v), optional
         A guess at the potentials.
     warm_start : Result, optional
@@ -62,9 +128,15 @@ def solve(
         Show a tqdm bar, with the level, the round and the remaining gap.
     **options
         `unbalanced=λ, unbalanced_type="TV"` lets the plan miss its marginals, at the price λ for
-        each unit; a pair gives one price for `a` and one for `b`. The others are
-        `n_threads` for a large problem, `check_marginals` as in `emd`, and those of the method:
-        `start` and `pivot` for "simplex", `variant` for "mechanical", `delta` for "additive".
+        each unit; a pair gives one price for `a` and one for `b`. `n_threads` share a large
+        problem. `check_marginals=False` rescales `b` to the total of `a`. The methods' own options
+        are `start` and `pivot` for "simplex", `variant` for "mechanical" and `delta` for
+        "additive". A call with POT's `reg`, or another `unbalanced_type`, is passed on to POT.
+
+    Returns
+    -------
+    Result
+        The value, the plan and the potentials.
 
     Raises
     ------
@@ -79,7 +151,7 @@ def solve(
     >>> result.value, result.permutation
     (1.5, array([1, 0]))
     """
-    given = {
+    keywords = {
         "method": method,
         "max_iter": max_iter,
         "time_limit": time_limit,
@@ -88,35 +160,31 @@ def solve(
         "maximize": maximize,
         "mass": mass,
         "progress": progress,
+        **options,
     }
-    settings = single_settings_from(given | options)
-    return _solved(lambda a, b, M: batch_of_one(one_cost(M), a, b, settings), a, b, M)
-
-
-def _solved(pose: Callable[..., Batch], *given: Any) -> Result:
-    if is_traced(*given):
-        return jax_adapter("solving").solve(pose, *given)
-    return result_of(pose(*given))
+    return solve_transport(one_matrix, Inputs(a, b, (M,), without_defaults(keywords))).result()
 
 
 @eager
 def solve_sample(
-    X_a: Array,
-    X_b: Array,
-    a: Array | None = None,
-    b: Array | None = None,
-    metric: Any = "sqeuclidean",
+    X_a: ArrayInput[ArrayT, ValueT],
+    X_b: ArrayInput[ArrayT, ValueT],
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
+    metric: MetricInput = "sqeuclidean",
     *,
     p: float | None = None,
     lazy: bool | None = None,
-    **options: Any,
-) -> Result:
+    **options: Unpack[_SampleKeywords],
+) -> Result[ArrayT, ValueT]:
     """`solve` between two point clouds.
 
     Parameters
     ----------
     X_a, X_b : (m, d) and (n, d) arrays or tensors
+        The points.
     a, b : (m,) and (n,) arrays or tensors, optional
+        Non-negative weights with equal totals; uniform by default.
     metric : str or callable
         "sqeuclidean", "euclidean", "cityblock" or "cosine". Any other metric of SciPy's
         `cdist`, or a function of two points, goes through a dense matrix.
@@ -128,30 +196,31 @@ def solve_sample(
     **options
         As in `solve`.
 
+    Returns
+    -------
+    Result
+        The value, the plan and the potentials.
+
     Examples
     --------
     >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
     3.0
     """
-    settings = single_settings_from(options)
-
-    def pose(a: Any, b: Any, x: Any, y: Any) -> Batch:
-        return batch_of_one(two_clouds((x, y), metric, p, lazy), a, b, settings)
-
-    return _solved(pose, a, b, X_a, X_b)
+    build = one_cloud_pair(read_distance(metric, p), lazy)
+    return solve_clouds(build, Inputs(a, b, (X_a, X_b), without_defaults(options))).result()
 
 
 @eager
 def solve_grid(
-    A: Array,
-    B: Array,
-    metric: str = "sqeuclidean",
+    A: ArrayInput[ArrayT, ValueT],
+    B: ArrayInput[ArrayT, ValueT],
+    metric: GridMetric = "sqeuclidean",
     *,
-    spacing: Any = 1.0,
+    spacing: float | Sequence[float] = 1.0,
     normalize: bool = False,
-    target_spacing: Any = None,
-    **options: Any,
-) -> Result:
+    target_spacing: float | Sequence[float] | None = None,
+    **options: Unpack[SolveOptions],
+) -> Result[ArrayT, ValueT]:
     """`solve` between two images, with no cost matrix. Pixels are numbered in C order.
 
     Parameters
@@ -165,42 +234,30 @@ def solve_grid(
     **options
         As in `solve`.
 
+    Returns
+    -------
+    Result
+        The value, the plan and the potentials.
+
     Examples
     --------
     >>> solve_grid([[7, 0, 0]], [[0, 0, 2]], normalize=True).value
     4.0
     """
-    for axis in (ROWS, COLUMNS):
-        warn_if_reordered(("A", A, axis), ("B", B, axis))
-    A, B = _image("A", A, normalize), _image("B", B, normalize)
-    grid = GridCost(A.shape, metric, spacing, target_shape=B.shape, target_spacing=target_spacing)
-    batch = batch_of_one(one_cost(grid), A, B, single_settings_from(options))
-    batch.unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
-    return result_of(batch)
-
-
-def _image(name: str, given: Array, normalize: bool) -> Array:
-    checks.require_side(name, math.prod(getattr(given, "shape", ())), "pixels")
-    image = checks.numbers(name, given)
-    if not 1 <= image.ndim <= 3 or not image.size:
-        raise InvalidInputError(
-            f"{name} must have 1 to 3 axes and not be empty, but has shape {image.shape}"
-        )
-    require_masses(name, image)
-    if not normalize:
-        return given if is_tensor(given) else image
-    if is_tensor(given) and given.is_floating_point():
-        # A total in half precision could overflow.
-        wide = given if given.itemsize >= 4 else given.float()
-        return (wide / wide.sum()).to(given.dtype)
-    mass = image.astype(float) / image.sum(dtype=float)
-    return library_for(given).array(mass) if is_tensor(given) else mass
+    a, b = read_images(A, B, normalize)
+    grid = GridCost(a.shape, metric, spacing, target_shape=b.shape, target_spacing=target_spacing)
+    return solve_transport(two_images, Inputs(a, b, (grid,), without_defaults(options))).result()
 
 
 @eager
 def solve_graph(
-    adjacency: Array, a: Array, b: Array, *, directed: bool = True, **options: Any
-) -> Result:
+    adjacency: CostInput[ArrayT, ValueT],
+    a: ArrayInput[ArrayT, ValueT] | None,
+    b: ArrayInput[ArrayT, ValueT] | None,
+    *,
+    directed: bool = True,
+    **options: Unpack[SolveOptions],
+) -> Result[ArrayT, ValueT]:
     """`solve` under the shortest-path distance of a graph, which is W1, with no distance matrix.
 
     Parameters
@@ -217,6 +274,11 @@ def solve_graph(
         As in `solve`. With `mass`, `maximize` or a named `method`, each pass over the costs takes
         a search from every source.
 
+    Returns
+    -------
+    Result
+        The value, the plan and the potentials.
+
     Raises
     ------
     InfeasibleError
@@ -228,47 +290,59 @@ def solve_graph(
     >>> solve_graph(path, [1, 0, 0], [0, 0.5, 0.5]).value
     3.5
     """
-    costs, settings = shortest_paths(adjacency, bool(directed)), single_settings_from(options)
-    return _solved(partial(batch_of_one, costs, settings=settings), a, b)
+    inputs = Inputs(a, b, (adjacency,), without_defaults(options))
+    return solve_transport(one_graph(bool(directed)), inputs).result()
 
 
 @eager
 def solve_batch(
-    M: Any, *, a: Any = None, b: Any = None, n_jobs: int | None = -1, **options: Any
-) -> BatchResult:
+    M: CostInput[ArrayT, ValueT],
+    *,
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
+    n_jobs: int | None = -1,
+    **options: Unpack[_SampleKeywords],
+) -> BatchResult[ArrayT, ValueT]:
     """`solve` for many problems, on threads. An error names its item.
 
     Parameters
     ----------
     M : (B, m, n) array or tensor; a list of costs of any shapes; or one cost that all share
-    a, b : (m,) and (n,) if shared; (B, m) and (B, n), or lists, if not; uniform by default
+        The costs.
+    a, b : (m,) and (n,) if shared; (B, m) and (B, n), or lists, if not
+        The weights; uniform by default.
     n_jobs : int
         Threads; -1 for one per core.
     **options
         As in `solve`. `warm_start` takes a `BatchResult` or a list of results, and the caps
         apply to each item.
 
+    Returns
+    -------
+    BatchResult
+        The B values, and a `Result` for each item.
+
     Examples
     --------
     >>> solve_batch([[[0, 1], [1, 0]], [[2, 3], [3, 4]]]).value
     array([0., 3.])
     """
-    batch = matrix_batch(M, a, b, settings_from(options))
-    return batch_result_of(batch, thread_count("n_jobs", n_jobs))
+    inputs, threads = Inputs(a, b, (M,), without_defaults(options)), thread_count("n_jobs", n_jobs)
+    return solve_transport(many_matrices, inputs, threads=threads).batch_result()
 
 
 @eager
 def solve_sample_batch(
-    X_a: Any,
-    X_b: Any,
+    X_a: ArrayInput[ArrayT, ValueT],
+    X_b: ArrayInput[ArrayT, ValueT],
     *,
-    a: Any = None,
-    b: Any = None,
-    metric: Any = "sqeuclidean",
+    a: ArrayInput[ArrayT, ValueT] | None = None,
+    b: ArrayInput[ArrayT, ValueT] | None = None,
+    metric: MetricInput = "sqeuclidean",
     p: float = 2,
     n_jobs: int | None = -1,
-    **options: Any,
-) -> BatchResult:
+    **options: Unpack[_SampleKeywords],
+) -> BatchResult[ArrayT, ValueT]:
     """`solve_sample` for many pairs of clouds, on threads. An error names its item.
 
     Parameters
@@ -282,11 +356,16 @@ def solve_sample_batch(
     p : float
         As in POT, the order of the "minkowski" norm. Other metrics ignore it.
 
+    Returns
+    -------
+    BatchResult
+        The B values, and a `Result` for each item.
+
     Examples
     --------
     >>> solve_sample_batch([[[0, 0]], [[1, 1]]], [[[3, 4]], [[1, 2]]]).value
     array([25.,  1.])
     """
-    order = p if metric == "minkowski" else None
-    batch = cloud_batch((X_a, X_b), a, b, settings_from(options), metric, order)
-    return batch_result_of(batch, thread_count("n_jobs", n_jobs))
+    build, threads = many_cloud_pairs(read_dist_metric(metric, p)), thread_count("n_jobs", n_jobs)
+    inputs = Inputs(a, b, (X_a, X_b), without_defaults(options))
+    return solve_clouds(build, inputs, threads=threads).batch_result()

@@ -39,7 +39,7 @@ class Tree(NamedTuple):
 
 @builder
 def empty_paths(nodes: int) -> IndexMatrix:
-    """Scratch for the two sides of a cycle. A climb may repeat the root, which is its own parent."""
+    """Scratch for both sides of a cycle. A climb may repeat the root, which is its own parent."""
     return np.empty((2, 2 * (nodes + FIRST_CLIMB)), np.uint32)
 
 

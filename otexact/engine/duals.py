@@ -30,6 +30,11 @@ def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tu
     return _extended(problem, solution, is_partial, jointly=True)
 
 
+def mass_gradient(solution: Solution) -> float:
+    """The derivative of a partial transport's value by the mass that moves."""
+    return float(solution.u.max() + solution.v.max())
+
+
 def weight_gradients(
     problem: Problem, solution: Solution, mass: float | str | None
 ) -> tuple[Floats, Floats]:
@@ -43,7 +48,7 @@ def weight_gradients(
     if mass is None:
         return u - u.mean(), v - v.mean()
     by_a, by_b = u - u.max(), v - v.max()
-    by_mass = u.max() + v.max()
+    by_mass = mass_gradient(solution)
     if mass != "min":
         return by_a, by_b
     return (by_a + by_mass, by_b) if problem.a.sum() <= problem.b.sum() else (by_a, by_b + by_mass)

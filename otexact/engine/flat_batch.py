@@ -210,15 +210,15 @@ def gather_arcs(
 ) -> None:
     """Write `counts[k]` arcs for item k, numbered from its first row and its first column.
 
-    If its plan has fewer, the last is repeated with no mass.
+    If its plan has fewer, the last is repeated with no mass. An empty plan repeats the arc (0, 0).
     """
     at = 0
     for item in range(len(counts)):
-        first, last = out.outcomes[item]["first_arc"], out.outcomes[item]["arcs"] - 1
+        first, size = out.outcomes[item]["first_arc"], out.outcomes[item]["arcs"]
         for arc in range(counts[item]):
-            source, target = unsigned(first + min(arc, last)), unsigned(at + arc)
+            source, target = unsigned(first + min(arc, size - 1)), unsigned(at + arc)
             arcs.items[target] = item
-            arcs.rows[target] = first_rows[item] + out.rows[source]
-            arcs.columns[target] = first_columns[item] + out.columns[source]
-            arcs.mass[target] = out.mass[source] if arc <= last else 0.0
+            arcs.rows[target] = first_rows[item] + (out.rows[source] if size else 0)
+            arcs.columns[target] = first_columns[item] + (out.columns[source] if size else 0)
+            arcs.mass[target] = out.mass[source] if arc < size else 0.0
         at += counts[item]

@@ -1,1 +1,1 @@
-"""JAX's tracers in and out. The public functions load this once they meet one."""
+"""Only the import path that pickled results name. `otexact.arrays.jax` has the backend."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -20,21 +20,38 @@ from otexact.methods.iio import iio
 from otexact.methods.mechanical.method import mechanical
 from otexact.methods.textbook import method as textbook
 
+MethodName: TypeAlias = Literal["auto", "simplex", "iio", "auction", "mechanical", "additive"]
+
+
+class MethodOptions(TypedDict, total=False):
+    """The keywords that belong to one method each."""
+
+    start: textbook.StartName | None
+    pivot: textbook.PivotName | None
+    variant: Literal["A", "B"] | None
+    delta: float
+
 
 class Method(NamedTuple):
     """`solve` takes a problem, a budget, a start or None, and then any of `options`."""
 
     solve: Callable[..., Solution]
     options: tuple[str, ...] = ()
+    #: Whether it returns a vertex, which has fewer than m + n arcs.
+    gives_vertex: bool = True
+    #: Whether it reads whole rows of the cost again and again, rather than only pricing it.
+    reads_whole_rows: bool = False
 
 
 METHODS = {
     "auto": Method(auto.auto),
     "simplex": Method(textbook.simplex, ("start", "pivot")),
     "iio": Method(iio),
-    "auction": Method(partial(auction, coarse_solver=auto.simplex_or_auction)),
-    "mechanical": Method(mechanical, ("variant",)),
-    "additive": Method(additive, ("delta",)),
+    "auction": Method(
+        partial(auction, coarse_solver=auto.simplex_or_auction), reads_whole_rows=True
+    ),
+    "mechanical": Method(mechanical, ("variant",), reads_whole_rows=True),
+    "additive": Method(additive, ("delta",), gives_vertex=False, reads_whole_rows=True),
 }
 
 

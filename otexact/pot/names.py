@@ -6,7 +6,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-# Ours that stand for packages of POT's.
+# Our modules whose submodules fall through to POT's.
 _MIRRORED = ("otexact", "otexact.gromov", "otexact.lp")
 _INSTALL = "install POT (pip install pot), or otexact's 'pot' extra"
 

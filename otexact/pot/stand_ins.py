@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 
 from otexact.api import barycenter, emd, gromov, line
+from otexact.arrays.kinds import arrays_in, is_sparse, is_tensor, is_tracer
 from otexact.costs.sampling import even_sample
 from otexact.errors import InvalidInputError
-from otexact.pot import built_on
-from otexact.pot.arguments import solve
-from otexact.pot.built_on import Arguments
 from otexact.pot.names import pot_module
-from otexact.problems.libraries import is_sparse, is_tensor
-from otexact.problems.settings import is_total_variation
+from otexact.pot.routing import Arguments
+from otexact.pot.solvers import COUNTERPARTS, is_pots_array, solve
 
 _POT_DEFAULT_CAP = 100_000
 # A negative weight within this share of the total is rounding.
 _WEIGHT_ROUNDING = 1e-6
-# So is an entry of a gradient within this share of a typical one, which is taken from a sample.
-_GRADIENT_ROUNDING, _SAMPLED = 2.0**-42, 1021
+# An entry of a gradient below this share of a typical one is rounding.
+_GRADIENT_ROUNDING = 2.0**-42
+# The typical entry is the median of a sample of this size.
+_SAMPLED = 1021
 
 
 def _without_negative_rounding(weights: Any) -> Any:
-    """POT's partial solvers weigh their dummies by a difference, which can round below zero."""
+    """POT's partial solvers get their dummies' weights by subtraction, which can round below 0."""
     if weights is None or is_sparse(weights):
         return weights
     try:
@@ -45,8 +45,10 @@ def _is_partial_descent() -> bool:
 
 
 def _without_gradient_rounding(M: Any) -> Any:
-    """Near its optimum the descent's cost cancels to rounding on many arcs. Solved exactly, that
-    picks another plan at every step, and the descent never settles."""
+    """Near its optimum, many entries of the descent's cost cancel to rounding noise.
+
+    An exact solver would follow that noise to another plan at every step, and never settle.
+    """
     if not isinstance(M, np.ndarray) or not M.size:
         return M
     # Among distinct values, a huge one that forbids many arcs counts once.
@@ -69,8 +71,11 @@ def _simplex(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
 
 
 def _sorting(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
-    """POT's own code relies on the layout of its 1-D plans, on its uncentred gradients by the
-    weights and on its leniency, so such calls stay with it. So do those on an accelerator."""
+    """Some calls stay with POT, whose own code relies on how it handles them.
+
+    Those are calls for plans or logs, for gradients by the weights, with unsorted or invalid input,
+    and on an accelerator.
+    """
 
     def call(given: Arguments) -> Any:
         tensors = {name: x for name, x in given.items() if is_tensor(x)}
@@ -90,13 +95,14 @@ def _sorting(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
 
 
 def _built_on(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
-    """POT's own loops call these with weights and first plans that we would refuse."""
+    """A call that we would refuse stays with POT, whose own loops pass loose weights and plans."""
 
     def call(given: Arguments) -> Any:
-        if not built_on.SUITS[ours.__name__](given):
+        theirs = COUNTERPARTS[ours.__name__]
+        if not theirs.is_ours(given):
             return NotImplemented
         try:
-            return ours(**given)
+            return ours(**theirs.our_arguments(ours.__name__, given))
         except InvalidInputError:
             return NotImplemented
 
@@ -104,10 +110,9 @@ def _built_on(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
 
 
 def _total_variation(given: Arguments) -> Any:
-    is_exact = not given.get("reg") and given.get("method") is None
-    if not (is_exact and is_total_variation(given.get("unbalanced_type"))):
-        return NotImplemented
-    if given.get("unbalanced") is None:
+    """POT's `solve` reaches our solver through `emd2`, unless it has a total-variation penalty."""
+    is_ours = COUNTERPARTS["solve"].is_ours(given) and given.get("method") is None
+    if not is_ours or given.get("unbalanced") is None:
         return NotImplemented
     given["max_iter"] = None  # POT's counts the steps of its own method
     ours, pot = solve(**given), pot_module("ot", "its result")
@@ -134,6 +139,13 @@ _CALLS = {
 NAMES = tuple(_CALLS)
 
 
+def _stays_in_its_library(given: Arguments) -> bool:
+    """POT's own functions can keep JAX's arrays on their accelerator, so those stay with it too."""
+    arrays = arrays_in(list(given.values()))
+    is_jax = any(is_tracer(x) or type(x).__module__.startswith("jax") for x in arrays)
+    return is_jax or is_pots_array(arrays, given)
+
+
 def stand_in(name: str, theirs: Callable[..., Any]) -> Callable[..., Any]:
     """A function with the arguments of `theirs`, POT's own function of this name."""
     signature = inspect.signature(theirs)
@@ -143,7 +155,7 @@ def stand_in(name: str, theirs: Callable[..., Any]) -> Callable[..., Any]:
         given = dict(zip(order, arguments, strict=False)) | keywords
         if len(given) < len(arguments) + len(keywords):
             signature.bind(*arguments, **keywords)  # raises Python's usual error
-        answer = _CALLS[name](given) if built_on.has_our_arrays(given) else NotImplemented
+        answer = NotImplemented if _stays_in_its_library(given) else _CALLS[name](given)
         return theirs(*arguments, **keywords) if answer is NotImplemented else answer
 
     return call

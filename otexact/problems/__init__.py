@@ -1,1 +1,1 @@
-"""Check the user's input, pose it as a batch, and hand results back in the user's library."""
+"""The problems that are built on the linear solve."""

@@ -7,12 +7,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from otexact.arrays.labels import warn_of_any_reordered, warn_of_bins
+from otexact.arrays.validation import require_unmasked
 from otexact.errors import InvalidInputError
-from otexact.problems.checks import require_unmasked
-from otexact.problems.distributions import Samples
-from otexact.problems.ground import Ground
-from otexact.problems.labels import warn_of_any_reordered, warn_of_bins
-from otexact.problems.reading import holds_clouds, samples_from
+from otexact.problems.pairwise.ground import Ground
+from otexact.problems.pairwise.reading import holds_clouds, samples_from
+from otexact.problems.pairwise.samples import Samples
 
 
 class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
-from otexact.problems.distributions import Histograms, Samples
+from otexact.problems.pairwise.samples import Histograms, Samples
 from otexact.sklearn.geometry import Geometry, geometry_of
 
 _QUANTILES = 32
@@ -54,7 +54,7 @@ class _Relaxations:
         assert isinstance(query, Histograms)
         (weights,), ground = query.dense([0]), self._references.ground
         nearest = ground.cost.column_minima(np.where(weights > 0, 0.0, -np.inf))
-        costs = self._references.rows @ np.minimum(nearest + ground.costs.offset, _LARGEST_COST)
+        costs = self._references.rows @ np.minimum(nearest + ground.geometry.offset, _LARGEST_COST)
         costs -= _RELAXED_SAFETY * np.abs(costs)
         return costs if self._p == 1 else costs ** (1 / self._p)
 

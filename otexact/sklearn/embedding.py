@@ -6,11 +6,12 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from otexact.api.solve import solve_sample_batch
+from otexact.arrays.types import FloatArray
 from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
-from otexact.problems.distributions import Cloud, Samples
-from otexact.problems.ground import Ground
-from otexact.problems.workers import workers_for
+from otexact.linear.workers import workers_for
+from otexact.problems.pairwise.ground import Ground
+from otexact.problems.pairwise.samples import Cloud, Samples
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.geometry import geometry_of
 
@@ -21,7 +22,7 @@ _SAMPLES_PER_JOB = 8
 _JITTER = 1e-3
 
 
-def _map_onto(reference: Floats, clouds: list[Cloud]) -> list[Floats]:
+def _map_onto(reference: Floats, clouds: list[Cloud]) -> list[FloatArray]:
     points, weights = zip(*clouds, strict=True)
     results = solve_sample_batch(reference, points, b=weights, n_jobs=1)
     return [result.barycentric_map() for result in results]

@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
-from otexact.api.pairwise import distance_matrix
+from otexact.arrays.scalars import positive
 from otexact.compiled.arrays import Floats
-from otexact.problems.ground import Ground
-from otexact.problems.settings import DEFAULTS, positive
+from otexact.linear.options import DEFAULTS
+from otexact.problems.pairwise.blocks import pairwise_matrix
+from otexact.problems.pairwise.ground import Ground
 from otexact.sklearn.base import DistributionTransformer, count
 
 
@@ -69,4 +70,4 @@ class WassersteinFeatures(DistributionTransformer):
         ground = Ground(self.ground)
         samples = self._read(X, ground, fitting=False)
         prototypes = self._stored(self.prototypes_, ground)
-        return distance_matrix(samples, prototypes, positive("p", self.p), DEFAULTS, self.n_jobs)
+        return pairwise_matrix(samples, prototypes, positive("p", self.p), DEFAULTS, self.n_jobs)

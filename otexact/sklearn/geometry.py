@@ -8,8 +8,8 @@ from otexact.compiled.arrays import Floats
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
-from otexact.problems.distributions import Histograms, Samples
-from otexact.problems.grid_cost import GridCost, axes_of
+from otexact.geometry.grid_cost import GridCost, axes_of
+from otexact.problems.pairwise.samples import Histograms, Samples
 
 _MOST_EMBEDDED_BINS, _MOST_AXES = 4096, 64
 # The squares of costs beyond this could overflow.
@@ -42,7 +42,7 @@ def geometry_of(samples: Samples, p: float) -> Geometry | None:
         sources, sinks = (Lattice(axes).points for axes in axes_of(ground.given))
         return Geometry(sources, sinks, 2.0 if ground.given.metric == "sqeuclidean" else 1.0)
     bins, columns = ground.cost.shape
-    is_plain = not (ground.cost.is_sparse or ground.costs.offset)
+    is_plain = not (ground.cost.is_sparse or ground.geometry.offset)
     if not (is_plain and bins == columns <= _MOST_EMBEDDED_BINS):
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)

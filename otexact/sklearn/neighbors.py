@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_is_fitted
 
+from otexact.arrays.scalars import positive
+from otexact.arrays.validation import from_tensor
 from otexact.compiled.arrays import Floats, Integers
 from otexact.errors import InvalidInputError
-from otexact.problems.distributions import Samples, require_comparable
-from otexact.problems.ground import Ground
-from otexact.problems.libraries import untensored
-from otexact.problems.settings import DEFAULTS, positive
-from otexact.problems.workers import workers_for
+from otexact.linear.options import DEFAULTS
+from otexact.linear.workers import workers_for
+from otexact.problems.pairwise.ground import Ground
+from otexact.problems.pairwise.samples import Samples, require_comparable
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.bounds import Bounds, bounds_for
 
@@ -119,7 +120,7 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         is_replaced = samples is not self.samples_ or given is not self.ground
         if index is None or index.p != p or is_replaced:
             # The bounds must stay true of the ground, whatever becomes of the user's array.
-            ground = Ground(copy.deepcopy(untensored(self.ground)))
+            ground = Ground(copy.deepcopy(from_tensor(self.ground)))
             references = self._stored(self.samples_, ground)
             require_comparable(references, references, p)
             index = _Index(ground, references, bounds_for(references, p), p)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otexact.arrays.kinds import is_absent, is_sparse
+from otexact.arrays.precision import DOUBLE, NARROW
+from otexact.arrays.sparse import stored_entries
+from otexact.arrays.torch.backend import concatenate, on_cpu
+from otexact.arrays.validation import require_same_dims
 from otexact.errors import InvalidInputError
-from otexact.problems import checks
-from otexact.problems.libraries import is_absent, is_sparse
-from otexact.problems.sparse import stored_entries
-from otexact.problems.weights import DOUBLE_ROUNDING, ROUNDING
-from otexact.torch.surrogates import joined, on_cpu
 
 
 class Side(NamedTuple):
@@ -35,30 +35,35 @@ def tensors_in(*arguments: Any) -> list[Tensor]:
     return [x for x in _unlisted(arguments) if isinstance(x, Tensor)]
 
 
-def rounding_of(*weights: Any) -> float:
-    """By how much, relatively, the totals of these weights can fail to agree."""
-    rounding = DOUBLE_ROUNDING
+def sum_error_of(*weights: Any) -> float:
+    """By how much, relatively, the totals of these weights can fail to agree.
+
+    `torch.compile` cannot trace the cache in `precision_of`.
+    """
+    sum_error = DOUBLE.sum_error
     for x in _unlisted(weights):
         if hasattr(x, "dtype"):
-            rounding = max(rounding, ROUNDING.get(str(x.dtype).rpartition(".")[2], 0.0))
-    return rounding
+            sum_error = max(
+                sum_error, NARROW.get(str(x.dtype).rpartition(".")[2], DOUBLE).sum_error
+            )
+    return sum_error
 
 
-def _parsed(name: str, given: Any, item_axes: int) -> Any:
+def _parsed(name: str, given: Any, item_ndim: int) -> Any:
     """None, a tensor, or a list with a tensor or None for each item."""
-    if item_axes == 1 and is_absent(given):
+    if item_ndim == 1 and is_absent(given):
         return None
     if isinstance(given, (list, tuple)):
-        if all(x is None or getattr(x, "ndim", 0) >= item_axes for x in given):
-            return [None if item_axes == 1 and is_absent(x) else on_cpu(name, x) for x in given]
+        if all(x is None or getattr(x, "ndim", 0) >= item_ndim for x in given):
+            return [None if item_ndim == 1 and is_absent(x) else on_cpu(name, x) for x in given]
     return on_cpu(name, given)
 
 
-def _count(parsed: Any, item_axes: int) -> int | None:
+def _count(parsed: Any, item_ndim: int) -> int | None:
     """The number of items, or None if all share the argument."""
     if isinstance(parsed, list):
         return len(parsed)
-    return parsed.shape[0] if parsed is not None and parsed.ndim > item_axes else None
+    return parsed.shape[0] if parsed is not None and parsed.ndim > item_ndim else None
 
 
 def _require_cloud(name: str, shape: tuple[int, ...]) -> None:
@@ -76,10 +81,10 @@ def _points(name: str, x: Any, count: int) -> tuple[list[Tensor], list[int], lis
         return x, [cloud.shape[0] for cloud in x], [cloud.shape[1] for cloud in x]
     x = x[:, None] if x.ndim == 1 else x
     _require_cloud(name, x.shape[1:] if x.ndim > 2 else x.shape)
-    size, axes = x.shape[-2:]
+    size, dims = x.shape[-2:]
     if x.ndim == 3 or count > 1:
-        x = (x if x.ndim == 3 else x.expand(count, size, axes)).flatten(0, 1)
-    return [x], [size] * count, [axes] * count
+        x = (x if x.ndim == 3 else x.expand(count, size, dims)).flatten(0, 1)
+    return [x], [size] * count, [dims] * count
 
 
 def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
@@ -100,11 +105,13 @@ def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
                 f"item {item}: {name} must have shape ({size},), not {tuple(part.shape)}"
             )
         parts.append(part)
-    return joined(parts)
+    return concatenate(parts)
 
 
-def cloud_sides(x: Any, y: Any, a: Any, b: Any) -> tuple[Side, Side, tuple[int, ...]]:
-    """Both sides, and the shape of the batch."""
+def cloud_sides(
+    x: Any, y: Any, a: Any, b: Any, may_pad: bool
+) -> tuple[Side, Side, tuple[int, ...]]:
+    """Both sides, and the shape of the batch. If `may_pad`, the items may differ in dimension."""
     x = _parsed("x", x, 2)
     y = _parsed("y", y, 2)
     a = _parsed("a", a, 1)
@@ -115,22 +122,28 @@ def cloud_sides(x: Any, y: Any, a: Any, b: Any) -> tuple[Side, Side, tuple[int, 
     if count == 0 or any(other != count for other in given):
         sizes = {name: size for name, size in counts.items() if size is not None}
         raise InvalidInputError(f"a batch must have one size, above zero, not {sizes}")
-    (x_parts, m, x_axes), (y_parts, n, y_axes) = _points("x", x, count), _points("y", y, count)
-    if x_axes != y_axes:
-        for first, second in zip(x_axes, y_axes, strict=True):
-            checks.require_same_axes(("x", "y"), first, second)
-    sources = Side(_widened(x_parts), _weights("a", a, m), m)
-    sinks = Side(_widened(y_parts), _weights("b", b, n), n)
+    (x_parts, m, x_dims), (y_parts, n, y_dims) = _points("x", x, count), _points("y", y, count)
+    if not may_pad and any(dims != x_dims[0] for dims in x_dims):
+        raise InvalidInputError(
+            "clouds of different dimensions cannot be combined with this metric"
+        )
+    if x_dims != y_dims:
+        for first, second in zip(x_dims, y_dims, strict=True):
+            require_same_dims(("x", "y"), first, second)
+    sources = Side(_join_clouds(x_parts), _weights("a", a, m), m)
+    sinks = Side(_join_clouds(y_parts), _weights("b", b, n), n)
     return sources, sinks, (count,) if given else ()
 
 
-def _widened(clouds: list[Tensor]) -> Tensor:
-    """Join clouds of any dimensions. Axes of zeros change no distance."""
+def _join_clouds(clouds: list[Tensor]) -> Tensor:
+    """Join clouds of any dimensions. Padding the points with zeros changes no norm."""
     if len(clouds) == 1:
         return clouds[0]
-    axes = max([cloud.shape[1] for cloud in clouds])
+    dims = max([cloud.shape[1] for cloud in clouds])
     pad = torch.nn.functional.pad
-    return joined([x if x.shape[1] == axes else pad(x, (0, axes - x.shape[1])) for x in clouds])
+    return concatenate(
+        [x if x.shape[1] == dims else pad(x, (0, dims - x.shape[1])) for x in clouds]
+    )
 
 
 def ground_matrix(ground: Any) -> Tensor:

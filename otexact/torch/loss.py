@@ -2,35 +2,60 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from otexact.arrays.backend import Gradient
+from otexact.arrays.gradients import Entries, Pick, PointPairs
+from otexact.arrays.kinds import arrays_in
+from otexact.arrays.metrics import Distance, entry_of, read_rooted_distance
+from otexact.arrays.scalars import constant, thread_count
+from otexact.arrays.torch.backend import TorchBackend
+from otexact.arrays.torch.host import is_tracked
 from otexact.errors import InvalidInputError
-from otexact.problems.grid_cost import GridCost
-from otexact.problems.settings import positive, thread_count
+from otexact.geometry.grid_cost import GridCost
+from otexact.linear.derivatives import weight_terms
+from otexact.linear.options import BaseOptions, read_options, without_defaults
+from otexact.methods.registry import MethodName
 from otexact.torch import inputs
-from otexact.torch.distances import paired_costs
-from otexact.torch.library import handed_back, result_type
 from otexact.torch.operators import (
-    Memory,
     Options,
     Solved,
+    WarmStarts,
     are_assignments,
+    decode_options,
+    encode_options,
+    gives_permutations,
     solve_clouds,
     solve_histograms,
 )
-from otexact.torch.surrogates import combined, entries, is_tracked, power, tied, weighted_sums
 
-#: The items' values, their surrogate, and the shape of the batch. With a root, the surrogate is
-#: that of each cost as a multiple of itself.
-_Terms = tuple[Tensor, Tensor | None, tuple[int, ...]]
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
     "sum": torch.sum,
     "none": lambda losses: losses,
 }
+# Attributes that follow from the others, and are left out of pickles.
+_DERIVED = ("_warm_starts", "_encoded_options", "_solve_options")
+
+
+class _LossKeywords(BaseOptions, total=False):
+    method: MethodName | None
+    max_iter: float | None
+    time_limit: float | None
+    maximize: bool | None
+    mass: float | Literal["min"] | None
+    progress: bool | None
+    check_marginals: bool | None
+
+
+class _Losses(NamedTuple):
+    values: Tensor
+    #: With a root, this is the gradient of each cost divided by that cost.
+    gradient: Gradient
+    batch_shape: tuple[int, ...]
 
 
 class WassersteinLoss(torch.nn.Module):
@@ -40,18 +65,23 @@ class WassersteinLoss(torch.nn.Module):
     ----------
     ground : (m, n) cost matrix or GridCost, optional
         Without it, `loss(x, y, a=None, b=None)` takes clouds: (n, d), (B, n, d) or lists of
-        (n, d), under the Euclidean distance to the power `p`. With it, `loss(pred, target)` takes
+        (n, d), under `metric` to the power `p`. With it, `loss(pred, target)` takes
         histograms or images of equal mass, with any leading batch axes.
     p : float
         The power of the distance. `ground` is taken to hold that power already.
     root : bool
         Return W_p, the p-th root of the cost.
     reduction : "mean", "sum" or "none"
+        How the losses of a batch are combined.
     warm_start : bool
         Start each large item from its solution in the last call. That pays when the inputs move
         little.
     n_jobs : int
         Threads that share a batch; -1 for one per core.
+    metric : str
+        The distance between the points of clouds, by name, as in `otexact.solve_sample`.
+    **options
+        As in `otexact.solve`, such as `mass` or `unbalanced`. They must be constants.
 
     Examples
     --------
@@ -69,103 +99,168 @@ class WassersteinLoss(torch.nn.Module):
         ground: Any = None,
         p: float = 2,
         root: bool = False,
-        reduction: str = "mean",
+        reduction: Literal["mean", "sum", "none"] = "mean",
         *,
         warm_start: bool = False,
         n_jobs: int | None = -1,
+        metric: str = "euclidean",
+        **options: Unpack[_LossKeywords],
     ) -> None:
         super().__init__()
         if not isinstance(reduction, str) or reduction not in _REDUCTIONS:
             raise InvalidInputError(
                 f"reduction must be one of {tuple(_REDUCTIONS)}, not {reduction!r}"
             )
+        if not isinstance(metric, str):
+            raise InvalidInputError("a metric that is a function cannot be combined with the loss")
+        if ground is not None and metric != "euclidean":
+            raise InvalidInputError(
+                "metric cannot be combined with ground, which is the cost itself"
+            )
         if isinstance(ground, Tensor) and not isinstance(ground, torch.nn.Parameter):
             self.register_buffer("ground", ground, persistent=False)
         else:
             self.ground = ground
-        self.p, self.root, self.reduction = positive("p", p), root, reduction
-        self.warm_start, self.n_jobs = warm_start, n_jobs
-        self._memory = Memory()
+        self.p = read_rooted_distance(metric, constant("p", p)).power
+        self.root = root
+        self.reduction = reduction
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.metric = metric
+        self._keywords = _constant_keywords(without_defaults(options))
+        self._derive()
+
+    def _derive(self) -> None:
+        self._warm_starts = WarmStarts()
+        self._encoded_options = encode_options(self._keywords)
+        self._solve_options = decode_options(self._encoded_options)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        del state["_memory"]
+        state = {name: x for name, x in super().__getstate__().items() if name not in _DERIVED}
         return state | {"_starts": {}}  # as format 1 has it
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"metric": "euclidean", "_keywords": {}} | state
         super().__setstate__({name: x for name, x in state.items() if name != "_starts"})
-        self._memory = Memory()
+        self._derive()
 
     def extra_repr(self) -> str:
-        return f"p={self.p:g}, root={self.root}, reduction={self.reduction!r}"
+        """The arguments as the module prints them.
+
+        Returns
+        -------
+        str
+            Those that decide the value.
+        """
+        shown = {"root": self.root, "reduction": self.reduction, **self._keywords}
+        if self.metric != "euclidean":
+            shown["metric"] = self.metric
+        return ", ".join([f"p={self.p:g}", *(f"{name}={x!r}" for name, x in shown.items())])
 
     def forward(self, x: Any, y: Any, a: Any = None, b: Any = None) -> Tensor:
+        """Solve every item of the batch, and reduce their costs.
+
+        Parameters
+        ----------
+        x, y : tensors, or lists of tensors
+            The two clouds; or, with a `ground` cost, the two histograms or images.
+        a, b : tensors or lists of tensors, optional
+            The weights of the clouds; uniform by default.
+
+        Returns
+        -------
+        Tensor
+            The loss; with `reduction="none"`, one for each item.
+        """
         if self.ground is None:
-            values, surrogate, shape = self._between_clouds(x, y, a, b)
+            values, gradient, shape = self._between_clouds(x, y, a, b)
         elif a is None and b is None:
-            values, surrogate, shape = self._between_histograms(x, y)
+            values, gradient, shape = self._between_histograms(x, y)
         else:
             raise InvalidInputError(
                 "a and b weigh clouds; with a ground cost, the inputs are the weights"
             )
-        dtype, device = result_type(inputs.tensors_in(x, y, self.ground, a, b) or [values])
+        backend = TorchBackend(inputs.tensors_in(x, y, self.ground, a, b) or [values])
         if self._is_pooled:
+            total = backend.surrogate(gradient, None)
             # Averaging before the cast keeps a half-precision sum from overflowing.
             if self.reduction == "mean" and len(values) > 1:
-                surrogate = None if surrogate is None else surrogate / len(values)
+                total = None if total is None else total / len(values)
                 values = values / len(values)
-            loss = tied(values.sum(), surrogate, dtype)
-        elif self._takes_root:
-            ratios = tied(torch.ones_like(values), surrogate, values.dtype)
-            loss = _REDUCTIONS[self.reduction]((values * ratios ** (1 / self.p)).reshape(shape))
+            return backend.array(backend.with_derivatives(values.sum(), total, backend.dtype))
+        total = backend.surrogate(gradient, len(values))
+        if self._takes_root:
+            ratios = backend.with_derivatives(torch.ones_like(values), total, values.dtype)
+            losses = values * ratios ** (1 / self.p)
         else:
-            loss = tied(values, surrogate, dtype).reshape(shape)
-        return handed_back(loss, dtype, device)
+            losses = backend.with_derivatives(values, total, values.dtype)
+        return backend.array(_REDUCTIONS[self.reduction](losses.reshape(shape)))
 
     @property
     def _is_pooled(self) -> bool:
-        """Whether the surrogate may total the batch, since the loss is linear in its values."""
-        return self.reduction != "none" and not self._takes_root
+        """Whether one surrogate can serve the whole batch, since the loss is a plain sum."""
+        return self.reduction != "none" and not (self._takes_root or self._solve_options.rescales)
 
     @property
     def _takes_root(self) -> bool:
         return bool(self.root) and self.p != 1
 
-    def _options(self, a: Any, b: Any) -> Options:
-        by_weights = is_tracked(a) or is_tracked(b)
-        memory = self._memory.key if self.warm_start else 0
-        rounding, n_jobs = inputs.rounding_of(a, b), _as_integer(self.n_jobs)
-        return Options(self.p, self._takes_root, rounding, by_weights, n_jobs, memory)
+    def _operator_options(self, a: Any, b: Any) -> Options:
+        # `torch.compile` cannot trace a count of the cores, so an integer is left to the operator.
+        n_jobs = self.n_jobs if type(self.n_jobs) is int else thread_count("n_jobs", self.n_jobs)
+        return Options(
+            p=self.p,
+            root=self._takes_root,
+            rounding=inputs.sum_error_of(a, b),
+            by_weights=is_tracked(a) or is_tracked(b),
+            n_jobs=n_jobs,
+            memory=self._warm_starts.key if self.warm_start else 0,
+            solve=self._encoded_options,
+        )
 
-    def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> _Terms:
-        sources, sinks, shape = inputs.cloud_sides(x, y, a, b)
+    def _weight_term(self, weights: Tensor | None, by: Tensor, sizes: list[int]) -> Entries | None:
+        if weights is None and not self._solve_options.rescales:
+            return None
+        if self._is_pooled:
+            return Entries([Pick(weights)], by)
+        counts = torch.tensor(sizes, device="cpu")
+        items = torch.repeat_interleave(counts, output_size=len(by))
+        return Entries(
+            [Pick(1 / counts.double()[items] if weights is None else weights)], by, items
+        )
+
+    def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> _Losses:
+        entry = entry_of(self.metric)
+        sources, sinks, shape = inputs.cloud_sides(x, y, a, b, may_pad=entry.is_shift_invariant)
         tensors = sources.points, sinks.points, sources.weights, sinks.weights
         constants = [None if tensor is None else tensor.detach() for tensor in tensors]
-        options, count = self._options(a, b), len(sources.sizes)
-        solved = Solved(
-            *solve_clouds(*constants, sources.sizes, sinks.sizes, "euclidean", "x y", *options)
-        )
-        by_costs, by_weights = None, []
+        options, sizes = self._operator_options(a, b), (sources.sizes, sinks.sizes)
+        solved = Solved(*solve_clouds(*constants, *sizes, self.metric, "x y", *options))
+        by_points, by_weights = [], []
         if is_tracked(sources.points) or is_tracked(sinks.points):
-            starts, ends = sources.points, sinks.points.index_select(0, solved.sinks)
-            if not are_assignments(sources.weights, sinks.weights, sources.sizes, sinks.sizes):
-                starts = starts.index_select(0, solved.sources)
-            if self._takes_root:
-                # In units of W_p no power overflows.
-                lengths = paired_costs(starts, ends, "euclidean", 1.0)
-                costs = power(lengths / _nonzero(solved.values)[solved.items], self.p)
-            else:
-                costs = paired_costs(starts, ends, "euclidean", self.p)
-            items = None if self._is_pooled else solved.items
-            by_costs = weighted_sums(solved.mass, costs, items, count)
-        for side, by in (sources, solved.by_a), (sinks, solved.by_b):
-            if side.weights is not None and options.by_weights:
-                items = None if self._is_pooled else _items_of(side.sizes, len(by))
-                by_weights.append(weighted_sums(by, side.weights, items, count))
-        return solved.values, combined(by_costs, by_weights), shape
+            is_in_order = are_assignments(sources.weights, sinks.weights, *sizes)
+            is_in_order = is_in_order and gives_permutations(self._solve_options)
+            pairs = PointPairs(
+                x=sources.points,
+                y=sinks.points,
+                dims=sources.points.shape[1],
+                distance=Distance(self.metric, entry, self.p, entry.order or 2.0),
+                rows=None if is_in_order else solved.sources,
+                columns=solved.sinks,
+                mass=solved.mass,
+                items=solved.items,
+                # In units of W_p, no power overflows.
+                units=_nonzero(solved.values)[solved.items] if self._takes_root else None,
+            )
+            by_points = [pairs]
+        if options.by_weights:
+            by_a = self._weight_term(sources.weights, solved.by_a, sources.sizes)
+            by_b = self._weight_term(sinks.weights, solved.by_b, sinks.sizes)
+            by_weights = weight_terms(by_a, by_b, self._solve_options)
+        return _Losses(solved.values, Gradient(by_points, by_weights), shape)
 
-    def _between_histograms(self, pred: Any, target: Any) -> _Terms:
-        ground, options = self.ground, self._options(pred, target)
+    def _between_histograms(self, pred: Any, target: Any) -> _Losses:
+        ground, options = self.ground, self._operator_options(pred, target)
         described: tuple[Any, ...]
         if isinstance(ground, GridCost):
             M, grids = None, (ground.shape, ground.target_shape)
@@ -177,31 +272,29 @@ class WassersteinLoss(torch.nn.Module):
             (m, n), described = M.shape, (M.detach().cpu(), [], [], "")
         a, b, shape = inputs.histogram_rows(pred, target, (m, n), grids)
         solved = Solved(*solve_histograms(a.detach(), b.detach(), *described, *options))
-        by_costs, by_weights = None, []
+        by_ground, by_weights = [], []
         if M is not None and is_tracked(M):
-            prices = entries(M, solved.sources % m * n + solved.sinks % n)
-            by_costs = weighted_sums(solved.mass, prices, solved.items, len(a))
+            mass = solved.mass
             if self._takes_root:
-                by_costs = by_costs / _nonzero(solved.values**self.p)
+                mass = mass / _nonzero(solved.values**self.p)[solved.items]
+            used = Pick(M, solved.sources % m * n + solved.sinks % n)
+            by_ground = [Entries([used], mass, solved.items)]
         if options.by_weights:
-            pairs = (a, solved.by_a), (b, solved.by_b)
-            by_weights = [(x * by.view_as(x)).sum(1) for x, by in pairs]
-        total = combined(by_costs, by_weights)
-        if total is not None and self._is_pooled:
-            total = total.sum()
-        return solved.values, total, shape
+            by_a = self._weight_term(a, solved.by_a, [m] * len(a))
+            by_b = self._weight_term(b, solved.by_b, [n] * len(b))
+            by_weights = weight_terms(by_a, by_b, self._solve_options)
+        return _Losses(solved.values, Gradient(by_ground, by_weights), shape)
 
 
-def _as_integer(n_jobs: Any) -> int:
-    """`torch.compile` cannot trace a count of the cores, so an integer is left to the operator."""
-    return n_jobs if type(n_jobs) is int else thread_count("n_jobs", n_jobs)
+def _constant_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    if "potentials_init" in keywords:
+        raise InvalidInputError("potentials_init cannot be combined with the loss; use warm_start")
+    read_options(keywords)
+    for name, value in keywords.items():
+        for part in arrays_in([value]):
+            constant(name, part)
+    return keywords
 
 
 def _nonzero(values: Tensor) -> Tensor:
     return torch.where(values == 0, 1.0, values)
-
-
-def _items_of(sizes: list[int], total: int) -> Tensor:
-    """The item of each of `total` points."""
-    counts = torch.tensor(sizes, device="cpu")
-    return torch.repeat_interleave(counts, output_size=total)

@@ -1,12 +1,14 @@
 """The solve as torch operators, which `torch.compile` and `vmap` can see through.
 
 An operator takes detached CPU tensors. Its outputs are constants whose sizes follow from the
-inputs' sizes alone: item k gets `arc_slots(m, n)` arcs, and fills spare ones with no mass. The
-arcs of assignments come in the order of their sources.
+inputs' sizes alone: each item gets `arc_slots` arcs, of which the spare ones have no mass. The arcs
+of assignments come in the order of their sources. Exported programs name these operators, so their
+arguments may only grow at the end.
 """
 
 import functools
 import itertools
+import json
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -15,21 +17,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otexact.arrays.kinds import eager
+from otexact.arrays.metrics import read_distance
+from otexact.arrays.precision import DOUBLE, flat_float64
+from otexact.arrays.scalars import thread_count
+from otexact.arrays.validation import from_tensor
 from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Start
 from otexact.errors import InvalidInputError
-from otexact.problems.batch import Batch
-from otexact.problems.clouds import Clouds, Points
-from otexact.problems.grid_cost import GridCost
-from otexact.problems.libraries import eager, untensored
-from otexact.problems.matrices import one_cost
-from otexact.problems.road import solve_all
-from otexact.problems.settings import DEFAULTS, thread_count
-from otexact.problems.weights import DOUBLE_ROUNDING, Weights, flat
+from otexact.geometry.clouds import Clouds
+from otexact.geometry.grid_cost import GridCost
+from otexact.geometry.points import Points
+from otexact.geometry.reading import read_cost
+from otexact.linear import options as linear
+from otexact.linear.batch import Batch
+from otexact.linear.derivatives import gives_vertices, max_arcs
+from otexact.linear.dispatch import solve_all
+from otexact.linear.weights import Weights
 
 _OUTPUTS = "(Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
-_OPTIONS = "float p, bool root, float rounding, bool by_weights, int n_jobs, int memory"
+_OPTIONS = (
+    'float p, bool root, float rounding, bool by_weights, int n_jobs, int memory, str solve=""'
+)
 _LIBRARY = torch.library.Library("otexact", "FRAGMENT")
 
 
@@ -52,17 +62,20 @@ class Options(NamedTuple):
     #: The power of the distance, or 0 for the metric's own.
     p: float
     root: bool = False
-    rounding: float = DOUBLE_ROUNDING
+    #: By how much, relatively, the totals of the weights may differ.
+    rounding: float = DOUBLE.sum_error
     by_weights: bool = False
     n_jobs: int = 1
-    #: The key of a `Memory`, or 0.
+    #: The key of a `WarmStarts`, or 0.
     memory: int = 0
+    #: The options of the linear solve, from `encode_options`.
+    solve: str = ""
 
 
-class Memory:
+class WarmStarts:
     """The last solutions of a loss. An operator takes no objects, so it finds them by `key`."""
 
-    by_key: "weakref.WeakValueDictionary[int, Memory]" = weakref.WeakValueDictionary()
+    by_key: "weakref.WeakValueDictionary[int, WarmStarts]" = weakref.WeakValueDictionary()
     _keys = itertools.count(1)
 
     def __init__(self) -> None:
@@ -71,17 +84,34 @@ class Memory:
         self.by_key[self.key] = self
 
 
+def encode_options(keywords: dict[str, Any]) -> str:
+    """An operator takes no objects, so the keywords of the linear solve travel as JSON."""
+    return json.dumps(keywords, default=lambda x: x.tolist()) if keywords else ""
+
+
+@functools.lru_cache
+def decode_options(encoded: str) -> linear.Options:
+    return linear.read_options(json.loads(encoded or "{}"))
+
+
+def gives_permutations(options: linear.Options) -> bool:
+    """Whether the plan between equally many points of equal weight is sure to be a permutation."""
+    return options.is_full and gives_vertices(options)
+
+
 def are_assignments(a: Tensor | None, b: Tensor | None, m: list[int], n: list[int]) -> bool:
     return a is None and b is None and m == n
 
 
-def arc_slots(m: Any, n: Any, is_assignment: bool) -> Any:
-    return m if is_assignment else m + n - 1
+def arc_slots(m: Any, n: Any, options: linear.Options, is_assignment: bool) -> Any:
+    if is_assignment:
+        return m
+    return m + n - 1 if gives_vertices(options) else max_arcs(options, m, n)
 
 
 def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
-    """The items must share no weights, so that their first weights number their points."""
-    memory = Memory.by_key.get(options.memory) if options.memory else None
+    """The items must not share weights, since their first weights also number their points."""
+    memory = WarmStarts.by_key.get(options.memory) if options.memory else None
     if memory is not None:
         batch.hints = memory.starts
     wanted = Wanted(plans=True, potentials=memory is not None, gradients=options.by_weights)
@@ -89,7 +119,7 @@ def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
     if memory is not None:
         memory.starts = {
             item: Start(solutions.potentials(item)[1], *solutions.plan(item)[:2])
-            for item in solutions.alone
+            for item in solutions.extras
         }
     values = solutions.values()
     if options.root and (values < 0).any():
@@ -100,7 +130,8 @@ def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
         else (np.zeros(len(batch.a.values)), np.zeros(len(batch.b.values)))
     )
     values = solutions.roots(options.p) if options.root else values
-    slots = arc_slots(batch.stack.items["sources"], batch.stack.items["sinks"], is_assignment)
+    items = batch.flat.items
+    slots = arc_slots(items["sources"], items["sinks"], batch.options, is_assignment)
     firsts = cast(Integers, batch.a.first), cast(Integers, batch.b.first)
     arcs = solutions.arcs(*firsts, np.ascontiguousarray(slots))
     if is_assignment:
@@ -117,10 +148,10 @@ def _empty_outputs(like: Tensor, count: int, slots: int, sources: int, sinks: in
     return Solved._make((empty(count), *indices, empty(slots), empty(sources), empty(sinks)))
 
 
-def _in_groups(
+def _split_by_group(
     solved: tuple[Tensor, ...], groups: int
 ) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
-    """The outputs for `groups` batches in a row, as `vmap` wants them."""
+    """Split the outputs of one merged batch into those of each of `vmap`'s `groups` calls."""
     values, items, sources, sinks, mass, by_a, by_b = (x.reshape(groups, -1) for x in solved)
     group = torch.arange(groups, device=values.device)[:, None]
     items = items - group * values.shape[1]
@@ -128,14 +159,14 @@ def _in_groups(
     return (values, items, sources, sinks, mass, by_a, by_b), (0,) * len(solved)
 
 
-def _in_a_row(x: Tensor | None, axis: int | None, groups: int) -> Tensor | None:
+def _merge_groups(x: Tensor | None, axis: int | None, groups: int) -> Tensor | None:
     if x is None:
         return None
     return (x.expand(groups, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1)
 
 
 @functools.lru_cache(maxsize=16)
-def _laid_out(sizes: tuple[int, ...]) -> tuple[Integers, Integers, Floats]:
+def _layout(sizes: tuple[int, ...]) -> tuple[Integers, Integers, Floats]:
     """Each item's first point and its size, and uniform weights. Training repeats its sizes."""
     size = np.array(sizes)
     return size.cumsum() - size, size, frozen((1 / size).repeat(size))
@@ -144,8 +175,8 @@ def _laid_out(sizes: tuple[int, ...]) -> tuple[Integers, Integers, Floats]:
 def _side(
     points: Tensor, weights: Tensor | None, sizes: list[int], rounding: float
 ) -> tuple[Points, Weights]:
-    first, size, uniform = _laid_out(tuple(sizes))
-    mass = uniform if weights is None else flat(weights.numpy(force=True))
+    first, size, uniform = _layout(tuple(sizes))
+    mass = uniform if weights is None else flat_float64(weights.numpy(force=True))
     return Points(points.numpy(force=True), first, size), Weights(mass, first, rounding)
 
 
@@ -159,25 +190,31 @@ def _clouds(
     options, (x_name, y_name) = Options(*rest), names.split()
     sources, supply = _side(x, a, m, options.rounding)
     sinks, demand = _side(y, b, n, options.rounding)
-    costs = Clouds(sources, sinks, metric, options.p or None, names=(x_name, y_name))
-    batch = Batch(costs, supply, demand, DEFAULTS, len(m) if len(m) > 1 else None)
-    return _solve(batch, options, are_assignments(a, b, m, n))
+    clouds = Clouds(
+        sources, sinks, read_distance(metric, options.p or None), names=(x_name, y_name)
+    )
+    solve_options = decode_options(options.solve)
+    batch = Batch(clouds, supply, demand, solve_options, len(m) if len(m) > 1 else None)
+    return _solve(batch, options, are_assignments(a, b, m, n) and gives_permutations(solve_options))
 
 
-def _fake_clouds(x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, *_: Any) -> Solved:
-    is_assignment = are_assignments(a, b, m, n)
-    slots = sum(arc_slots(*sizes, is_assignment) for sizes in zip(m, n, strict=True))
+def _fake_clouds(
+    x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, metric: str, names: str, *rest: Any
+) -> Solved:
+    options = decode_options(Options(*rest).solve)
+    is_assignment = are_assignments(a, b, m, n) and gives_permutations(options)
+    slots = sum(arc_slots(*sizes, options, is_assignment) for sizes in zip(m, n, strict=True))
     return _empty_outputs(x, len(m), slots, x.shape[0], y.shape[0])
 
 
 def _mapped_clouds(info: Any, axes: Any, *arguments: Any) -> Any:
     groups, (m, n, *rest) = info.batch_size, arguments[4:]
-    tensors = (_in_a_row(x, axis, groups) for x, axis in zip(arguments[:4], axes, strict=False))
-    return _in_groups(solve_clouds(*tensors, m * groups, n * groups, *rest), groups)
+    tensors = (_merge_groups(x, axis, groups) for x, axis in zip(arguments[:4], axes, strict=False))
+    return _split_by_group(solve_clouds(*tensors, m * groups, n * groups, *rest), groups)
 
 
 def _histograms(
-    a: Tensor, b: Tensor, M: Tensor | None, shapes: Any, spacings: Any, metric: str, *rest: Any
+    a: Tensor, b: Tensor, M: Tensor | None, shapes: Any, spacings: Any, metric: Any, *rest: Any
 ) -> Solved:
     """`a` and `b` have a row for each item. Without `M`, the cost is a grid: `shapes` and
     `spacings` list those of the sources' axes and then of the sinks'."""
@@ -186,25 +223,31 @@ def _histograms(
     if M is None:
         sinks = {"target_shape": shapes[axes:], "target_spacing": spacings[axes:]}
         ground = GridCost(shapes[:axes], metric, spacings[:axes], **sinks)
-    cost = one_cost(ground, "ground")
+    cost = read_cost(ground, "ground")
     cost.check()
     supply, demand = (
-        Weights(flat(untensored(x)), np.arange(len(x)) * x.shape[1], options.rounding)
+        Weights(flat_float64(from_tensor(x)), np.arange(len(x)) * x.shape[1], options.rounding)
         for x in (a, b)
     )
-    return _solve(Batch(cost, supply, demand, DEFAULTS, len(a)), options, is_assignment=False)
+    batch = Batch(cost, supply, demand, decode_options(options.solve), len(a))
+    return _solve(batch, options, is_assignment=False)
 
 
-def _fake_histograms(a: Tensor, b: Tensor, *_: Any) -> Solved:
-    count, slots = a.shape[0], arc_slots(a.shape[1], b.shape[1], is_assignment=False)
+def _fake_histograms(
+    a: Tensor, b: Tensor, M: Tensor | None, shapes: Any, spacings: Any, metric: str, *rest: Any
+) -> Solved:
+    options = decode_options(Options(*rest).solve)
+    count, slots = a.shape[0], arc_slots(a.shape[1], b.shape[1], options, is_assignment=False)
     return _empty_outputs(a, count, count * slots, a.numel(), b.numel())
 
 
 def _mapped_histograms(info: Any, axes: Any, a: Tensor, b: Tensor, M: Any, *rest: Any) -> Any:
     groups = info.batch_size
-    rows: list[Any] = [_in_a_row(x, axis, groups) for x, axis in zip((a, b), axes, strict=False)]
+    rows: list[Any] = [
+        _merge_groups(x, axis, groups) for x, axis in zip((a, b), axes, strict=False)
+    ]
     if axes[2] is None:
-        return _in_groups(solve_histograms(*rows, M, *rest), groups)
+        return _split_by_group(solve_histograms(*rows, M, *rest), groups)
     each = zip(*(x.chunk(groups) for x in rows), M.unbind(axes[2]), strict=True)
     outputs = zip(*(solve_histograms(*problem, *rest) for problem in each), strict=True)
     return tuple(map(torch.stack, outputs)), (0,) * len(Solved._fields)

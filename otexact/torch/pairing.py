@@ -5,27 +5,30 @@ from typing import Any
 from torch import Tensor
 
 from otexact.api.solve import solve_sample
+from otexact.arrays.metrics import MetricInput
+from otexact.arrays.torch.backend import on_cpu
 from otexact.errors import InvalidInputError
 from otexact.torch.operators import Options, Solved, solve_clouds
-from otexact.torch.surrogates import on_cpu
 
 
 def pair_minibatch(
-    x0: Tensor, x1: Tensor, *extras: Tensor, metric: Any = "sqeuclidean"
+    x0: Tensor, x1: Tensor, *extras: Tensor, metric: MetricInput = "sqeuclidean"
 ) -> tuple[Tensor, ...]:
     """Reorder `x1` so that the total cost from each `x0[i]` to `x1[i]` is least.
 
     Parameters
     ----------
     x0, x1 : (n, ...) tensors of one shape
+        The two minibatches, such as noise and data.
     *extras : (n, ...) tensors
         Labels or other data of `x1`, which are reordered with it.
-    metric : str
+    metric : str or callable
         As in `solve_sample`, on the flattened samples.
 
     Returns
     -------
-    `x0` as it is, then `x1` and each of `extras` reordered. Every point is used once.
+    tuple of tensors
+        `x0` as it is, then `x1` and each of `extras` reordered. Every point is used once.
 
     Examples
     --------
@@ -45,8 +48,9 @@ def pair_minibatch(
     sinks = on_cpu("x1", x1.detach()).reshape(size, -1)
     order: Any
     if isinstance(metric, str):
-        problem = sources, sinks, None, None, [size], [size], metric, "x0 x1"
-        order = Solved(*solve_clouds(*problem, *Options(p=0.0))).sinks
+        weights, sizes = (None, None), ([size], [size])
+        solved = solve_clouds(sources, sinks, *weights, *sizes, metric, "x0 x1", *Options(p=0.0))
+        order = Solved(*solved).sinks
     else:
         order = solve_sample(sources, sinks, metric=metric).permutation
     return x0, *[x.index_select(0, order.to(x.device)) for x in (x1, *extras)]

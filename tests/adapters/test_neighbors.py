@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 
 import otexact
-from otexact.problems.distributions import Samples
+from otexact.problems.pairwise.samples import Samples
 from otexact.sklearn import WassersteinKNeighborsTransformer, neighbors
 
 RNG = np.random.default_rng(0)

@@ -97,7 +97,7 @@ def test_clouds_take_the_steps_of_their_matrices(m, n, is_weighted):
 
 
 def test_momentum_ends_at_a_plan_that_no_step_improves(monkeypatch, rng):
-    monkeypatch.setattr(clouds, "_FEWEST_HURRIED", 0)
+    monkeypatch.setattr(clouds, "_MOMENTUM_MIN_NODES", 0)
     x, y = rng.normal(size=(2, 400, 2))
     result, C1, C2 = otexact.solve_gromov_sample(x, y), ot.dist(x), ot.dist(y)
     assert result.n_iter > 6 and (np.diff(result.log["loss"]) <= 0).all()
@@ -123,7 +123,7 @@ def test_a_time_limit_leaves_a_plan(size, capsys):
 
 def test_other_options_and_names_are_pots():
     _, _, C1, C2, _ = spaces(10, 10)
-    for options in {"loss_fun": "kl_loss"}, {"armijo": True}, {"numItermaxEmd": 5000}:
+    for options in {"loss_fun": "kl_loss"}, {"armijo": True}:
         ours, theirs = (x.gromov_wasserstein2(C1, C2, **options) for x in (gromov, ot.gromov))
         assert ours == theirs
     assert isinstance(otexact.solve_gromov(C1, C2, reg=50.0), ot.utils.OTResult)

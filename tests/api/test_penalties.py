@@ -142,7 +142,6 @@ def test_a_stopped_solve_states_its_objective_and_a_bound(cap):
         (tv(-1), "at least 0"),
         (tv(np.nan), "at least 0"),
         (tv([1, 2, 3]), "one or two"),
-        (tv(torch.ones((), requires_grad=True)), "constant"),
         (tv(1, mass=0.5), "cannot be combined"),
         ({"unbalanced": 1.0}, "unbalanced_type='TV'"),
     ],

@@ -17,7 +17,7 @@ from otexact import solve_grid, solve_sample, verify_sample
 from otexact.costs.points.candidate_search import CandidateSearch, on_threads
 from otexact.costs.points.metric import Metric
 from otexact.engine.simplex import tiles
-from otexact.problems import workers
+from otexact.linear import workers
 
 CLOUDS = {
     "gaussian": lambda r, shape: r.normal(size=shape),
@@ -110,7 +110,7 @@ def test_progress_shows_levels_rounds_and_the_gap(rng, capsys):
 @pytest.mark.parametrize("loses_a_worker", [False, True])
 def test_a_cluster_gives_the_local_result(loses_a_worker, rng, monkeypatch):
     x, y = rng.standard_normal((2, 4500, 40), np.float32)
-    handed, hand_over = [], workers._hand_over
+    handed, hand_over = [], workers._share
 
     def watch(client, content):
         handed.append(content)
@@ -118,7 +118,7 @@ def test_a_cluster_gives_the_local_result(loses_a_worker, rng, monkeypatch):
             os.kill(min(processes), 9)
         return hand_over(client, content)
 
-    monkeypatch.setattr(workers, "_hand_over", watch)
+    monkeypatch.setattr(workers, "_share", watch)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         processes = set(client.run(os.getpid).values())

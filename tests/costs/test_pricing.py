@@ -20,11 +20,11 @@ from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.tree_cost import TreeCost
-from otexact.problems.matrices import one_cost
+from otexact.geometry.reading import read_cost
 
 
 def cost_of(M):
-    return one_cost(M).cost()
+    return read_cost(M).cost()
 
 
 def lazy_cost(x, y, metric):

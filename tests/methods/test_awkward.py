@@ -118,7 +118,9 @@ def test_the_first_penalty_does_not_depend_on_the_size(rng):
     penalties = []
     for n in range(420, 920, 20):
         cost, equal = TreeCost(*rng.random((2, n, 2)), Metric(False)), np.ones(n)
-        penalties.append(n * Master(Problem(equal, equal, cost, 1e-6), Start(np.zeros(n))).penalty)
+        penalties.append(
+            n * Master(Problem(equal, equal, cost, 1e-6), Start(np.zeros(n))).artificial_cost
+        )
     assert max(penalties) < 4 * min(penalties)
 
 

@@ -82,10 +82,12 @@ def test_rows_that_differ_in_one_bit_stay_apart(rng):
     M[41, 77] = np.nextafter(M[41, 77], 2)
     rows, columns = duplicates.representatives_of_matrix(M)
     assert (M[rows][:, columns] == M).all()
-    assert duplicates.count_of(rows) == duplicates.count_of(columns) == 4
+    assert duplicates.count_distinct(rows) == duplicates.count_distinct(columns) == 4
 
 
 def test_hashes_that_collide_merge_nothing(monkeypatch, rng):
     monkeypatch.setattr(duplicates, "first_occurrences", lambda keys: np.zeros(len(keys), np.int64))
     assert duplicates.representatives_of_matrix(rng.random((20, 20))) is None
-    assert duplicates.count_of(duplicates.representatives_of_points(rng.random((20, 2)))) == 20
+    assert (
+        duplicates.count_distinct(duplicates.representatives_of_points(rng.random((20, 2)))) == 20
+    )

@@ -1,6 +1,6 @@
 """The simplex with a named starting heuristic, a named pivot rule, or both."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,22 @@ from otexact.methods import simplex as plain
 from otexact.methods.options import choice
 from otexact.methods.textbook.pivot_rules import PIVOT_RULES
 from otexact.methods.textbook.start_rules import START_RULES
+
+StartName: TypeAlias = Literal[
+    "north_west",
+    "row_minimum",
+    "column_minimum",
+    "modified_row_minimum",
+    "modified_column_minimum",
+    "tree_minimum",
+    "matrix_minimum",
+    "modified_russell",
+    "large_amount_least_cost",
+    "dual_to_primal",
+]
+PivotName: TypeAlias = Literal[
+    "row", "column", "block", "shortlist", "enhanced_shortlist", "sorted_partial"
+]
 
 # The list of all arcs, its sorted copies and their slacks.
 _BYTES_PER_ARC = 100

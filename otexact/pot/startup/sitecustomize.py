@@ -14,18 +14,18 @@ _HERE = os.path.dirname(__file__)
 
 
 def _patch() -> None:
-    # otexact may be found only where it lies, as in a checkout.
-    beside = os.path.dirname(os.path.dirname(os.path.dirname(_HERE)))
-    is_lent = importlib.util.find_spec("otexact") is None
-    if is_lent:
-        sys.path.append(beside)
+    # In a checkout, otexact may not be on the path.
+    parent = os.path.dirname(os.path.dirname(os.path.dirname(_HERE)))
+    needs_path = importlib.util.find_spec("otexact") is None
+    if needs_path:
+        sys.path.append(parent)
     try:
         importlib.import_module("otexact").patch_pot()
     except Exception as error:  # noqa: BLE001  # another Python may not be able to run otexact
         print(f"otexact could not patch POT in this process: {error}", file=sys.stderr)
     finally:
-        if is_lent:
-            sys.path.remove(beside)
+        if needs_path:
+            sys.path.remove(parent)
 
 
 class _PatchOnImport:
@@ -54,7 +54,7 @@ class _ThenPatch:
         _patch()
 
 
-def _run_the_one_that_this_hides() -> None:
+def _run_shadowed_sitecustomize() -> None:
     elsewhere = [path for path in sys.path if not path.endswith(os.path.join("pot", "startup"))]
     spec = importlib.machinery.PathFinder.find_spec(__name__, elsewhere)
     if spec is not None and spec.loader is not None:
@@ -64,4 +64,4 @@ def _run_the_one_that_this_hides() -> None:
 
 if __name__ == "sitecustomize":
     sys.meta_path.insert(0, _PatchOnImport())
-    _run_the_one_that_this_hides()
+    _run_shadowed_sitecustomize()

@@ -1,31 +1,37 @@
-"""The Gromov-Wasserstein loss between two clouds' squared distances, with no matrix.
+"""The Gromov-Wasserstein loss between the squared distances within two clouds, with no matrix.
 
 The squared distances within a cloud in d dimensions have rank d + 2. So the loss depends on a plan
-only through a few moments, and its gradient is a squared distance between two clouds of features.
+only through its *moments*, the plan's sums of products of the two clouds' factors. The loss's
+gradient is then a squared distance between two clouds of *features*, which the linear solve takes
+without a matrix too.
 """
 
 import numpy as np
 
+from otexact.arrays.metrics import read_distance
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Plan, Start
-from otexact.problems.batch import batch_of_one
-from otexact.problems.clouds import two_clouds
+from otexact.geometry.clouds import two_clouds
+from otexact.linear.batch import single_problem
+from otexact.linear.dispatch import solve_all
+from otexact.linear.options import Options
+from otexact.linear.solutions import Solutions
 from otexact.problems.gromov.descent import Terms
-from otexact.problems.road import solve_all
-from otexact.problems.settings import Settings
-from otexact.problems.solutions import Solutions
 
-# A direction in which the clouds agree less than this, beside the best, is rounding.
+# A singular value of the moments below this share of the largest is rounding.
 _NEGLIGIBLE = 2.0**-46
+
+# The rest affect speed, and which local optimum is found.
 # A step starts from the last one's solution if the moments have moved by less than this share.
-_NEAR = 0.04
-# Fewer nodes keep to the steps that their matrices would take. More take so many of those first.
-_FEWEST_HURRIED, _PLAIN_STEPS, _INERTIA = 10_000, 3, 2
+_MAX_WARM_CHANGE = 0.04
+_MOMENTUM_MIN_NODES = 10_000  # below this, take the same steps as the matrix solver
+_STEPS_BEFORE_MOMENTUM = 3
+_MOMENTUM_DELAY = 2  # after k more steps, the momentum is k / (k + this)
 
 
 class _Cloud:
-    """Its squared distances are `outer @ inner.T`."""
+    """A centred cloud, whose matrix of squared distances is `outer @ inner.T`."""
 
     def __init__(self, points: Matrix, mass: Floats) -> None:
         self.mass, self.points = mass, points - mass @ points / mass.sum()
@@ -40,24 +46,25 @@ class _Cloud:
         return np.sqrt(self.mass @ np.square(features))
 
 
-def _exchanged(moments: Matrix) -> Matrix:
-    """From the moments of the `inner` factors under a plan, those of the `outer` ones."""
+def _outer_moments(moments: Matrix) -> Matrix:
+    """Turn the moments of the `inner` factors into those of the `outer` factors."""
     for _ in range(2):
         moments = np.vstack((moments[1], moments[0], -2 * moments[2:])).T
     return moments
 
 
 def _form(moments: Matrix, others: Matrix) -> float:
-    return -4 * float(np.vdot(moments, _exchanged(others)))
+    return -4 * float(np.vdot(moments, _outer_moments(others)))
 
 
 def _is_near(moments: Matrix, others: Matrix) -> bool:
     return bool(
-        np.linalg.norm((moments - others)[2:, 2:]) < _NEAR * np.linalg.norm(moments[2:, 2:])
+        np.linalg.norm((moments - others)[2:, 2:])
+        < _MAX_WARM_CHANGE * np.linalg.norm(moments[2:, 2:])
     )
 
 
-class CloudLandscape:
+class CloudObjective:
     is_concave = True
 
     def __init__(self, x: Matrix, y: Matrix, a: Floats, b: Floats) -> None:
@@ -67,19 +74,22 @@ class CloudLandscape:
         self.constant = float(a @ self._x.fourth_powers + b @ self._y.fourth_powers)
         self._moments = np.outer(a @ self._x.inner, b @ self._y.inner) / a.sum()
         self._moments[2:], self._moments[:, 2:] = 0.0, 0.0  # the clouds are centred
-        #: The gradient is taken at the moments `_aim`.
-        self._vertex_moments = self._aim = self._last_aim = self._moments
-        self._streak, self.is_steepest = 0, True
+        #: The gradient is taken at `_lookahead`, which momentum moves ahead of the plan's moments.
+        self._vertex_moments = self._lookahead = self._last_lookahead = self._moments
+        self._good_steps = 0
+        self.is_at_plan = True
         self._features = np.empty((len(a), 0)), np.zeros((len(b), 1))
 
     def terms(self) -> Terms:
         return Terms(0.0, _form(self._moments, self._moments))
 
     def _make_features(self) -> tuple[Matrix, Matrix]:
-        """The gradient is their squared distance. Each has the same spread on both sides, so that
-        the transport between them is short."""
+        """Two clouds whose squared distances are the gradient.
+
+        Each feature is scaled to the same spread on both sides, so that the transport is short.
+        """
         x, y, total = self._x, self._y, self._moments[0, 0]
-        left, weights, right = np.linalg.svd(self._aim[2:, 2:], full_matrices=False)
+        left, weights, right = np.linalg.svd(self._lookahead[2:, 2:], full_matrices=False)
         kept = weights > _NEGLIGIBLE * weights[0]
         of_x = np.column_stack((x.norms - x.mass @ x.norms / total, x.points @ left[:, kept]))
         of_y = np.column_stack((y.norms - y.mass @ y.norms / total, y.points @ right[kept].T))
@@ -89,12 +99,12 @@ class CloudLandscape:
         ratios = np.sqrt(np.divide(y_spreads, x_spreads, out=np.ones(len(roots)), where=is_varied))
         return of_x * (roots * ratios), of_y * (roots / ratios)
 
-    def steepest(self, settings: Settings, starts: dict[int, Start]) -> Solutions:
+    def solve_linearised(self, options: Options, starts: dict[int, Start]) -> Solutions:
         before, self._features = self._features[1], self._make_features()
-        costs = two_clouds(self._features, "sqeuclidean", None)
-        batch = batch_of_one(costs, self._x.mass, self._y.mass, settings)
-        if starts and _is_near(self._aim, self._last_aim):
-            # What stays the same is the potential of the inner product.
+        costs = two_clouds(*self._features, read_distance("sqeuclidean"))
+        batch = single_problem(costs, self._x.mass, self._y.mass, options)
+        if starts and _is_near(self._lookahead, self._last_lookahead):
+            # The features' squared norms have changed, and the potentials include those.
             shift = np.square(self._features[1]).sum(axis=1) - np.square(before).sum(axis=1)
             batch.hints = {0: starts[0]._replace(v=starts[0].v + shift)}
         return solve_all(batch, Wanted(plans=True, potentials=True))
@@ -102,28 +112,38 @@ class CloudLandscape:
     def _moments_of(self, plan: Plan) -> Matrix:
         return (self._x.inner[plan.rows].T * plan.mass) @ self._y.inner[plan.columns]
 
-    def towards(self, vertex: Plan) -> tuple[Terms, float]:
+    def compare_with(self, vertex: Plan) -> tuple[Terms, float]:
         self._vertex_moments = moments = self._moments_of(vertex)
         return Terms(0.0, _form(moments, moments)), _form(moments, self._moments)
 
-    def move(self, share: float, is_level: bool) -> None:
-        """Between round clouds the plan turns by a little at each of hundreds of steps. So large
-        ones aim ahead, by Nesterov's momentum, for as long as that lowers the loss."""
+    def move(self, share: float, has_stalled: bool) -> None:
+        """Between round clouds, the plan rotates a little at each of hundreds of steps.
+
+        So large problems take the gradient further ahead, by Nesterov's momentum, for as long as
+        that lowers the loss.
+        """
         step = share * (self._vertex_moments - self._moments)
         self._moments = self._moments + step
-        self._streak = 0 if is_level or self.nodes < _FEWEST_HURRIED else self._streak + 1
-        ahead = max(self._streak - _PLAIN_STEPS, 0)
-        self._last_aim, self._aim = self._aim, self._moments + step * (ahead / (ahead + _INERTIA))
-        self.is_steepest = not ahead
+        self._good_steps = (
+            0 if has_stalled or self.nodes < _MOMENTUM_MIN_NODES else self._good_steps + 1
+        )
+        ahead = max(self._good_steps - _STEPS_BEFORE_MOMENTUM, 0)
+        self._last_lookahead, self._lookahead = (
+            self._lookahead,
+            self._moments + step * (ahead / (ahead + _MOMENTUM_DELAY)),
+        )
+        self.is_at_plan = not ahead
 
     def duals(self, solutions: Solutions) -> tuple[Floats, Floats]:
-        """The whole gradient's first column and first row give the terms that were left out."""
+        """The first column and the first row of the whole gradient give its omitted terms."""
         x, y, (of_x, of_y), (u, v) = self._x, self._y, self._features, solutions.potentials(0)
-        column = -4 * x.outer @ (self._aim @ y.outer[0]) - np.square(of_x - of_y[0]).sum(axis=1)
-        row = -4 * y.outer @ (x.outer[0] @ self._aim) - np.square(of_y - of_x[0]).sum(axis=1)
+        column = -4 * x.outer @ (self._lookahead @ y.outer[0]) - np.square(of_x - of_y[0]).sum(
+            axis=1
+        )
+        row = -4 * y.outer @ (x.outer[0] @ self._lookahead) - np.square(of_y - of_x[0]).sum(axis=1)
         return u + column + 2 * x.fourth_powers, v + (row - row[0]) + 2 * y.fourth_powers
 
-    def slope(self, side: int, plan: Plan) -> Matrix:
+    def point_gradient(self, side: int, plan: Plan) -> Matrix:
         """The loss's gradient by the points of one side, with `plan` held fixed."""
         own, other = (self._x, self._y) if side == 0 else (self._y, self._x)
         ends, partners = plan[:2][side], plan[:2][1 - side]

@@ -1,16 +1,17 @@
 """The conditional gradient method of Frank and Wolfe, for a quadratic loss over plans.
 
-The loss is `constant + linear(G) + form(G, G) / 2`, where `form` is symmetric and bilinear. A step
-solves a transport under the gradient, and moves towards that vertex as far as is best.
+The loss of a plan G is `constant + linear(G) + form(G, G) / 2`, where `form` is symmetric and
+bilinear. A step solves a linear transport whose cost is the loss's gradient, and moves G towards
+that solution's vertex as far as is best.
 """
 
 from typing import NamedTuple, Protocol
 
 from otexact.compiled.arrays import Floats
 from otexact.engine.problem import Plan, Start
-from otexact.problems.repetition import Loop, starts_from
-from otexact.problems.settings import Settings
-from otexact.problems.solutions import Solutions
+from otexact.linear.options import Options
+from otexact.linear.solutions import Solutions
+from otexact.problems.steps import Loop, starts_from
 
 
 class Terms(NamedTuple):
@@ -20,34 +21,36 @@ class Terms(NamedTuple):
     form: float
 
 
-class Landscape(Protocol):
-    """A loss, and the plan G at which it stands."""
+class Objective(Protocol):
+    """A loss, together with the current plan G."""
 
     constant: float
     nodes: int
     #: Whether the best step is always a whole one.
     is_concave: bool
-    #: Whether the next solve is under the gradient at G itself, as a proof of convergence needs.
-    is_steepest: bool
+    #: Whether the next solve uses the gradient at G itself, as a proof of convergence needs.
+    is_at_plan: bool
 
     def terms(self) -> Terms:
-        """Those of the first plan."""
+        """The terms of the first plan."""
 
-    def steepest(self, settings: Settings, starts: dict[int, Start]) -> Solutions:
-        """Solve under the gradient at G, less any terms of a row or a column."""
+    def solve_linearised(self, options: Options, starts: dict[int, Start]) -> Solutions:
+        """Solve the transport whose cost is the gradient at G, without its terms that depend
+        only on the row or only on the column."""
 
-    def towards(self, vertex: Plan) -> tuple[Terms, float]:
+    def compare_with(self, vertex: Plan) -> tuple[Terms, float]:
         """The terms of `vertex`, and its `form` with G."""
 
-    def move(self, share: float, is_level: bool) -> None:
-        """Move G this share of the way to that vertex. If that `is_level`, it gains little."""
+    def move(self, share: float, has_stalled: bool) -> None:
+        """Move G this share of the way to that vertex. `has_stalled` says that it gains little."""
 
     def duals(self, solutions: Solutions) -> tuple[Floats, Floats]:
-        """The potentials of the last solve, under the whole gradient."""
+        """The potentials of the last solve, with the gradient's omitted terms added back."""
 
 
 class Stops(NamedTuple):
-    most_steps: float
+    max_steps: float
+    #: Stop once a step changes the loss by less than this share of it, or by less than `absolute`.
     relative: float
     absolute: float
     is_verbose: bool = False
@@ -71,18 +74,22 @@ def _best_share(slope: float, curvature: float) -> float:
     return 1.0 if slope + curvature < 0 else 0.0
 
 
-def descend(landscape: Landscape, stops: Stops, loop: Loop) -> Descent:
-    here, first_share = landscape.terms(), 1.0
+def descend(objective: Objective, stops: Stops, loop: Loop) -> Descent:
+    here, first_share = objective.terms(), 1.0
     starts: dict[int, Start] = {}
-    losses = [landscape.constant + here.linear + here.form / 2]
+    losses = [objective.constant + here.linear + here.form / 2]
     vertices: list[tuple[float, Plan]] = []
     while True:
-        solutions = landscape.steepest(loop.next_settings(landscape.nodes), starts)
+        solutions = objective.solve_linearised(loop.next_options(objective.nodes), starts)
         vertex, starts = solutions.plan(0), starts_from(solutions)
-        there, mixed = landscape.towards(vertex)
+        there, mixed = objective.compare_with(vertex)
         slope = there.linear - here.linear + mixed - here.form
         curvature = (there.form - 2 * mixed + here.form) / 2
-        share = 1.0 if landscape.is_concave and not vertices else _best_share(slope, curvature)
+        if objective.is_concave:
+            # The best step is then a whole one or none, so that the plan is always a vertex.
+            share = _best_share(slope, min(curvature, 0.0)) if vertices else 1.0
+        else:
+            share = _best_share(slope, curvature)
         rest = 1 - share
         here = Terms(
             rest * here.linear + share * there.linear,
@@ -90,15 +97,15 @@ def descend(landscape: Landscape, stops: Stops, loop: Loop) -> Descent:
         )
         vertices = [(rest * part, plan) for part, plan in vertices if rest] + [(share, vertex)]
         first_share *= rest
-        losses.append(landscape.constant + here.linear + here.form / 2)
+        losses.append(objective.constant + here.linear + here.form / 2)
         loop.show("loss", losses[-1])
         if stops.is_verbose:
             print(f"step {len(losses) - 1}: loss {losses[-1]:e}")
         change = abs(losses[-1] - losses[-2])
-        is_level = change < max(stops.absolute, stops.relative * abs(losses[-1])) or not change
-        is_cut_short = not solutions.is_finished(0)  # and has warned of that
-        has_converged = is_level and landscape.is_steepest and not is_cut_short
-        if has_converged or is_cut_short or len(losses) > stops.most_steps or loop.is_overdue():
-            duals = landscape.duals(solutions)
+        has_stalled = change < max(stops.absolute, stops.relative * abs(losses[-1])) or not change
+        is_cut_short = not solutions.is_finished(0)  # That solve has warned already.
+        has_converged = has_stalled and objective.is_at_plan and not is_cut_short
+        if has_converged or is_cut_short or len(losses) > stops.max_steps or loop.is_overdue():
+            duals = objective.duals(solutions)
             return Descent(first_share, vertices, here, losses, duals, has_converged)
-        landscape.move(share, is_level)
+        objective.move(share, has_stalled)

@@ -8,19 +8,21 @@ from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import Wanted, add_weighted_rows
 from otexact.engine.problem import Plan, Start
 from otexact.engine.quadratic import cost_of, replace_vertex, symmetrise
-from otexact.problems.batch import batch_of_one
+from otexact.geometry.reading import read_cost
+from otexact.linear.batch import single_problem
+from otexact.linear.dispatch import solve_all
+from otexact.linear.options import Options
+from otexact.linear.solutions import Solutions
 from otexact.problems.gromov.descent import Terms
-from otexact.problems.matrices import one_cost
-from otexact.problems.road import solve_all
-from otexact.problems.settings import Settings
-from otexact.problems.solutions import Solutions
 
-# Antisymmetric parts enter the loss as a product, whose square is rounding below this share.
+# The two matrices' antisymmetric parts enter the loss as a product. If its square is below this
+# share of the matrices' own, it is rounding.
 _NEGLIGIBLE = 2.0**-92
 
 
 class Structures(NamedTuple):
-    """Checked input. The loss is `alpha` times the quadratic term, and the rest of `M`'s."""
+    """Checked input. The loss is `alpha` times the quadratic term plus `1 - alpha` times the
+    cost of the plan under `M`."""
 
     C1: Matrix
     C2: Matrix
@@ -31,11 +33,14 @@ class Structures(NamedTuple):
     G0: Matrix | None
 
 
-class MatrixLandscape:
-    """The gradient is linear in the plan, and a vertex is sparse. So a step takes one product,
-    which is as thin as the rows in which its vertex differs from the last are few."""
+class MatrixObjective:
+    """The gradient is linear in the plan, so a step updates it by one matrix product.
 
-    is_concave, is_steepest = False, True
+    That product involves only the rows in which the new vertex differs from the last.
+    """
+
+    is_concave = False
+    is_at_plan = True
 
     def __init__(self, structures: Structures) -> None:
         C1, C2, p, q, M, alpha, G0 = self._structures = structures
@@ -71,13 +76,13 @@ class MatrixLandscape:
         linear = 0.0 if self._structures.M is None else self._first_cost(self._linear)
         return Terms(linear, self._first_cost(self._gradient) - linear)
 
-    def steepest(self, settings: Settings, starts: dict[int, Start]) -> Solutions:
-        cost = one_cost(self._gradient, "the gradient of the loss")
-        batch = batch_of_one(cost, self._structures.p, self._structures.q, settings)
+    def solve_linearised(self, options: Options, starts: dict[int, Start]) -> Solutions:
+        cost = read_cost(self._gradient, "the gradient of the loss")
+        batch = single_problem(cost, self._structures.p, self._structures.q, options)
         batch.hints = starts
         return solve_all(batch, Wanted(plans=True, potentials=True))
 
-    def towards(self, vertex: Plan) -> tuple[Terms, float]:
+    def compare_with(self, vertex: Plan) -> tuple[Terms, float]:
         rows, arcs = replace_vertex(vertex, self._vertex, self._changed, self._change)
         for left, right in self._factors if rows else ():
             thin = np.zeros((rows, len(right)))
@@ -88,7 +93,7 @@ class MatrixLandscape:
         there = Terms(linear, cost_of(vertex, self._vertex_gradient) - linear)
         return there, cost_of(vertex, self._gradient) - linear
 
-    def move(self, share: float, is_level: bool) -> None:
+    def move(self, share: float, has_stalled: bool) -> None:
         if share == 1:
             self._gradient = self._vertex_gradient
         else:

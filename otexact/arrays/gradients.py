@@ -1,0 +1,159 @@
+"""The terms that a value's surrogate is made of. See `otexact.arrays.backend` for the idea.
+
+A term is plain data, with one formula for every backend. Its `items` say which of a batch's values
+each of its entries belongs to, and are None if there is a single value.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.arrays.backend import AutodiffBackend
+from otexact.arrays.kinds import arrays_in
+from otexact.arrays.metrics import Distance, Pairs
+from otexact.arrays.types import Array
+from otexact.errors import InvalidInputError
+
+
+def flattened(backend: AutodiffBackend, given: Any) -> Array:
+    """The entries of an array, or of nested lists of arrays, in C order."""
+    if isinstance(given, (list, tuple)) and backend.is_tracked(given):
+        return backend.concatenate([flattened(backend, part) for part in given])
+    return backend.read(given).reshape(-1)
+
+
+class Pick(NamedTuple):
+    """Some entries of an input: those at `indices` in C order, or else all."""
+
+    given: Any
+    indices: Array | None = None
+
+    def entries(self, backend: AutodiffBackend) -> Array:
+        if self.indices is None:
+            return flattened(backend, self.given)
+        is_listed = isinstance(self.given, (list, tuple))
+        return backend.take(
+            flattened(backend, self.given) if is_listed else self.given, self.indices
+        )
+
+
+class Entries(NamedTuple):
+    """A term that is linear in its inputs: each picked entry, in turn, times its coefficient."""
+
+    picks: Sequence[Pick]
+    coefficients: Array
+    items: Array | None = None
+
+    def entries(self, backend: AutodiffBackend) -> Array:
+        return backend.concatenate([pick.entries(backend) for pick in self.picks])
+
+    def total(self, backend: AutodiffBackend, count: int | None) -> Array:
+        if count is None and len(self.picks) == 1:
+            given, indices = self.picks[0]
+            if indices is not None and not isinstance(given, (list, tuple)):
+                return backend.weighted_entries(given, indices, self.coefficients)
+        return backend.weighted_sums(self.coefficients, self.entries(backend), self.items, count)
+
+
+class RescaledWeights(NamedTuple):
+    """The terms of both weights, when each item's `b` is first scaled to the total of its `a`."""
+
+    a: Entries
+    b: Entries
+
+    def total(self, backend: AutodiffBackend, count: int | None) -> Array:
+        def sums(side: Entries) -> tuple[Array, Array]:
+            weights = backend.widen(side.entries(backend))
+            ones = backend.xp.ones_like(weights)
+            return (
+                backend.weighted_sums(side.coefficients, weights, side.items, count),
+                backend.weighted_sums(ones, weights, side.items, count),
+            )
+
+        (a_term, supply), (b_term, demand) = sums(self.a), sums(self.b)
+        return a_term + b_term * supply / demand
+
+
+class PointPairs(NamedTuple):
+    """Each `mass[k]` times the cost between the points `x[rows[k]]` and `y[columns[k]]`.
+
+    `x` and `y` hold points in `dims` dimensions, in arrays of any shape or in lists of them.
+    """
+
+    x: Any
+    y: Any
+    dims: int
+    distance: Distance
+    #: None stands for every point of `x` in turn.
+    rows: Array | None
+    columns: Array
+    mass: Array
+    items: Array | None = None
+    #: If given, each distance is divided by its unit before it is raised to the power.
+    units: Array | None = None
+
+    def _points(self, backend: AutodiffBackend, given: Any, rows: Array | None) -> Array:
+        is_listed = isinstance(given, (list, tuple))
+        points = flattened(backend, given) if is_listed else backend.read(given)
+        if points.ndim != 2 or points.shape[1] != self.dims:
+            points = points.reshape(-1, self.dims)
+        return points if rows is None else backend.take_rows(points, rows)
+
+    def total(self, backend: AutodiffBackend, count: int | None) -> Array:
+        distance = self.distance
+        if callable(distance.name) and not backend.can_solve_callable_metrics:
+            raise InvalidInputError(
+                "a metric that is a function cannot be combined with JAX's transforms here; "
+                "build the matrix with dist, and solve that"
+            )
+        if distance.entry.formula is None and not callable(distance.name):
+            return NoDerivative((self.x, self.y), no_gradient(distance)).total(backend, count)
+        x = self._points(backend, self.x, self.rows)
+        y = self._points(backend, self.y, self.columns)
+        if self.units is None:
+            costs = paired_costs(backend, distance, x, y)
+        else:
+            lengths = paired_costs(backend, distance._replace(power=1.0), x, y)
+            costs = backend.power(lengths / self.units, distance.power)
+        return backend.weighted_sums(self.mass, costs, self.items, count)
+
+
+class NoDerivative(NamedTuple):
+    """Makes a derivative by any of `inputs` raise `message`, where it would otherwise be zero."""
+
+    inputs: Sequence[Any]
+    message: str
+    #: Whether this is one of several values, and the user may differentiate only the others.
+    is_deferred: bool = False
+
+    def total(self, backend: AutodiffBackend, count: int | None) -> Array:
+        if not self.is_deferred:
+            backend.refuse_now(self.message)
+        tracked = filter(backend.is_tracked, arrays_in(self.inputs))
+        dependence = sum(backend.read(x).sum() for x in tracked)
+        zeros = backend.read(np.zeros(() if count is None else count))
+        return zeros + backend.refuse_derivative(
+            dependence, self.message, is_deferred=self.is_deferred
+        )
+
+
+def no_gradient(distance: Distance) -> str:
+    return (
+        f"metric {distance.name!r} has no gradient; detach the points, or pass a function of two "
+        "tensors"
+    )
+
+
+def paired_costs(backend: AutodiffBackend, distance: Distance, x: Array, y: Array) -> Array:
+    """The cost from each row of `x` to the same row of `y`."""
+    formula = distance.entry.formula
+    # The gradient of a squared distance is linear in the differences, so float32 loses nothing.
+    is_quadratic = formula is Pairs.squared_distances and distance.exponent == 1
+    if not is_quadratic or x.dtype != y.dtype:
+        x, y = backend.widen(x), backend.widen(y)
+    if formula is None:
+        return backend.power(backend.map_pairs(distance.name, x, y), distance.exponent)
+    pairs = Pairs(backend, distance.order, is_all=False)
+    bases = formula(pairs, distance.embedded(backend, x), distance.embedded(backend, y))
+    return backend.power(bases, distance.exponent)

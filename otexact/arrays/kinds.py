@@ -1,0 +1,78 @@
+"""Recognise the arrays of other libraries, without importing those libraries."""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+
+
+def is_tensor(x: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(x, torch.Tensor)
+
+
+def is_tracer(x: object) -> bool:
+    """Whether `x` is an array under one of JAX's transforms, which has a shape but no values."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(x, jax.core.Tracer)
+
+
+def is_sparse(x: object) -> bool:
+    sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(x)
+
+
+def is_absent(weights: Any) -> bool:
+    """Whether `weights` is None or POT's `[]`."""
+    if isinstance(weights, (list, tuple)):
+        return not weights
+    return weights is None or getattr(weights, "shape", None) == (0,)
+
+
+def needs_gradient(x: object) -> bool:
+    """Whether `x` is a tracer, or a tensor that a derivative may be taken by."""
+    if is_tensor(x):
+        from otexact.arrays.torch.host import is_tracked
+
+        return is_tracked(x)
+    return is_tracer(x)
+
+
+def ndim_of(x: Any) -> int:
+    """The number of axes of an array or of nested lists, found without converting them."""
+    if isinstance(x, (list, tuple)):
+        return 1 + (ndim_of(x[0]) if x else 0)
+    return x.ndim if hasattr(x, "ndim") else np.ndim(x)
+
+
+def arrays_in(inputs: Sequence[Any]) -> list[Any]:
+    """The inputs other than None, with each list of arrays replaced by its arrays.
+
+    A list of numbers counts as one array. Only a pair, such as two prices, is searched in full.
+    """
+    arrays: list[Any] = []
+    for x in inputs:
+        if isinstance(x, (list, tuple)):
+            is_numbers = len(x) > 2 and isinstance(x[0], (float, int, np.generic))
+            arrays += [x] if is_numbers else arrays_in(x)
+        elif x is not None:
+            arrays.append(x)
+    return arrays
+
+
+def eager(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Keep `torch.compile` from tracing into `function`, which calls kernels."""
+
+    @functools.wraps(function)
+    def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
+        torch = sys.modules.get("torch")
+        if torch is not None and torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return call

@@ -1,0 +1,190 @@
+"""The table of metrics between points. To add a metric, add an entry to `METRICS`.
+
+An entry's formula is written once, for every array library, and serves both the gradient of a
+solve and that of `dist`. The values themselves come from the compiled kernels if the entry has a
+`kernel`, and otherwise from SciPy's `cdist` or from the formula in numpy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from otexact.arrays.scalars import constant, positive
+from otexact.arrays.types import Array
+from otexact.costs.points.metric import Metric
+from otexact.errors import InvalidInputError
+
+#: A name from `METRICS`, any other name that SciPy's `cdist` knows, or a function of two points.
+MetricInput: TypeAlias = str | Callable[[Any, Any], Any]
+
+# What POT's "kl" adds to each coordinate before taking its logarithm.
+_KL_SMOOTHING = 1e-10
+
+
+class Pairs:
+    """Compares the rows of two arrays: either each with the same row of the other, or with all.
+
+    `backend` provides the operations, and `order` is that of the metric's norm.
+    """
+
+    def __init__(self, backend: Any, order: float, *, is_all: bool) -> None:
+        self.backend, self.xp, self._order, self._is_all = backend, backend.xp, order, is_all
+
+    def squared_distances(self, x: Array, y: Array) -> Array:
+        if self._is_all:
+            return self.backend.all_squared_distances(x, y)
+        return self.backend.squared_distances(x, y)
+
+    def norms(self, x: Array, y: Array) -> Array:
+        if self._is_all:
+            return self.backend.all_norms(x, y, self._order)
+        return self.backend.norms(x - y, self._order)
+
+    def inner_products(self, x: Array, y: Array) -> Array:
+        return x @ y.T if self._is_all else (x * y).sum(-1)
+
+
+def _half_squared_distances(pairs: Pairs, x: Array, y: Array) -> Array:
+    """Between unit vectors this is 1 - cos, without the cancellation."""
+    return pairs.squared_distances(x, y) / 2
+
+
+def _kl_divergences(pairs: Pairs, x: Array, y: Array) -> Array:
+    log = pairs.xp.log
+    return (y * log(y + _KL_SMOOTHING)).sum(-1) - pairs.inner_products(log(x + _KL_SMOOTHING), y)
+
+
+def _unit_vectors(xp: Any, points: Array) -> Array:
+    """NaN for a point that is zero. The first division keeps the squares in range."""
+    scaled = points / xp.amax(abs(points), axis=-1, keepdims=True)
+    return scaled / xp.sqrt(xp.einsum("nd,nd->n", scaled, scaled))[:, None]
+
+
+class MetricEntry(NamedTuple):
+    #: The distance between the embedded points, raised to `formula_power`. None if the metric has
+    #: no gradient.
+    formula: Callable[[Pairs, Array, Array], Array] | None
+    formula_power: float = 1.0
+    #: The power of the distance that the metric's name stands for.
+    default_power: float = 1.0
+    #: The order of the norm, or None if the user's `p` gives it.
+    order: float | None = 2.0
+    #: Whether each point's mean coordinate is subtracted from it first.
+    is_centred: bool = False
+    #: Maps the points to those that the formula and the kernel compare. NaN marks a point for
+    #: which the metric is undefined, and `undefined_because` then says why.
+    embed: Callable[[Any, Array], Array] | None = None
+    undefined_because: str = ""
+    #: The formula as the compiled kernels compute it. Large clouds then need no matrix.
+    kernel: Metric | None = None
+    is_in_scipy: bool = True
+    needs_nonnegative_points: bool = False
+    is_shift_invariant: bool = False
+    #: Whether it is symmetric, never negative, and zero from a point to itself.
+    is_distance: bool = True
+
+
+_EUCLIDEAN = MetricEntry(
+    Pairs.squared_distances,
+    formula_power=2.0,
+    kernel=Metric(is_cityblock=False),
+    is_shift_invariant=True,
+)
+_NORM = MetricEntry(Pairs.norms, is_shift_invariant=True)
+METRICS = {
+    "sqeuclidean": _EUCLIDEAN._replace(default_power=2.0),
+    "euclidean": _EUCLIDEAN,
+    "cityblock": _NORM._replace(order=1.0, kernel=Metric(is_cityblock=True)),
+    "chebyshev": _NORM._replace(order=math.inf),
+    "minkowski": _NORM._replace(order=None),
+    "cosine": MetricEntry(
+        _half_squared_distances,
+        embed=_unit_vectors,
+        undefined_because="is zero",
+        kernel=Metric(is_cityblock=False, scale=0.5),
+    ),
+    "correlation": MetricEntry(_half_squared_distances, is_centred=True, embed=_unit_vectors),
+    "kl": MetricEntry(
+        _kl_divergences, is_in_scipy=False, needs_nonnegative_points=True, is_distance=False
+    ),
+    **dict.fromkeys(
+        (
+            "braycurtis",
+            "canberra",
+            "hamming",
+            "jaccard",
+            "jensenshannon",
+            "mahalanobis",
+            "seuclidean",
+        ),
+        MetricEntry(formula=None),
+    ),
+}
+#: For a function, and for a name that is left to SciPy.
+_OTHER = MetricEntry(formula=None, is_distance=False)
+
+
+class Distance(NamedTuple):
+    """A cost between points: the metric that the user gave as `name`, raised to `power`."""
+
+    name: Any
+    entry: MetricEntry
+    power: float
+    order: float
+
+    @property
+    def exponent(self) -> float:
+        """The power to which the entry's formula is raised."""
+        return self.power / self.entry.formula_power
+
+    @property
+    def kernel(self) -> Metric | None:
+        base = self.entry.kernel
+        return None if base is None else Metric(base.is_cityblock, self.exponent, base.scale)
+
+    def embedded(self, backend: Any, points: Array, weights: Array | None = None) -> Array:
+        """The points as the formula reads them. `weights` belong to the coordinates."""
+        if self.entry.is_centred:
+            means = points.mean(1) if weights is None else points @ weights / weights.sum()
+            points = points - means[:, None]
+        if weights is not None:
+            is_finite = self.order < math.inf
+            points = points * (backend.power(weights, 1 / self.order) if is_finite else weights > 0)
+        return points if self.entry.embed is None else self.entry.embed(backend.xp, points)
+
+    def for_kernel(self, points: np.ndarray) -> np.ndarray:
+        """The points as the kernel reads them; NaN where the metric is undefined."""
+        if self.entry.embed is None:
+            return points
+        with np.errstate(invalid="ignore"):
+            return self.entry.embed(np, points.astype(np.float64, copy=False))
+
+
+def entry_of(metric: Any) -> MetricEntry:
+    return METRICS.get(metric, _OTHER) if isinstance(metric, str) else _OTHER
+
+
+def read_distance(metric: Any, p: Any = None) -> Distance:
+    """As `solve_sample` reads them: `p` is the power, but for "minkowski" it is the order."""
+    entry = entry_of(metric)
+    if p is None:
+        return Distance(metric, entry, entry.default_power, entry.order or 2.0)
+    if entry.order is not None:
+        return Distance(metric, entry, positive("p", constant("p", p)), entry.order)
+    if constant("p", p) == math.inf:
+        return read_distance("chebyshev")
+    return Distance(metric, entry, 1.0, positive("p", p))
+
+
+def read_dist_metric(metric: Any, p: Any) -> Distance:
+    """As POT's `dist` reads them: only "minkowski" looks at `p`."""
+    return read_distance(metric, p if entry_of(metric).order is None else None)
+
+
+def read_rooted_distance(metric: Any, p: Any) -> Distance:
+    """As the loss and pairwise distances read them: `p` is always the power, and the root."""
+    if entry_of(metric).order is None:
+        raise InvalidInputError(f"metric {metric!r} cannot be combined with a p that is the power")
+    return read_distance(metric, positive("p", p))

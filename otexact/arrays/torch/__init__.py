@@ -1,0 +1,1 @@
+"""The backend for PyTorch. It is imported only once a tensor has been seen."""

@@ -1,0 +1,221 @@
+"""Return tensors, and attach gradients to them.
+
+Surrogates are evaluated on the CPU, where the solve ran. Moving and casting are always separate
+steps, since some devices have no float64. `torch.compile` traces this code for the loss.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import mse_loss
+
+from otexact.arrays.backend import AutodiffBackend, Gradient, Shape
+from otexact.arrays.torch.host import Constant, is_tracked, is_transformed
+from otexact.arrays.torch.refusals import RefuseDerivative, RefuseGradient, RefuseMixedDerivative
+from otexact.arrays.types import Array
+from otexact.arrays.validation import read_numbers
+from otexact.arrays.wide_numbers import to_float64
+from otexact.compiled.arrays import Floats, Integers
+from otexact.engine.problem import Plan
+from otexact.errors import InvalidInputError
+
+# For a matrix this small, a product with dense weights is quicker, forwards and backwards, than
+# picking its entries. Affects only speed.
+_MAX_DENSE_ENTRIES = 4096
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+def on_cpu(name: str, x: Any) -> Tensor:
+    """A tensor on the CPU, in float32 or float64; or in int64, whose digits those could lose."""
+    if not isinstance(x, Tensor):
+        array = read_numbers(name, x)
+        return torch.from_numpy(
+            (array if array.dtype == np.int64 else to_float64(name, array)).copy()
+        )
+    x = x if x.is_cpu else x.cpu()
+    if x.dtype in (torch.float32, torch.float64, torch.int64):
+        return x
+    return x.float() if x.is_floating_point() else x.double()
+
+
+def concatenate(parts: Sequence[Tensor]) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    # torch would round integers to the float32 that they are joined with.
+    is_mixed = any(part.dtype != parts[0].dtype for part in parts)
+    return torch.cat([part.double() if is_mixed else part for part in parts])
+
+
+def _tensor(x: Array) -> Tensor:
+    """An output of the solve, which is in numpy unless an operator has returned it."""
+    return x if isinstance(x, Tensor) else torch.from_numpy(x)
+
+
+class TorchBackend(AutodiffBackend):
+    """Results have the first floating dtype among `tensors`, and the device of the first.
+
+    Under autocast they are at least float32, as those of torch's own losses are.
+    """
+
+    xp = torch
+    concatenate = staticmethod(concatenate)
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.device = device = tensors[0].device
+        dtypes = [x.dtype for x in tensors if x.is_floating_point()]
+        if not dtypes:
+            self.dtype = torch.float32 if device.type == "mps" else torch.float64
+            return
+        is_half = dtypes[0].itemsize < 4 and torch.amp.is_autocast_available(device.type)
+        is_autocast = is_half and torch.is_autocast_enabled(device.type)
+        self.dtype = torch.float32 if is_autocast else dtypes[0]
+
+    @property
+    def like(self) -> Tensor:
+        """Made on request, since a tensor that outlives a `torch.func` transform is unusable."""
+        return torch.empty(0, dtype=self.dtype, device=self.device)
+
+    def array(self, numbers: Floats | Tensor) -> Tensor:
+        tensor = _tensor(numbers)
+        tensor = tensor if tensor.dtype == self.dtype else tensor.to(self.dtype)
+        return tensor if tensor.device == self.device else tensor.to(self.device)
+
+    def integers(self, numbers: Integers) -> Tensor:
+        return torch.tensor(numbers, device=self.device)
+
+    def stack(self, arrays: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(arrays))
+
+    def sparse(self, plan: Plan, shape: Shape) -> Tensor:
+        indices = self.integers(np.stack((plan.rows, plan.columns)))
+        return torch.sparse_coo_tensor(
+            indices, self.array(plan.mass), shape, device=self.device, check_invariants=False
+        ).coalesce()
+
+    def to_host(self, given: Any) -> Any:
+        if isinstance(given, (list, tuple)) and given and isinstance(given[0], Tensor):
+            return [self.to_host(x) for x in given]
+        return given.cpu() if isinstance(given, Tensor) else given
+
+    def is_tracked(self, given: Any) -> bool:
+        return is_tracked(given)
+
+    def attach(self, values: Array, gradient: Gradient | None = None) -> Tensor:
+        is_single = isinstance(values, float) or values.ndim == 0
+        total = self.surrogate(gradient, None if is_single else len(values))
+        return self.array(self.with_derivatives(values, total, self.dtype))
+
+    def with_derivatives(self, values: Array, total: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """`values` in `dtype`, differentiated as `total`: a new sum that nothing else uses."""
+        values = values if isinstance(values, float) else _tensor(values)
+        if total is None:
+            return torch.as_tensor(values, dtype=dtype, device="cpu")
+        if is_transformed():
+            return self.replace_value(total.double(), values).to(dtype)
+        total = total if total.dtype == dtype else total.to(dtype)
+        # The derivatives of a sum do not depend on its result, so that can be overwritten.
+        if isinstance(values, float):
+            total.detach().fill_(values)
+        else:
+            total.detach().copy_(values)
+        return total
+
+    def replace_value(self, surrogate: Tensor, values: Array) -> Tensor:
+        return values + (surrogate - surrogate.detach())
+
+    def read(self, given: Any) -> Tensor:
+        return on_cpu("an input", given)
+
+    def detach(self, x: Tensor) -> Tensor:
+        return x.detach()
+
+    def widen(self, x: Tensor) -> Tensor:
+        return x.double()
+
+    def take(self, given: Any, indices: Array) -> Tensor:
+        indices = _tensor(indices)
+        x = given if isinstance(given, Tensor) else self.read(given)
+        if x.layout != torch.strided:
+            x = x.to_sparse_coo().coalesce()
+            stored = x.indices()[0] * x.shape[1] + x.indices()[1]
+            # An arc that only pads a plan may not be stored.
+            places = torch.searchsorted(stored, indices.to(x.device)).clamp(max=len(stored) - 1)
+            return self.read(x.values()[places])
+        if x.is_cpu and not is_transformed():
+            return self.read(x.take(indices))
+        return self.read(x.reshape(-1).index_select(0, indices.to(x.device)))
+
+    def take_rows(self, x: Tensor, rows: Array) -> Tensor:
+        return x.index_select(0, _tensor(rows))
+
+    def weighted_sums(self, weights: Array, x: Tensor, items: Array, count: int | None) -> Tensor:
+        weights = _tensor(weights)
+        if is_transformed():
+            # The sum is then added to the value, so an infinite cost with no mass must not be NaN.
+            x = torch.where(x.isinf() & (weights == 0), 0.0, x)
+        if count is None:
+            x = x if x.is_floating_point() else x.double()
+            return weights.to(x.dtype).dot(x)
+        terms = weights * x
+        return terms.new_zeros(count).index_add(0, _tensor(items), terms)
+
+    def weighted_entries(self, given: Any, indices: Array, weights: Array) -> Tensor:
+        dtype = _NUMPY_TYPES.get(given.dtype) if isinstance(given, Tensor) else None
+        is_plain = dtype and given.is_cpu and given.layout == torch.strided
+        if (
+            not is_plain
+            or given.numel() > _MAX_DENSE_ENTRIES
+            or is_transformed()
+            or isinstance(weights, Tensor)
+        ):
+            return super().weighted_entries(given, indices, weights)
+        dense = np.bincount(indices, weights, given.numel()).astype(dtype, copy=False)
+        return given.reshape(-1).dot(torch.from_numpy(dense))
+
+    def squared_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        return mse_loss(x, y, reduction="none").sum(1)
+
+    def norms(self, x: Tensor, order: float) -> Tensor:
+        if order == 1:
+            return x.abs().sum(-1)
+        return x.abs().amax(-1) if order == np.inf else torch.linalg.vector_norm(x, order, dim=-1)
+
+    def all_squared_distances(self, x: Tensor, y: Tensor) -> Tensor:
+        """By a product, with no (m, n, d) tensor. Its value may cancel, but not its gradient."""
+        centre = y.detach().mean(0)
+        x, y = x - centre, y - centre
+        return x.square().sum(1, keepdim=True) + y.square().sum(1) - 2 * x @ y.T
+
+    def all_norms(self, x: Tensor, y: Tensor, order: float) -> Tensor:
+        return torch.cdist(x, y, order, "donot_use_mm_for_euclid_dist")
+
+    def map_pairs(self, function: Callable[..., Tensor], x: Tensor, y: Tensor) -> Tensor:
+        costs = [function(*pair) for pair in zip(x, y, strict=True)]
+        return torch.stack(costs) if costs else (x - y).sum(1)
+
+    def constant_of(
+        self, function: Callable[..., Any], inputs: Sequence[Any], shape_of: Callable[..., Shape]
+    ) -> Tensor:
+        if not is_transformed():
+            return torch.from_numpy(function(*inputs))
+        return Constant.apply(
+            function, *(x.detach() if isinstance(x, Tensor) else x for x in inputs)
+        )
+
+    def refuse_derivative(self, x: Tensor, message: str, *, is_deferred: bool = False) -> Tensor:
+        return (RefuseGradient if is_deferred else RefuseDerivative).apply(x, message)
+
+    def refuse_now(self, message: str) -> None:
+        # Under a transform, every floating tensor counts as tracked.
+        if not is_transformed():
+            raise InvalidInputError(message)
+
+    def forbid_mixed_derivative(
+        self, total: Tensor, first: Tensor, second: Tensor, message: str
+    ) -> Tensor:
+        if torch.compiler.is_compiling():  # which takes no second derivatives
+            return total
+        return total + RefuseMixedDerivative.apply(first, second, message)

@@ -1,0 +1,1 @@
+"""The forms in which a user can give the costs: matrices, grids, graphs and clouds."""

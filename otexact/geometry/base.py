@@ -1,0 +1,193 @@
+"""What the linear solve asks of the costs of a batch, in whatever form the user gave them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.arrays.backend import Backend, Term
+from otexact.arrays.types import Array
+from otexact.compiled.arrays import Flags, Floats, Integers
+from otexact.costs.base import Cost
+from otexact.costs.points.candidate_search import ExecutorFactory, on_threads
+from otexact.costs.points.metric import Metric
+from otexact.engine.problem import Solution
+from otexact.methods import thresholds
+from otexact.methods.sorting import Line
+
+#: No larger matrix is written out for the small kernel.
+MAX_SMALL_ENTRIES = 2**22
+
+
+class CostScale(NamedTuple):
+    """The user's costs are `length ** degree` times the solver's, plus `offset`.
+
+    The factor is kept as a power because it may overflow where its root does not.
+    """
+
+    length: float = 1.0
+    degree: float = 1.0
+    offset: float = 0.0
+
+    @property
+    def factor(self) -> float:
+        if self.length == 1:
+            return 1.0
+        with np.errstate(over="ignore", under="ignore"):
+            return float(np.float64(self.length) ** self.degree)
+
+
+class ScaledSolution(NamedTuple):
+    """A solution, the cost that it is optimal for, and the scale of both."""
+
+    solution: Solution
+    cost: Cost
+    scale: CostScale = CostScale()
+
+
+#: Solves one item's weights under a cost of some scale.
+Solver = Callable[[Cost, CostScale], Solution]
+
+
+class Access(NamedTuple):
+    """How the solver will read a cost, which decides how best to build it."""
+
+    threads: int = 1
+    #: Given the threads, says where the matrix products of large clouds run.
+    executors: Callable[[int], ExecutorFactory] = lambda threads: partial(on_threads, threads)
+    #: Whether it reads whole rows again and again, so that a stored matrix is quickest.
+    reads_whole_rows: bool = False
+    #: Whether it seeks the most expensive plan, for which cheap arcs may underflow harmlessly.
+    maximizes: bool = False
+    #: Whether it sorts points on a line.
+    may_sort: bool = True
+    #: Whether the geometry may solve on approximate costs first.
+    may_screen: bool = False
+
+
+class PlanArcs(NamedTuple):
+    """The arcs of every item's plan, item after item, in each item's own rows and columns.
+
+    Under JAX, `rows`, `columns` and `mass` are tracers.
+    """
+
+    #: None if there is a single problem.
+    items: Integers | None
+    rows: Array
+    columns: Array
+    mass: Array
+
+
+class Geometry(ABC):
+    """The costs of every item. Their shapes have been checked, but not yet their values.
+
+    A new geometry must define the three abstract methods. The others have safe defaults.
+    """
+
+    #: The size of every item, or of each.
+    sources: int | Integers
+    sinks: int | Integers
+    #: The user's own objects, for their labels.
+    given: tuple[Any, ...]
+    #: Whether `matrices` gives one matrix for all items.
+    is_shared = False
+    #: Whether that matrix is known to be finite.
+    is_checked = False
+    #: Whether `emd` returns a sparse plan.
+    is_sparse = False
+    #: The time to write out and solve an arc, relative to that of a ready matrix.
+    work_per_arc = 1.0
+
+    @abstractmethod
+    def shape(self, item: int) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+        """Check the values of one item, build its `Cost`, and call `solver` on that."""
+
+    @abstractmethod
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+        """The plans' costs as a function of `given`, of which `backend` tracks at least one."""
+
+    def fits_small_kernel(self, count: int) -> bool | Flags:
+        """Whether `matrices` can write out all of `count` items; or one flag for each."""
+        return False
+
+    def matrices(self, first: int, stop: int) -> Floats:
+        """Some items' matrices one after another, flat and in float64. They must not be changed."""
+        raise NotImplementedError
+
+    def is_worth_examining(self, nodes: int) -> bool:
+        """Whether to look for duplicates and a Monge order before a single assignment of this
+        size goes to the small kernel."""
+        return nodes > thresholds.UNEXAMINED_MAX_NODES
+
+    def lines(self) -> tuple[Metric, Line, Line] | None:
+        """The metric and the points, if sorting solves every item."""
+        return None
+
+    def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
+        """The name, the user's object and the axis that one side's weights are matched to."""
+        return "M", self.given[item if len(self.given) > 1 else 0], side
+
+    def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes that the two weights may have, besides flat."""
+        return (), ()
+
+    def coordinates(self, item: int) -> dict[str, Any]:
+        """Where the sources and sinks lie, as a `Result` stores it."""
+        return {}
+
+    def packed_coordinates(self, count: int) -> dict[str, Any] | None:
+        """The `coordinates` of `count` items of one shape, with each entry indexed by item; or
+        None if the items have different entries."""
+        return {}
+
+
+class SharedCost(Geometry):
+    """One cost that all items share."""
+
+    sources: int
+    sinks: int
+    is_shared = True
+    #: What was subtracted from every entry to make `cost`. It is known once that is built.
+    offset = 0.0
+    _cost: Cost | None = None
+
+    @abstractmethod
+    def _build_cost(self, threads: int) -> Cost: ...
+
+    def cost(self, threads: int = 1) -> Cost:
+        """The engine's cost. Its values are checked on the first call."""
+        if self._cost is None:
+            self._cost = self._build_cost(threads)
+        return self._cost
+
+    def check(self, threads: int = 1) -> None:
+        """Check the values now, rather than once for each of many items."""
+        self.cost(threads)
+
+    def shape(self, item: int) -> tuple[int, int]:
+        return self.sources, self.sinks
+
+    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+        cost = self.cost(access.threads)
+        scale = CostScale(offset=self.offset)
+        return ScaledSolution(solver(cost, scale), cost, scale)
+
+
+class ConstantCost(SharedCost):
+    """A cost that has been built and checked already, and depends on no tracked input."""
+
+    def __init__(self, cost: Cost) -> None:
+        self._ready = cost
+        self.given = (None,)
+        self.sources, self.sinks = cost.shape
+
+    def _build_cost(self, threads: int) -> Cost:
+        return self._ready
+
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+        return []

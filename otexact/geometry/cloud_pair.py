@@ -1,0 +1,169 @@
+"""One pair of clouds on the general path: which `Cost` to build for it, and at what scale."""
+
+import math
+
+import numpy as np
+
+from otexact.arrays.metrics import Distance
+from otexact.arrays.precision import in_one_type
+from otexact.arrays.validation import read_finite, require_size
+from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import OutOfTime
+from otexact.costs.base import Cost
+from otexact.costs.points.candidate_search import CandidateSearch
+from otexact.costs.points.cost import CloudCost, StoredCloudCost
+from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
+from otexact.costs.points.product_cost import ProductCost
+from otexact.costs.points.screened import ScreenedCost, is_worth_screening
+from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
+from otexact.engine.reductions.screening import solve_screened
+from otexact.errors import InvalidInputError
+from otexact.geometry.base import (
+    Access,
+    ConstantCost,
+    CostScale,
+    ScaledSolution,
+    SharedCost,
+    Solver,
+)
+from otexact.geometry.matrix import Matrix
+from otexact.geometry.scipy_metrics import ScipyCost
+from otexact.limits import require_memory
+from otexact.methods import thresholds
+
+# If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
+_MIN_LARGEST_COST = 1e-100
+# A smaller squared length is too near to underflow to scale the costs by.
+_MIN_BASE = 1e-300
+
+
+class CloudPair:
+    def __init__(
+        self,
+        points: tuple[np.ndarray, np.ndarray],
+        distance: Distance,
+        names: tuple[str, str],
+        access: Access,
+        lazy: bool | None,
+    ) -> None:
+        self._x, self._y = points
+        self._distance, self._names, self._access, self._lazy = distance, names, access, lazy
+        require_size(" and ".join(names), len(self._x), len(self._y))
+        if distance.kernel is not None and distance.entry.embed is not None:
+            self._x, self._y = map(self._embedded, names, self._finite())
+
+    def solve(self, solver: Solver) -> ScaledSolution:
+        if (metric := self._distance.kernel) is None:
+            return self._solve_without_kernel(solver)
+        if solved := self._solve_screened(metric, solver):
+            return solved
+        half_sides = self._half_sides()
+        if is_in_safe_range(metric, float(half_sides.max())):
+            cost = self._cost(metric)
+            return ScaledSolution(solver(cost, CostScale()), cost)
+        return self._solve_rescaled(metric, half_sides, solver)
+
+    def unscaled_cost(self) -> SharedCost:
+        if (metric := self._distance.kernel) is None:
+            return self._as_matrix(ScipyCost(*self._finite(), self._distance))
+        if is_in_safe_range(metric, float(self._half_sides().max())):
+            return ConstantCost(self._cost(metric))
+        return ConstantCost(CloudCost(self._x, self._y, metric))
+
+    def _finite(self) -> tuple[Floats, Floats]:
+        return read_finite(self._names[0], self._x), read_finite(self._names[1], self._y)
+
+    def _embedded(self, name: str, points: Floats) -> Floats:
+        embedded = self._distance.for_kernel(points)
+        if (is_undefined := np.isnan(embedded[:, 0])).any():
+            raise InvalidInputError(
+                f"{name}: point {is_undefined.argmax()} {self._distance.entry.undefined_because}, "
+                f"so it has no {self._distance.name} distance"
+            )
+        return embedded
+
+    def _half_sides(self) -> Floats:
+        """Check the points, and return half the sides of their bounding box, which are finite."""
+        is_single = self._x.dtype == self._y.dtype == np.float32
+        self._x, self._y = x, y = in_one_type(self._x, self._y) if is_single else self._finite()
+        highs = np.maximum(x.max(axis=0), y.max(axis=0), dtype=float) / 2
+        lows = np.minimum(x.min(axis=0), y.min(axis=0), dtype=float) / 2
+        if not np.isfinite([highs, lows]).all():
+            self._finite()
+        return highs - lows
+
+    def _as_matrix(self, cost: ScipyCost) -> Matrix:
+        return Matrix(f"the {self._distance.name!r} cost", None, cost.rows(0, len(self._x)))
+
+    def _solve_without_kernel(self, solver: Solver) -> ScaledSolution:
+        cost = ScipyCost(*self._finite(), self._distance)
+        try:
+            matrix = self._as_matrix(cost)
+        except OutOfTime:
+            return ScaledSolution(solver(cost, CostScale()), cost)
+        return matrix.solve(0, self._access, solver)
+
+    def _is_lazy(self, metric: Metric) -> bool:
+        if self._lazy is not None:
+            return self._lazy
+        (m, dims), n = self._x.shape, len(self._y)
+        if dims <= MAX_TREE_DIMS:
+            is_sorted = dims == 1 and degree_of(metric) >= 1 and self._access.may_sort
+            return is_sorted or m * n > thresholds.STORED_MAX_ENTRIES_WITH_TREE
+        if metric.is_cityblock or self._access.reads_whole_rows:
+            return m * n > thresholds.STORED_MAX_ENTRIES
+        return m * n > thresholds.STORED_MAX_ENTRIES_WITH_PRODUCTS
+
+    def _require_matrix_memory(self) -> None:
+        require_memory("the dense cost", (len(self._x), len(self._y)), 8, "Pass lazy=True")
+
+    def _cost(self, metric: Metric) -> Cost:
+        x, y, threads = self._x, self._y, self._access.threads
+        if not self._is_lazy(metric):
+            self._require_matrix_memory()
+            return StoredCloudCost(CloudCost(x, y, metric, threads))
+        if x.shape[1] <= MAX_TREE_DIMS:
+            return TreeCost(x, y, metric, threads)
+        if metric.is_cityblock:
+            return CloudCost(x, y, metric, threads)
+        search = CandidateSearch(x, y, metric, self._access.executors(threads))
+        return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
+
+    def _solve_screened(self, metric: Metric, solver: Solver) -> ScaledSolution | None:
+        (m, dims), n, threads = self._x.shape, len(self._y), self._access.threads
+        if not self._access.may_screen or self._is_lazy(metric):
+            return None
+        if not is_worth_screening(metric, m, n, dims):
+            return None
+        self._require_matrix_memory()
+        x, y = in_one_type(self._x, self._y)
+        screened = ScreenedCost(x, y, metric, threads)
+        solution = solve_screened(screened, lambda cost: solver(cost, CostScale()))
+        return (
+            None if solution is None else ScaledSolution(solution, CloudCost(x, y, metric, threads))
+        )
+
+    def _solve_rescaled(self, metric: Metric, half_sides: Floats, solver: Solver) -> ScaledSolution:
+        """Solve with the costs scaled into the range of float64.
+
+        The first unit of length is the diagonal of the bounding box. Under a high power, all but
+        the longest arcs then underflow. So the solve is repeated with the plan's longest arc as
+        the unit, until that arc's cost is in range.
+        """
+        # Scaling by a power of two changes no digit of a coordinate.
+        shift = math.frexp(half_sides.max())[1]
+        self._x, self._y = (np.ldexp(side, -shift) for side in self._finite())
+        sides = 2 * np.ldexp(half_sides, -shift)
+        base = float(sides.sum() if metric.is_cityblock else sides @ sides)
+        bases = CloudCost(self._x, self._y, Metric(metric.is_cityblock))
+        while True:
+            length = (metric.scale * base) ** (1 if metric.is_cityblock else 0.5)
+            with np.errstate(over="ignore"):
+                scale = CostScale(float(np.ldexp(length, shift)), degree_of(metric))
+            cost = self._cost(metric._replace(scale=1 / base))
+            solution = solver(cost, scale)
+            rows, columns, _ = solution.plan
+            base = float(bases.values(rows, columns).max(initial=0.0))
+            is_in_range = cost.values(rows, columns).max(initial=0.0) > _MIN_LARGEST_COST
+            if is_in_range or base < _MIN_BASE or self._access.maximizes or not solution.finished:
+                return ScaledSolution(solution, cost, scale)

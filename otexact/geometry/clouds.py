@@ -1,0 +1,155 @@
+"""Costs that are given as point clouds and a metric."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from otexact.arrays import labels
+from otexact.arrays.backend import Backend, Term
+from otexact.arrays.gradients import PointPairs
+from otexact.arrays.metrics import METRICS, Distance
+from otexact.arrays.precision import flat_float64, in_one_type
+from otexact.arrays.validation import require_same_dims
+from otexact.compiled.arrays import Flags, Floats
+from otexact.costs.points.differences import Packed, fill_stack
+from otexact.costs.points.metric import MAX_SAFE_DEGREE, Metric, degree_of
+from otexact.costs.points.products import MIN_PRODUCT_DIMS
+from otexact.errors import InvalidInputError
+from otexact.geometry.base import (
+    MAX_SMALL_ENTRIES,
+    Access,
+    Geometry,
+    PlanArcs,
+    ScaledSolution,
+    SharedCost,
+    Solver,
+)
+from otexact.geometry.cloud_pair import CloudPair
+from otexact.geometry.points import Points, near_origin, shared_points
+from otexact.methods import thresholds
+from otexact.methods.sorting import Line
+
+# These affect only speed.
+# With this many multiplications, an item is solved on the general path, by a matrix product.
+_MIN_PRODUCT_TERMS = 2**23
+# The small kernel's matrices are built in one call, which must not keep Ctrl-C waiting.
+_MAX_SMALL_TERMS = 2**30
+# Summing this many coordinates for an arc takes as long as the arc's share of the solve.
+_DIMS_PER_ARC_WORK = 100
+
+
+class Clouds(Geometry):
+    """`lazy` is that of `solve_sample`, and `names` are what errors call the two clouds."""
+
+    _kernel_points: tuple[Floats, Floats] | None = None
+
+    def __init__(
+        self,
+        x: Points,
+        y: Points,
+        distance: Distance,
+        *,
+        lazy: bool | None = None,
+        names: tuple[str, str] = ("X_a", "X_b"),
+    ) -> None:
+        self.x, self.y = x, y
+        self.given = x.given, y.given
+        self.sources, self.sinks = x.size, y.size
+        self.dims = x.values.shape[1]
+        self.work_per_arc = 1 + self.dims / _DIMS_PER_ARC_WORK
+        self._distance, self._lazy, self._names = distance, lazy, names
+        self._metric = distance.kernel
+        require_same_dims(names, self.dims, y.values.shape[1])
+        labels.warn_of_any_reordered(names, x.given, y.given)
+        #: The points as they are solved.
+        self._x, self._y = near_origin(names, x, y) if distance.entry.is_shift_invariant else (x, y)
+        if lazy and self._metric is None:
+            compiled = tuple(name for name, entry in METRICS.items() if entry.kernel)
+            raise InvalidInputError(
+                f"lazy=True needs a metric among {compiled}, not {distance.name!r}"
+            )
+
+    def shape(self, item: int) -> tuple[int, int]:
+        return self.x.size.item(item), self.y.size.item(item)
+
+    def _pair(self, item: int, access: Access) -> CloudPair:
+        points = self._x.of(item), self._y.of(item)
+        return CloudPair(points, self._distance, self._names, access, self._lazy)
+
+    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+        return self._pair(item, access).solve(solver)
+
+    def first_cost(self, access: Access) -> SharedCost:
+        """The checked cost of the first item, in the user's scale."""
+        return self._pair(0, access).unscaled_cost()
+
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+        items, rows, columns, mass = arcs
+        if items is not None:
+            rows, columns = rows + self.x.first[items], columns + self.y.first[items]
+        x = given[0] if backend.is_tracked(given[0]) else self.x.values
+        y = given[1] if backend.is_tracked(given[1]) else self.y.values
+        return [PointPairs(x, y, self.dims, self._distance, rows, columns, mass, items)]
+
+    def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
+        given = self.given[side]
+        is_listed = isinstance(given, (list, tuple)) and len(given) == len(self.x.size)
+        return self._names[side], given[item] if is_listed else given, labels.ROWS
+
+    def lines(self) -> tuple[Metric, Line, Line] | None:
+        metric = self._metric
+        if metric is None or self.dims > 1 or self._distance.entry.embed is not None:
+            return None
+        if self._lazy is False or not 1 <= degree_of(metric) <= MAX_SAFE_DEGREE:
+            return None
+        x, y = (
+            Line(flat_float64(side.values), side.first, side.size) for side in (self._x, self._y)
+        )
+        return metric, x, y
+
+    def fits_small_kernel(self, count: int) -> bool | Flags:
+        if self._metric is None or degree_of(self._metric) > MAX_SAFE_DEGREE:
+            return False
+        limit = thresholds.SMALL_MAX_NODES**2 // 4 + 1 if self._lazy else MAX_SMALL_ENTRIES
+        if self.dims >= MIN_PRODUCT_DIMS and not self._metric.is_cityblock:
+            limit = min(limit, _MIN_PRODUCT_TERMS // self.dims)
+        limit = min(limit, _MAX_SMALL_TERMS // self.dims)
+        if count == 1:
+            return self.x.size.item() * self.y.size.item() < limit
+        return self.sources * self.sinks < limit
+
+    def is_worth_examining(self, nodes: int) -> bool:
+        return nodes > thresholds.SMALL_MAX_NODES
+
+    def matrices(self, first: int, stop: int) -> Floats:
+        assert self._metric is not None
+        if self._kernel_points is None:
+            embed = self._distance.for_kernel
+            self._kernel_points = in_one_type(embed(self._x.values), embed(self._y.values))
+        x = Packed(self._kernel_points[0], self._x.first[first:stop], self._x.size[first:stop])
+        y = Packed(self._kernel_points[1], self._y.first[first:stop], self._y.size[first:stop])
+        costs = np.empty(sum(map(operator.mul, x.size.tolist(), y.size.tolist())))
+        fill_stack(self._metric, x, y, costs)
+        return costs
+
+    def coordinates(self, item: int) -> dict[str, Any]:
+        x, y = self.x.of(item), self.y.of(item)
+        dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
+        return {"x": x.astype(dtype), "y": y.astype(dtype)}
+
+    def packed_coordinates(self, count: int) -> dict[str, Any]:
+        return {"x": self.x.stacked(), "y": self.y.stacked()}
+
+
+def two_clouds(
+    x: Any,
+    y: Any,
+    distance: Distance,
+    lazy: bool | None = None,
+    names: tuple[str, str] = ("X_a", "X_b"),
+) -> Clouds:
+    """The geometry of a single problem."""
+    return Clouds(
+        shared_points(names[0], x), shared_points(names[1], y), distance, lazy=lazy, names=names
+    )

@@ -1,0 +1,66 @@
+"""Costs that are given as a `GridCost`."""
+
+from functools import cached_property
+from typing import Any
+
+from otexact.arrays.backend import Backend, Term
+from otexact.arrays.metrics import read_distance
+from otexact.arrays.precision import flat_float64
+from otexact.arrays.validation import require_side
+from otexact.compiled.arrays import Floats
+from otexact.costs.base import Cost
+from otexact.costs.grid.cost import SeparableCost
+from otexact.costs.grid.lattice import Lattice
+from otexact.costs.points.tree_cost import TreeCost
+from otexact.geometry.base import MAX_SMALL_ENTRIES, PlanArcs, SharedCost
+from otexact.geometry.grid_cost import GridCost, axes_of, pixel_counts
+
+# The c-transform adds the axes' costs in one float. Beyond this ratio between two spacings, that
+# would round the finer axis away.
+_MAX_ANISOTROPY = 1e3
+# Writing out this many entries takes as long as setting up one item on the general path.
+_ENTRIES_PER_ITEM = 2**17
+
+
+class Grid(SharedCost):
+    is_checked = True
+
+    def __init__(self, grid: GridCost) -> None:
+        self._grid = grid
+        self.given = (grid,)
+        self.sources, self.sinks = pixel_counts(grid)
+        require_side("the grid", self.sources + self.sinks, "pixels on its two sides")
+
+    def _build_cost(self, threads: int) -> Cost:
+        grid, metric = self._grid, read_distance(self._grid.metric).kernel
+        assert metric is not None
+        sources, sinks = (Lattice(axes) for axes in axes_of(grid))
+        is_separable = metric.exponent == 1
+        if is_separable and max(grid.spacing) <= _MAX_ANISOTROPY * min(grid.spacing):
+            return SeparableCost(sources, sinks, metric.is_cityblock)
+        return TreeCost(sources.points, sinks.points, metric, threads)
+
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+        return []  # A `GridCost` holds only plain numbers.
+
+    def fits_small_kernel(self, count: int) -> bool:
+        is_sorted = count == 1 and max(self._grid.shape) == self.sources
+        max_entries = min(count * _ENTRIES_PER_ITEM, MAX_SMALL_ENTRIES)
+        return not is_sorted and self.sources * self.sinks <= max_entries
+
+    @cached_property
+    def _entries(self) -> Floats:
+        return flat_float64(self.cost().rows(0, self.sources))
+
+    def matrices(self, first: int, stop: int) -> Floats:
+        return self._entries
+
+    def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._grid.shape, self._grid.target_shape
+
+    def coordinates(self, item: int) -> dict[str, Any]:
+        x_axes, y_axes = axes_of(self._grid)
+        return {"x_axes": x_axes, "y_axes": y_axes}
+
+    def packed_coordinates(self, count: int) -> dict[str, Any]:
+        return {name: [axes] * count for name, axes in self.coordinates(0).items()}

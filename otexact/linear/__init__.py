@@ -1,0 +1,1 @@
+"""The linear transport solve, from the user's arguments to the results."""

@@ -1,0 +1,154 @@
+"""The gradient of a linear solve's values by its inputs, for any backend that differentiates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.arrays.backend import Backend, Gradient, Term
+from otexact.arrays.gradients import Entries, NoDerivative, Pick, RescaledWeights
+from otexact.arrays.kinds import ndim_of
+from otexact.arrays.types import Array
+from otexact.compiled.arrays import Integers
+from otexact.engine.flat_batch import ranges
+from otexact.geometry.base import PlanArcs
+from otexact.linear.batch import Batch
+from otexact.linear.inputs import Inputs
+from otexact.linear.options import Options
+from otexact.linear.solutions import Solutions
+from otexact.linear.weights import Weights
+from otexact.methods.registry import METHODS
+
+_LINEAR_VALUE_BY_WEIGHTS = (
+    "value_linear has no gradient by the weights under total variation; differentiate value, or "
+    "detach the weights"
+)
+
+
+class Tracked(NamedTuple):
+    """Which inputs a derivative may be asked for by."""
+
+    costs: bool
+    weights: bool
+    mass: bool
+    prices: bool
+
+
+class Coefficients(NamedTuple):
+    """The derivatives of the values by the inputs other than the costs, where those are tracked."""
+
+    by_a: Array = None
+    by_b: Array = None
+    by_mass: Array = None
+    by_prices: Array = None
+
+
+def tracked_inputs(backend: Backend, inputs: Inputs, options: Options) -> Tracked:
+    is_tracked = backend.is_tracked
+    return Tracked(
+        any(map(is_tracked, inputs.costs)),
+        is_tracked(inputs.a) or is_tracked(inputs.b),
+        options.mass is not None and is_tracked(inputs.options["mass"]),
+        options.tv_prices is not None and is_tracked(inputs.options["unbalanced"]),
+    )
+
+
+def coefficients_of(solutions: Solutions, tracked: Tracked) -> Coefficients:
+    by_a, by_b = solutions.weight_gradients() if tracked.weights else (None, None)
+    return Coefficients(
+        by_a,
+        by_b,
+        solutions.mass_gradients() if tracked.mass else None,
+        solutions.price_gradients().ravel() if tracked.prices else None,
+    )
+
+
+def gives_vertices(options: Options) -> bool:
+    return METHODS[options.method].gives_vertex and not options.may_stop_early
+
+
+def max_arcs(options: Options, m: Any, n: Any) -> Any:
+    """The most arcs that a plan can have, for outputs whose sizes are fixed before the solve."""
+    if not METHODS[options.method].gives_vertex:
+        return m * n
+    # A plan that was stopped early is a forest plus the arcs that complete it.
+    return 2 * (m + n) if options.may_stop_early else m + n
+
+
+def weight_terms(a: Entries | None, b: Entries | None, options: Options) -> list[Term]:
+    """The terms of the two weights. Both must be given if `b` is rescaled."""
+    if options.rescales and a is not None and b is not None:
+        return [RescaledWeights(a, b)]
+    return [side for side in (a, b) if side is not None]
+
+
+class Derivatives(NamedTuple):
+    """Builds the gradients of a batch's values. Under JAX, the batch holds only placeholders."""
+
+    backend: Backend
+    inputs: Inputs
+    batch: Batch
+    #: None unless the costs are tracked.
+    arcs: PlanArcs | None
+    coefficients: Coefficients
+
+    def of_value(self) -> Gradient:
+        by_costs, by_masses = self._cost_terms(), self._weight_terms()
+        _, _, by_mass, by_prices = self.coefficients
+        if by_mass is not None:
+            by_masses.append(self._option_term("mass", [0], by_mass))
+        if by_prices is not None:
+            prices = self.inputs.options["unbalanced"]
+            last = len(prices) - 1 if ndim_of(prices) else 0
+            by_costs.append(self._option_term("unbalanced", [0, last], by_prices))
+        return Gradient(by_costs, by_masses)
+
+    def of_linear_value(self) -> Gradient:
+        """Under total variation. The potentials are the derivatives of the whole value only."""
+        terms = self._cost_terms()
+        if self.coefficients.by_a is not None:
+            weights = self.inputs.a, self.inputs.b
+            terms.append(NoDerivative(weights, _LINEAR_VALUE_BY_WEIGHTS, is_deferred=True))
+        return Gradient(terms)
+
+    def _items(self, sizes: Integers | int) -> Integers | None:
+        return None if self.batch.is_single else np.arange(self.batch.count).repeat(sizes)
+
+    def _cost_terms(self) -> list[Term]:
+        if self.arcs is None:
+            return []
+        return self.batch.geometry.cost_terms(self.backend, self.inputs.costs, self.arcs)
+
+    def _option_term(self, name: str, indices: list[int], coefficients: Array) -> Entries:
+        """Every item shares the entries `indices` of the option."""
+        pick = Pick(self.inputs.options[name], np.tile(indices, self.batch.count))
+        return Entries([pick], coefficients, self._items(len(indices)))
+
+    def _weight_terms(self) -> list[Term]:
+        by_a, by_b, _, _ = self.coefficients
+        if by_a is None:
+            return []
+        batch, items = self.batch, self.batch.flat.items
+        a = self._side_term(self.inputs.a, batch.a, items["sources"], by_a)
+        b = self._side_term(self.inputs.b, batch.b, items["sinks"], by_b)
+        return weight_terms(a, b, batch.options)
+
+    def _side_term(
+        self, given: Any, weights: Weights, sizes: Integers, by: Array
+    ) -> Entries | None:
+        is_tracked = self.backend.is_tracked
+        if not (is_tracked(given) or self.batch.options.rescales):
+            return None
+        first = np.broadcast_to(weights.first, len(sizes))
+        is_listed = isinstance(given, (list, tuple)) and isinstance(weights.first, np.ndarray)
+        if not is_tracked(given):
+            picks = [Pick(weights.values[ranges(first, sizes)])]
+        elif is_listed:
+            parts = zip(given, first, sizes, strict=True)
+            picks = [
+                Pick(x if is_tracked(x) else weights.values[at : at + size])
+                for x, at, size in parts
+            ]
+        else:
+            is_whole = len(weights.values) == sizes.sum()
+            picks = [Pick(given, None if is_whole else ranges(first, sizes))]
+        return Entries(picks, by, self._items(sizes))

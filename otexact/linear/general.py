@@ -1,0 +1,168 @@
+"""The general path: solve one item of a batch, by any method and with any option."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.compiled.threads import OutOfTime, deadline
+from otexact.costs.base import Cost
+from otexact.costs.negated import negated
+from otexact.engine import duals
+from otexact.engine.budget import Bar, Budget
+from otexact.engine.flat_batch import Outputs, centre, dual_slots
+from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.reductions.partial import partial_bound
+from otexact.engine.reductions.total_variation import TvPrices, solve_total_variation
+from otexact.errors import InvalidInputError
+from otexact.geometry.base import Access, CostScale
+from otexact.linear.batch import Batch
+from otexact.linear.options import Options
+from otexact.linear.starts import start_for
+from otexact.linear.workers import executor_factory
+from otexact.methods.registry import METHODS, run_method
+
+# Screening solves the problem more than once, so it supports only options that change no result.
+_SCREENING_OPTIONS = frozenset({"progress", "n_threads", "check_marginals"})
+
+
+class Extras(NamedTuple):
+    """The results of an item on the general path that the batch's output arrays have no room for.
+
+    Values are in the solver's scale, and negated when maximising.
+    """
+
+    plan: Plan
+    method: str
+    finished: bool
+    lower_bound: float
+    log: dict[str, Any]
+    scale: CostScale
+    #: In a partial transport: the mass that moved, and the value's derivative by it.
+    moved: float | None
+    by_mass: float
+    #: Under total variation: the value without its penalties.
+    linear_value: float | None
+
+
+def access_for(options: Options) -> Access:
+    return Access(
+        threads=options.n_threads,
+        executors=executor_factory,
+        reads_whole_rows=options.maximize or METHODS[options.method].reads_whole_rows,
+        maximizes=options.maximize,
+        may_sort=options.method == "auto",
+        may_screen=options.are_within(_SCREENING_OPTIONS),
+    )
+
+
+def solve_item(
+    batch: Batch, item: int, out: Outputs, was_declined: bool, bar: Bar | None
+) -> Extras:
+    """Check and solve an item. Writes its outcome, and the duals that are wanted, to `out`."""
+    options, masses = batch.options, batch.masses(item)
+    budget = Budget(options.max_iter, options.time_limit, bar, options.n_threads)
+    # If the kernel declined the weights for their totals, it may well take the balanced ones.
+    was_declined &= masses.tolerance == batch.flat.tolerance and options.check_marginals
+
+    def problem_for(cost: Cost) -> Problem:
+        signed = negated(cost) if options.maximize else cost
+        return Problem(masses.a, masses.b, signed, masses.tolerance, was_declined=was_declined)
+
+    def solver(cost: Cost, scale: CostScale) -> Solution:
+        start, method_options = start_for(batch, item, scale), dict(options.method_options)
+        if isinstance(method_options.get("delta"), float | int) and scale.factor != 1:
+            method_options["delta"] /= scale.factor
+        run = partial(run_method, options.method, method_options, budget, masses.moved)
+        with np.errstate(over="ignore"):
+            if options.tv_prices is None:
+                return run(problem_for(cost), start)
+            prices = _scaled_prices(options.tv_prices, scale)
+            return solve_total_variation(problem_for(cost), prices, run, start)
+
+    with deadline(budget.hard_deadline):
+        solution, cost, scale = batch.geometry.solve(item, access_for(options), solver)
+        if not math.isfinite(solution.value):
+            raise InvalidInputError(
+                "M: the plan's cost overflows; scale the costs or the weights down"
+            )
+        writer = _DualWriter(batch, item, problem_for(cost), masses.moved, out)
+        bound = writer.write_in_time(solution)
+    out.outcomes["value"][item], out.outcomes["iterations"][item] = solution.value, solution.n_iter
+    # The offset is paid for each unit that moves.
+    offset = -scale.offset if options.maximize else scale.offset
+    if len(out.gradients) and options.mass == "min":
+        by_a, by_b = dual_slots(batch.flat, item, out.gradients)
+        by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
+        by_lighter += offset
+    return Extras(
+        plan=solution.plan,
+        method=solution.method,
+        finished=solution.finished,
+        lower_bound=bound,
+        log=solution.log,
+        scale=scale,
+        moved=masses.moved,
+        by_mass=0.0 if masses.moved is None else duals.mass_gradient(solution) + offset,
+        linear_value=solution.linear_value,
+    )
+
+
+def _scaled_prices(prices: TvPrices, scale: CostScale) -> TvPrices:
+    if scale.offset or not 0 < scale.factor < math.inf:
+        raise InvalidInputError(
+            "unbalanced needs costs that float64 can hold; convert or rescale them first"
+        )
+    return prices[0] / scale.factor, prices[1] / scale.factor
+
+
+class _DualWriter(NamedTuple):
+    """Writes an item's potentials and gradients to `out`, if they are wanted there."""
+
+    batch: Batch
+    item: int
+    problem: Problem
+    moved: float | None
+    out: Outputs
+
+    def write_in_time(self, solution: Solution) -> float:
+        """Returns the lower bound. With no time for a pass over the costs, it is a rough one."""
+        if solution.lower_bound != -math.inf:
+            with suppress(OutOfTime):
+                return self._write(solution)
+        a, b, cost = self.problem.a, self.problem.b, self.problem.cost
+        if solution.ceilings is None:
+            b = b * (a.sum() / b.sum())
+            solution.u, solution.v = cost.rough_potentials(a, b)
+        else:
+            half = cost.cost_range()[0] / 2
+            solution.u, solution.v = (np.minimum(ceiling, half) for ceiling in solution.ceilings)
+        solution.finished = False
+        if solution.u.min() == -math.inf:
+            u, v = dual_slots(self.batch.flat, self.item, self.out.potentials)
+            u[:], v[:] = -math.inf, 0.0
+            return -math.inf
+        if self.moved is None:
+            solution.lower_bound = float(a @ solution.u + b @ solution.v)
+        else:
+            solution.lower_bound = partial_bound(
+                a, self.problem.b, solution.u, solution.v, self.moved
+            )
+        return self._write(solution)
+
+    def _write(self, solution: Solution) -> float:
+        batch, item, problem, moved, out = self
+        bound = solution.value if solution.lower_bound is None else solution.lower_bound
+        if len(out.potentials):
+            u, v = dual_slots(batch.flat, item, out.potentials)
+            u[:], v[:] = duals.all_potentials(problem, solution, moved is not None)
+            if solution.lower_bound is not None and moved is not None:
+                bound = partial_bound(problem.a, problem.b, u, v, moved)
+            if solution.ceilings is None:
+                centre(u, v, problem.a, problem.b)
+        if len(out.gradients):
+            by_a, by_b = dual_slots(batch.flat, item, out.gradients)
+            by_a[:], by_b[:] = duals.weight_gradients(problem, solution, batch.options.mass)
+        return bound

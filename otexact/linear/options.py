@@ -1,0 +1,164 @@
+"""The options that every linear solve takes.
+
+To add one, give it a field in `Options`, an entry in `_READERS`, and a key in one of the typed
+dictionaries. It then reaches only the general path, until a quicker route lists it as supported.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from otexact.arrays.kinds import ndim_of
+from otexact.arrays.scalars import at_least, positive, thread_count
+from otexact.arrays.types import ArrayInput, ScalarInput
+from otexact.engine.budget import UNLIMITED
+from otexact.engine.reductions.total_variation import TvPrices
+from otexact.errors import InvalidInputError
+from otexact.methods.registry import MethodName, MethodOptions, check_method
+
+Potentials: TypeAlias = (
+    tuple[ArrayInput[Any, Any], ArrayInput[Any, Any]] | Sequence[ArrayInput[Any, Any]]
+)
+Mass: TypeAlias = ScalarInput | Literal["min"]
+Threads: TypeAlias = int | Literal["max"]
+
+
+# A typed dictionary may not repeat a keyword that a function's signature names. So the keywords
+# come in layers, and each solver takes the largest layer that its own signature allows.
+class BaseOptions(MethodOptions, total=False):
+    unbalanced: ScalarInput | ArrayInput[Any, Any] | None
+    unbalanced_type: Literal["TV", "KL", "L2", "tv", "kl", "l2"] | None
+    n_threads: Threads | None
+
+
+class ProblemOptions(BaseOptions, total=False):
+    max_iter: float | None
+    time_limit: float | None
+    warm_start: Any
+    maximize: bool | None
+    mass: Mass | None
+
+
+class EmdOptions(ProblemOptions, total=False):
+    progress: bool | None
+
+
+class SolveOptions(EmdOptions, total=False):
+    """All the keywords of a linear solve, as `otexact.solve` describes them."""
+
+    method: MethodName | None
+    potentials_init: Potentials | None
+    check_marginals: bool | None
+
+
+class Options(NamedTuple):
+    """The checked form of `SolveOptions`."""
+
+    method: str = "auto"
+    max_iter: int = UNLIMITED
+    time_limit: float | None = None
+    potentials_init: Any = None
+    warm_start: Any = None
+    maximize: bool = False
+    mass: float | str | None = None
+    progress: bool = False
+    n_threads: int = 1
+    check_marginals: bool = True
+    #: From `unbalanced` and `unbalanced_type`.
+    tv_prices: TvPrices | None = None
+    #: The method's own options, as pairs of name and value.
+    method_options: tuple[tuple[str, Any], ...] = ()
+
+    def are_within(self, supported: frozenset[str]) -> bool:
+        """Whether every option that differs from its default is among `supported`."""
+        return self is DEFAULTS or all(
+            value is default or name in supported or (default is not None and value == default)
+            for name, value, default in zip(self._fields, self, DEFAULTS, strict=True)
+        )
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the plan must meet both marginals."""
+        return self.mass is None and self.tv_prices is None
+
+    @property
+    def rescales(self) -> bool:
+        """Whether `b` is scaled to the total of `a`, however far apart they are."""
+        return self.is_full and not self.check_marginals
+
+    @property
+    def may_stop_early(self) -> bool:
+        return self.max_iter < UNLIMITED or self.time_limit is not None
+
+
+DEFAULTS = Options()
+_DEFAULT_VALUES = Options._field_defaults
+
+
+def _iteration_cap(given: Any) -> int:
+    """As in POT, 0 means no cap."""
+    cap = at_least("numItermax (max_iter)", given, 0)
+    return math.ceil(cap) if 0 < cap < UNLIMITED else UNLIMITED
+
+
+def _mass(given: Any) -> float | str:
+    is_min = isinstance(given, str) and given == "min"
+    return given if is_min else positive("mass, if it is not 'min',", given)
+
+
+def _checked_later(given: Any) -> Any:
+    return given
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "method": _checked_later,
+    "max_iter": _iteration_cap,
+    "time_limit": lambda given: at_least("time_limit", given, 0),
+    "potentials_init": _checked_later,
+    "warm_start": _checked_later,
+    "maximize": bool,
+    "mass": _mass,
+    "progress": bool,
+    "n_threads": lambda given: thread_count("numThreads (n_threads)", given),
+    "check_marginals": bool,
+}
+#: The keywords of every solve, besides those of its method.
+KEYWORDS = (*_READERS, "unbalanced", "unbalanced_type")
+
+
+def without_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    """None also stands for the default, except for an unknown keyword, which must be reported."""
+    return {
+        name: value
+        for name, value in given.items()
+        if not (value is _DEFAULT_VALUES.get(name) or value is None) or name not in KEYWORDS
+    }
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    """Check the keywords that a user gave."""
+    if not given or not (given := without_defaults(given)):
+        return DEFAULTS
+    checked = {name: _READERS[name](value) for name, value in given.items() if name in _READERS}
+    of_method = {name: value for name, value in given.items() if name not in KEYWORDS}
+    check_method(checked.get("method", "auto"), of_method, KEYWORDS)
+    if "unbalanced" in given:
+        if "mass" in checked or checked.get("maximize"):
+            raise InvalidInputError("unbalanced cannot be combined with mass or maximize")
+        checked["tv_prices"] = _tv_prices(given["unbalanced"], given.get("unbalanced_type"))
+    return Options(**checked, method_options=tuple(of_method.items()))
+
+
+def is_total_variation(kind: Any) -> bool:
+    return isinstance(kind, str) and kind.lower() == "tv"
+
+
+def _tv_prices(prices: Any, kind: Any) -> TvPrices | None:
+    """None if both are infinite, since the problem is then balanced."""
+    if not is_total_variation(kind):
+        raise InvalidInputError(f"unbalanced needs unbalanced_type='TV' here, not {kind!r}")
+    pair = list(prices) if ndim_of(prices) else [prices]
+    if len(pair) not in (1, 2):
+        raise InvalidInputError(f"unbalanced must be one or two numbers, not {prices!r}")
+    price_a, price_b = at_least("unbalanced", pair[0], 0), at_least("unbalanced", pair[-1], 0)
+    return (price_a, price_b) if min(price_a, price_b) < math.inf else None

@@ -1,0 +1,78 @@
+"""The solution that a `Result` holds in numpy, and how it is stored in pickles."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.arrays.types import Array
+from otexact.compiled.arrays import Floats
+from otexact.engine.problem import Plan
+from otexact.errors import InvalidInputError
+
+#: The version of a pickled result's state.
+FORMAT = 1
+
+
+class Record(NamedTuple):
+    plan: Plan
+    u: Floats
+    v: Floats
+    #: An empty array of the library and the dtype that results are returned in.
+    like: Array
+    #: "x" and "y" for clouds, "x_axes" and "y_axes" for grids, and otherwise nothing.
+    coordinates: dict[str, Any]
+    maximize: bool = False
+    #: The mass that a partial transport moved.
+    mass: float | None = None
+    tv_prices: tuple[float, float] | None = None
+    #: The "linear" and "quad" terms of a value that is not just the plan's cost.
+    terms: dict[str, Array] | None = None
+
+    @property
+    def is_grid(self) -> bool:
+        return "x_axes" in self.coordinates
+
+    def points(self, side: str) -> Floats:
+        """The positions of the sources if `side` is "x", and of the sinks if it is "y"."""
+        if not self.coordinates:
+            raise InvalidInputError(
+                "this result has no coordinates: use solve_sample, solve_grid or a GridCost"
+            )
+        if not self.is_grid:
+            return self.coordinates[side].astype(np.float64, copy=False)
+        axes = self.coordinates[f"{side}_axes"]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+    def to_state(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names no private class."""
+        state = {
+            "_arcs": tuple(self.plan),
+            "_duals": (self.u, self.v),
+            "_like": self.like,
+            "_geometry": self.coordinates,
+            "_maximize": self.maximize,
+            "_mass": self.mass,
+        }
+        optional = {"_penalties": self.tv_prices, "_terms": self.terms}
+        return state | {key: value for key, value in optional.items() if value is not None}
+
+
+def pop_record(state: dict[str, Any]) -> Record:
+    """Take the entries that `Record.to_state` wrote out of `state`."""
+    u, v = state.pop("_duals")
+    return Record(
+        Plan(*state.pop("_arcs")),
+        u,
+        v,
+        like=state.pop("_like"),
+        coordinates=state.pop("_geometry"),
+        maximize=state.pop("_maximize"),
+        mass=state.pop("_mass"),
+        tv_prices=state.pop("_penalties", None),
+        terms=state.pop("_terms", None),
+    )
+
+
+def require_known_format(state: dict[str, Any]) -> None:
+    if state["_format"] > FORMAT:
+        raise ValueError("this result was stored by a newer otexact; upgrade to open it")

@@ -1,0 +1,244 @@
+"""What a solve returns."""
+
+import itertools
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from otexact.arrays.backend import Backend
+from otexact.arrays.libraries import backend_like
+from otexact.arrays.types import Array, ArrayInput
+from otexact.arrays.validation import read_numbers
+from otexact.compiled.arrays import Floats
+from otexact.errors import InvalidInputError
+from otexact.linear.record import FORMAT, Record, pop_record, require_known_format
+
+CONVERGED = "Converged"
+STOPPED = "numItermax reached before optimality. Try to increase numItermax."
+
+#: The types of a result's arrays, and of its single values.
+Arrays = TypeVar("Arrays", covariant=True)
+Values = TypeVar("Values", covariant=True)
+
+
+def result_code(is_finished: Array) -> Array:
+    """POT's: 1 for a solve that ran to its end, and 3 for one that was stopped."""
+    return 3 - 2 * is_finished
+
+
+def status_entries(is_finished: bool) -> dict[str, Any]:
+    """How POT's logs say whether a solve ran to its end."""
+    return {"warning": None if is_finished else STOPPED, "result_code": result_code(is_finished)}
+
+
+class Result(Generic[Arrays, Values]):
+    """A transport plan with its proof of optimality. The names follow POT's `OTResult`.
+
+    Attributes
+    ----------
+    value : float or tensor
+        The cost of the plan, with any penalties, and with no root taken.
+    lower_bound : float
+        No plan costs less. It equals `value` after an exact solve that ran to its end.
+    status : str
+        "Converged", or POT's warning if a cap or a time limit stopped the solve.
+    method : str
+        The method that ran.
+    n_iter : int
+        The iterations made: pivots, for the most part.
+    log : dict
+        Counts that are particular to the method.
+    shape : (int, int)
+        The number of sources and of sinks.
+    """
+
+    __module__ = "otexact"
+    lazy_plan = None
+
+    def __init__(
+        self,
+        value: Values,
+        record: Record,
+        *,
+        lower_bound: float,
+        method: str,
+        n_iter: int,
+        status: str = CONVERGED,
+        log: dict[str, Any] | None = None,
+    ) -> None:
+        """Private: results come from the solve functions."""
+        self.value = value
+        self.lower_bound = lower_bound
+        self.status = status
+        self.method = method
+        self.n_iter = n_iter
+        self.log = log or {}
+        self.shape = len(record.u), len(record.v)
+        self._record = record
+        self._dense: Array = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), **self._record.to_state(), "_dense": None, "_format": FORMAT}
+        del state["_record"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_known_format(state)
+        vars(self).update(state)
+        self._record = pop_record(vars(self))
+
+    def __repr__(self) -> str:
+        shown = ("value", "shape", "method", "status")
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_like(self._record.like)
+
+    @property
+    def value_linear(self) -> Values:
+        """The cost of the plan: `value` without any penalties or quadratic term."""
+        return (self._record.terms or {}).get("linear", self.value)
+
+    @property
+    def value_quad(self) -> Values | None:
+        """The Gromov-Wasserstein term of `value`, or None."""
+        return (self._record.terms or {}).get("quad")
+
+    @property
+    def plan(self) -> Arrays:
+        """The dense (m, n) plan, built on first request."""
+        if self._dense is None:
+            self._dense = self._backend.dense(self._record.plan, self.shape)
+        return self._dense
+
+    @property
+    def sparse_plan(self) -> Any:
+        """The plan as a SciPy CSR array, or as a torch COO tensor."""
+        plan = self._backend.sparse(self._record.plan, self.shape)
+        return plan.tocsr() if hasattr(plan, "tocsr") else plan
+
+    @property
+    def potential_a(self) -> Arrays:
+        """u, the potentials of the sources."""
+        return self._backend.array(self._record.u)
+
+    @property
+    def potential_b(self) -> Arrays:
+        """v, the potentials of the sinks."""
+        return self._backend.array(self._record.v)
+
+    @property
+    def potentials(self) -> tuple[Arrays, Arrays]:
+        """(u, v), with u[i] + v[j] <= M[i, j] on every arc; >= if the cost was maximised."""
+        return self.potential_a, self.potential_b
+
+    def _marginal(self, axis: int) -> Arrays:
+        plan = self._record.plan
+        sums = np.bincount(plan[:2][axis], plan.mass, self.shape[axis])
+        return self._backend.array(sums.astype(np.float64, copy=False))
+
+    @property
+    def marginal_a(self) -> Arrays:
+        """The plan's row sums."""
+        return self._marginal(0)
+
+    @property
+    def marginal_b(self) -> Arrays:
+        """The plan's column sums."""
+        return self._marginal(1)
+
+    @property
+    def marginals(self) -> tuple[Arrays, Arrays]:
+        """The plan's row sums and column sums."""
+        return self.marginal_a, self.marginal_b
+
+    @property
+    def permutation(self) -> Any:
+        """The sink of each source, if the plan pairs them all one to one; else None."""
+        (rows, columns, _), (m, n) = self._record.plan, self.shape
+        if not m == n == len(rows) == len(np.unique(rows)) == len(np.unique(columns)):
+            return None
+        return self._backend.integers(columns[np.argsort(rows)])
+
+    def barycentric_map(self, targets: ArrayInput[Any, Any] | None = None) -> Arrays:
+        """The mean position to which each source sends its mass.
+
+        Parameters
+        ----------
+        targets : (n, d) array, optional
+            The sinks' positions, or any other features of theirs. The default is the points or
+            pixels that were solved.
+
+        Returns
+        -------
+        (m, d) array
+            For a grid, its shape followed by d. A source that sends nothing stays where it is, or
+            gets NaN if `targets` is given.
+        """
+        record, (m, n) = self._record, self.shape
+        rows, columns, mass = record.plan
+        y = record.points("y") if targets is None else read_numbers("targets", targets)
+        if y.ndim != 2 or len(y) != n:
+            raise InvalidInputError(f"targets must have shape ({n}, d), not {y.shape}")
+        mapped = record.points("x").copy() if targets is None else np.full((m, y.shape[1]), np.nan)
+        mapped[rows] = 0.0
+        shares = mass / np.bincount(rows, mass)[rows]
+        np.add.at(mapped, rows, shares[:, None] * y[columns])
+        shape = [len(axis) for axis in record.coordinates.get("x_axes", ())] or [m]
+        return self._backend.array(mapped.reshape(*shape, -1))
+
+    def _displaced(self, t: float) -> Floats:
+        if not 0 <= t <= 1:
+            raise InvalidInputError(f"t must be between 0 and 1, not {t}")
+        record, (rows, columns, _) = self._record, self._record.plan
+        return (1 - t) * record.points("x")[rows] + t * record.points("y")[columns]
+
+    def interpolate(self, t: float) -> tuple[Arrays, Arrays]:
+        """Move the mass of each arc part of the way: the displacement interpolation.
+
+        Parameters
+        ----------
+        t : float
+            From 0, at the sources, to 1, at the sinks.
+
+        Returns
+        -------
+        points, masses : (k, d) and (k,) arrays
+            One point for each arc of the plan.
+        """
+        array = self._backend.array
+        return array(self._displaced(t)), array(self._record.plan.mass.copy())
+
+    def interpolate_image(self, t: float) -> Arrays:
+        """`interpolate` for a grid problem, as an image.
+
+        Parameters
+        ----------
+        t : float
+            From 0, at the sources, to 1, at the sinks.
+
+        Returns
+        -------
+        array with the shape of the sources' grid
+            Each moving mass is shared among its nearest pixels.
+        """
+        if not self._record.is_grid:
+            raise InvalidInputError("interpolate_image needs a grid problem; use interpolate")
+        axes, points = self._record.coordinates["x_axes"], self._displaced(t)
+        places = [
+            np.interp(points[:, k], axis, np.arange(len(axis))) for k, axis in enumerate(axes)
+        ]
+        image = np.zeros([len(axis) for axis in axes])
+        for corner in itertools.product((np.floor, np.ceil), repeat=len(axes)):
+            pixels, mass = [], self._record.plan.mass
+            for rounded, place in zip(corner, places, strict=True):
+                pixels.append(rounded(place).astype(np.int64))
+                mass = mass * (1 - place % 1 if rounded is np.floor else place % 1)
+            np.add.at(image, tuple(pixels), mass)
+        return self._backend.array(image)
+
+
+def record_of(result: Result[Any, Any]) -> Record:
+    """How the rest of the package reads a result's solution."""
+    return result._record

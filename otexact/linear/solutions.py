@@ -1,0 +1,199 @@
+"""The solutions of a batch in numpy, converted to the user's scale and sign."""
+
+from typing import Any
+
+import numpy as np
+
+from otexact.compiled.arrays import Floats, Integers
+from otexact.engine.flat_batch import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
+from otexact.engine.problem import Plan, joined
+from otexact.engine.reductions.total_variation import tv_penalty
+from otexact.linear.batch import Batch
+from otexact.linear.general import Extras
+
+
+def _scaled(x: Any, factor: float) -> Any:
+    """Zero stays zero, even though the factor may be negative or infinite."""
+    if factor == 1:
+        return x
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(x == 0, 0.0, x * factor)
+
+
+class Solutions:
+    """`out` holds every item as the solver saw it: as a minimisation, in its own scale."""
+
+    def __init__(self, batch: Batch, out: Outputs) -> None:
+        self.batch = batch
+        self.out = out
+        self._sign = -1.0 if batch.options.maximize else 1.0
+        #: By item, for those that took the general path.
+        self.extras: dict[int, Extras] = {}
+
+    def add(self, extras: dict[int, Extras]) -> None:
+        """Take in the items of the general path.
+
+        Their plans go after all the slots, since a plan that is not a vertex would not fit its own.
+        """
+        self.extras, out = extras, self.out
+        if not len(out.mass):
+            return
+        plans = [] if len(extras) == self.batch.count else [Plan(out.rows, out.columns, out.mass)]
+        first = len(out.mass) if plans else 0
+        for item, extra in extras.items():
+            outcome = out.outcomes[item]
+            outcome["first_arc"], outcome["arcs"] = first, len(extra.plan.mass)
+            first += len(extra.plan.mass)
+            plans.append(extra.plan)
+        rows, columns, mass = joined(*plans)
+        self.out = out._replace(rows=rows, columns=columns, mass=mass)
+
+    def _factor(self, item: int) -> float:
+        return self._sign * self.extras[item].scale.factor if item in self.extras else self._sign
+
+    def _offset_cost(self, item: int) -> float:
+        """What the offset that was subtracted from the costs adds to an item's value."""
+        extra = self.extras.get(item)
+        return extra.scale.offset * float(extra.plan.mass.sum()) if extra else 0.0
+
+    def value(self, item: int) -> float:
+        value = self.out.outcomes.item(item)[0]
+        if item not in self.extras:
+            return value and self._sign * value
+        return (value and value * self._factor(item)) + self._offset_cost(item)
+
+    def values(self) -> Floats:
+        values = _scaled(self.out.outcomes["value"].copy(), self._sign)
+        for item in self.extras:
+            values[item] = self.value(item)
+        return values
+
+    def linear_value(self, item: int) -> float:
+        """The cost of the plan, without any penalties."""
+        value = self.extras[item].linear_value if item in self.extras else None
+        return self.value(item) if value is None else value and value * self._factor(item)
+
+    def roots(self, p: float) -> Floats:
+        """The values' p-th roots, which are finite even where a value overflows."""
+        values, lengths = self._unscaled_values(), np.ones(self.batch.count)
+        for item, extra in self.extras.items():
+            lengths[item] = extra.scale.length ** (extra.scale.degree / p)
+        return values ** (1 / p) * lengths
+
+    def _unscaled_values(self) -> Floats:
+        """In the user's sign, but the solver's scale. Only an unscaled cost has an offset."""
+        values = _scaled(self.out.outcomes["value"].copy(), self._sign)
+        for item in self.extras:
+            values[item] += self._offset_cost(item)
+        return values
+
+    def bound(self, item: int) -> float:
+        """The value that the potentials prove no plan can beat."""
+        if item not in self.extras:
+            return self.value(item)
+        bound = _scaled(self.extras[item].lower_bound, self._factor(item))
+        return float(bound) + self._offset_cost(item)
+
+    def is_finished(self, item: int) -> bool:
+        return item not in self.extras or self.extras[item].finished
+
+    def are_all_finished(self) -> bool:
+        return all(extra.finished for extra in self.extras.values())
+
+    def method(self, item: int) -> str:
+        if item in self.extras:
+            return self.extras[item].method
+        return METHOD_NAMES[self.out.outcomes.item(item)[1]]
+
+    def iterations(self, item: int) -> int:
+        return self.out.outcomes.item(item)[2]
+
+    def log(self, item: int) -> dict[str, Any]:
+        return self.extras[item].log if item in self.extras else {}
+
+    def plan(self, item: int) -> Plan:
+        _, _, _, first, count = self.out.outcomes.item(item)
+        out, arcs = self.out, slice(first, first + count)
+        return Plan(out.rows[arcs], out.columns[arcs], out.mass[arcs])
+
+    def arcs(
+        self,
+        first_rows: Integers | None = None,
+        first_columns: Integers | None = None,
+        counts: Integers | None = None,
+    ) -> BatchArcs:
+        """The arcs of all plans, item after item.
+
+        If given, item k's rows and columns are numbered from `first_rows[k]` and
+        `first_columns[k]`, and its plan is padded with massless arcs to `counts[k]`.
+        """
+        if first_rows is None or first_columns is None:
+            first_rows = first_columns = np.zeros(self.batch.count, np.int64)
+        counts = self.out.outcomes["arcs"].copy() if counts is None else counts
+        total = sum(counts.tolist())
+        arcs = BatchArcs(*(np.empty(total, kind) for kind in (np.int64, np.int64, np.int64, float)))
+        gather_arcs(self.out, first_rows, first_columns, counts, arcs)
+        return arcs
+
+    def potentials(self, item: int) -> tuple[Floats, Floats]:
+        m, n, _, _, first = self.batch.flat.items.item(item)
+        both = _scaled(self.out.potentials[first : first + m + n], self._factor(item))
+        if item in self.extras and (offset := self.extras[item].scale.offset):
+            # Shared between the sides in this ratio, the offset leaves the potentials centred.
+            a, b = (side.sum() for side in self.batch.masses(item)[:2])
+            both = both + offset * np.repeat([b, a], [m, n]) / (a + b)
+        return both[:m], both[m:]
+
+    def weight_gradients(self, *, of_logarithm: bool = False) -> tuple[Floats, Floats]:
+        """The derivatives of each item's value by its a, item after item; and those by its b.
+
+        Where `b` is rescaled, they are by the rescaled `b`. Those `of_logarithm` of the value have
+        no unit, so they never overflow.
+        """
+        items, values = self.batch.flat.items, self._sign * self._unscaled_values()
+        m, n, first = items["sources"], items["sinks"], items["first_slot"]
+        gradients = self.out.gradients.copy()
+        of_a, of_b = ranges(first, m), ranges(first + m, n)
+        if self.batch.options.rescales and len(items):
+            gradients[of_a] += self._uncentring(values, gradients[of_a], gradients[of_b]).repeat(m)
+        if of_logarithm:
+            gradients /= np.where(values == 0, np.inf, values).repeat(m + n)
+        else:
+            unscaled, gradients = gradients, _scaled(gradients, self._sign).copy()
+            for item in self.extras:
+                slots = slice(first[item], first[item] + m[item] + n[item])
+                gradients[slots] = _scaled(unscaled[slots], self._factor(item))
+        return gradients[of_a], gradients[of_b]
+
+    def _uncentring(self, values: Floats, by_a: Floats, by_b: Floats) -> Floats:
+        """For each item, what to add to `by_a` so that the weights times the gradients sum to the
+        value. A value with a rescaled `b` is defined for any total of `a`, and grows with it."""
+        flat = self.batch.flat
+
+        def mean_and_total(
+            gradients: Floats, weights: Floats, first: str, size: str
+        ) -> tuple[Floats, Floats]:
+            sizes = flat.items[size]
+            own, starts = weights[ranges(flat.items[first], sizes)], sizes.cumsum() - sizes
+            totals = np.add.reduceat(own, starts)
+            return np.add.reduceat(own * gradients, starts) / totals, totals
+
+        mean_a, supply = mean_and_total(by_a, flat.a, "first_a", "sources")
+        mean_b, _ = mean_and_total(by_b, flat.b, "first_b", "sinks")
+        return values / supply - mean_a - mean_b
+
+    def mass_gradients(self) -> Floats:
+        """The derivative of each item's value by the option `mass`."""
+        gradients = np.zeros(self.batch.count)
+        for item, extra in self.extras.items():
+            gradients[item] = _scaled(extra.by_mass, self._factor(item))
+        return gradients
+
+    def price_gradients(self) -> Floats:
+        """(items, 2): by how much each plan misses `a`, and `b`. These are the derivatives of its
+        value by the two prices of total variation."""
+        gradients = np.zeros((self.batch.count, 2))
+        for item, extra in self.extras.items():
+            a, b, _, _ = self.batch.masses(item)
+            gradients[item] = [tv_penalty(extra.plan, a, b, unit) for unit in ((1, 0), (0, 1))]
+        return gradients

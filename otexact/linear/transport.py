@@ -1,0 +1,154 @@
+"""A solved batch in the user's array library, as the public functions return its parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from otexact.arrays.backend import AutodiffBackend, Backend
+from otexact.arrays.types import Array
+from otexact.engine.flat_batch import AUCTION, SORTING, Wanted
+from otexact.engine.problem import Plan
+from otexact.geometry.base import PlanArcs
+from otexact.linear.batch import Batch
+from otexact.linear.batch_result import BatchResult
+from otexact.linear.derivatives import Derivatives, coefficients_of, tracked_inputs
+from otexact.linear.dispatch import solve_all
+from otexact.linear.inputs import Inputs
+from otexact.linear.options import Options
+from otexact.linear.result import CONVERGED, STOPPED, Record, Result, status_entries
+
+#: Checks the shapes of the inputs, and builds their batch.
+Build = Callable[[Inputs, Options], Batch]
+
+
+class Transport:
+    """Solves as it is made. `values` is a vector for a batch, and a number for a single problem."""
+
+    is_traced = False
+    _derivatives: Derivatives | None = None
+
+    def __init__(
+        self, backend: Backend, inputs: Inputs, batch: Batch, wanted: Wanted, threads: int
+    ) -> None:
+        self.backend = backend
+        self.batch = batch
+        tracked = None
+        if isinstance(backend, AutodiffBackend) and batch.count:
+            tracked = tracked_inputs(backend, inputs, batch.options)
+            wanted = Wanted(wanted.plans or tracked.costs, wanted.potentials, tracked.weights)
+        self._solutions = solutions = solve_all(batch, wanted, threads)
+        gradient = None
+        if tracked is not None and any(tracked):
+            arcs = self._all_arcs() if tracked.costs else None
+            coefficients = coefficients_of(solutions, tracked)
+            self._derivatives = Derivatives(backend, inputs, batch, arcs, coefficients)
+            gradient = self._derivatives.of_value()
+        values = solutions.value(0) if batch.is_single else solutions.values()
+        self.values = backend.attach(values, gradient)
+
+    def _all_arcs(self) -> PlanArcs:
+        if self.batch.is_single:
+            return PlanArcs(None, *self._solutions.plan(0))
+        return PlanArcs(*self._solutions.arcs())
+
+    def _linear_values(self) -> Array:
+        batch, value_of = self.batch, self._solutions.linear_value
+        values = value_of(0) if batch.is_single else np.array([*map(value_of, range(batch.count))])
+        return self.backend.attach(
+            values, self._derivatives and self._derivatives.of_linear_value()
+        )
+
+    def _entry(self, values: Array, item: int, exact: float) -> Array:
+        """One item of `values`. For numpy it is the float `exact`, with all its digits."""
+        if self.batch.is_single:
+            return values
+        return exact if type(values) is np.ndarray else values[item]
+
+    def value(self, item: int) -> Array:
+        return self._entry(self.values, item, self._solutions.value(item))
+
+    def arcs(self, item: int) -> Plan:
+        rows, columns, mass = self._solutions.plan(item)
+        backend = self.backend
+        return Plan(backend.integers(rows), backend.integers(columns), backend.array(mass))
+
+    def plan(self, item: int, is_sparse: bool) -> Array:
+        build = self.backend.sparse if is_sparse else self.backend.dense
+        return build(self._solutions.plan(item), self.batch.shape(item))
+
+    def log(self, item: int) -> dict[str, Any]:
+        """The log of POT's `emd`."""
+        solutions = self._solutions
+        u, v = solutions.potentials(item)
+        return {
+            "cost": self.value(item),
+            "u": self.backend.array(u),
+            "v": self.backend.array(v),
+            **status_entries(solutions.is_finished(item)),
+            **solutions.log(item),
+        }
+
+    def result(self) -> Result[Any, Any]:
+        has_prices = self.batch.options.tv_prices is not None
+        return self._result(0, self._linear_values() if has_prices else None)
+
+    def batch_result(self) -> BatchResult[Any, Any]:
+        has_prices = self.batch.options.tv_prices is not None
+        linear_values, packed = self._linear_values() if has_prices else None, self._packed()
+        unpacked = self._solutions.extras if packed else range(self.batch.count)
+        items = {item: self._result(item, linear_values) for item in unpacked}
+        return BatchResult(self.values, items, packed, linear_values)
+
+    def _result(self, item: int, linear_values: Array | None) -> Result[Any, Any]:
+        solutions, options = self._solutions, self.batch.options
+        log, bound = solutions.log(item), solutions.bound(item)
+        terms = None
+        if linear_values is not None:
+            terms = {"linear": self._entry(linear_values, item, solutions.linear_value(item))}
+        record = Record(
+            solutions.plan(item),
+            *solutions.potentials(item),
+            like=self.backend.like,
+            coordinates=self.batch.geometry.coordinates(item),
+            maximize=options.maximize,
+            mass=solutions.extras[item].moved if item in solutions.extras else None,
+            tv_prices=options.tv_prices,
+            terms=terms,
+        )
+        return Result(
+            self.value(item),
+            record,
+            lower_bound=solutions.value(item) if options.maximize else bound,
+            method=solutions.method(item),
+            n_iter=solutions.iterations(item),
+            status=CONVERGED if solutions.is_finished(item) else STOPPED,
+            log={**log, "upper_bound": bound} if options.maximize else log,
+        )
+
+    def _packed(self) -> dict[str, Any]:
+        """The items that a batched kernel solved, as rows of arrays, if they have one shape."""
+        batch, out = self.batch, self._solutions.out
+        items, outcomes = batch.flat.items, out.outcomes
+        if len(self._solutions.extras) == batch.count or batch.options.maximize:
+            return {}
+        (m, n), slots = batch.shape(0), len(out.potentials)
+        are_alike = (items["sources"] == m).all() and (items["sinks"] == n).all()
+        if not are_alike or (outcomes["method"] == SORTING).any():
+            return {}
+        if (coordinates := batch.geometry.packed_coordinates(batch.count)) is None:
+            return {}
+        potentials = out.potentials.reshape(-1, m + n)
+        return {
+            "value": outcomes["value"].copy(),
+            "count": outcomes["arcs"].copy(),
+            "n_iter": outcomes["iterations"].copy(),
+            "by_auction": outcomes["method"] == AUCTION,
+            "rows": out.rows[:slots].reshape(-1, m + n),
+            "columns": out.columns[:slots].reshape(-1, m + n),
+            "mass": out.mass[:slots].reshape(-1, m + n),
+            "u": potentials[:, :m],
+            "v": potentials[:, m:],
+            "like": self.backend.like,
+            **({"geometry": coordinates} if coordinates else {}),
+        }

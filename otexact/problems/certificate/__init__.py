@@ -1,0 +1,1 @@
+"""Check a claimed solution by linear-programming duality."""

@@ -1,0 +1,227 @@
+"""Check a Gromov-Wasserstein problem and descend on it, all in numpy.
+
+Each problem class checks shapes when it is made, and values when it is solved. Under JAX, `blank`
+gives the shapes of its `Optimum` before any values are known.
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otexact.arrays.scalars import at_least
+from otexact.arrays.validation import read_cloud, read_finite, read_numbers
+from otexact.arrays.wide_numbers import to_float64
+from otexact.compiled.arrays import Floats, Matrix
+from otexact.engine.flat_batch import centre
+from otexact.engine.problem import Plan, joined
+from otexact.errors import InvalidInputError
+from otexact.limits import require_memory
+from otexact.linear.weights import Weights, balanced, require_weights, shared_weights
+from otexact.problems.gromov.clouds import CloudObjective
+from otexact.problems.gromov.descent import Descent, Stops, descend
+from otexact.problems.gromov.matrices import MatrixObjective, Structures
+from otexact.problems.steps import Loop
+
+# The loss sums products of four coordinates, or of two entries. Larger ones could overflow.
+_MAX_COORDINATE = 1e60
+_MAX_ENTRY = 1e120
+# The descent holds this many matrices of the plan's shape at once.
+_MATRICES_HELD = 6
+# A first plan may misplace this share of the mass, as one in float32 does.
+_MAX_MISPLACED = 1e-5
+# With a smaller alpha, the linear term rounds the quadratic one away, which is then recomputed.
+_MIN_ALPHA_DIVISOR = 1e-3
+
+
+class GromovInputs(NamedTuple):
+    """The user's own objects. `x` and `y` are the two matrices, or the two clouds."""
+
+    x: Any
+    y: Any
+    a: Any
+    b: Any
+    M: Any = None
+    alpha: Any = 1.0
+    first_plan: Any = None
+
+
+class Optimum(NamedTuple):
+    """Where a descent has ended."""
+
+    #: The whole "loss" and, for a fused problem, its "linear" and "quad" terms.
+    values: dict[str, float]
+    #: For each of `values`, its gradient by each of the requested inputs, with the plan held fixed.
+    gradients: dict[str, dict[str, Any]]
+    #: A matrix, or for clouds a `Plan`.
+    plan: Any
+    u: Floats
+    v: Floats
+    #: a . u + b . v
+    dual_value: float
+    has_converged: bool
+    losses: Any
+
+
+def _bounded(name: str, array: np.ndarray, largest: float) -> Floats:
+    array = np.ascontiguousarray(to_float64(name, array))
+    if not np.vdot(array, array) <= largest**2:
+        read_finite(name, array)
+        raise InvalidInputError(f"{name} is so large that the loss overflows; scale it down")
+    return array
+
+
+def _read_matrix(name: str, given: Any, shape: tuple[int, int] | None = None) -> np.ndarray:
+    """Without a `shape`, it must be square."""
+    matrix = read_numbers(name, given)
+    if matrix.shape != (shape or matrix.shape[:1] * 2) or matrix.ndim != 2 or not matrix.size:
+        wanted = f"have shape {shape}" if shape else "be square and not empty"
+        raise InvalidInputError(f"{name} must {wanted}, but has shape {matrix.shape}")
+    return matrix
+
+
+def _checked_weights(names: GromovInputs, a: Weights, b: Weights) -> tuple[Floats, Floats]:
+    if a.given is None and b.given is None:
+        return a.values, b.values
+    require_weights(names.a, a.values)
+    require_weights(names.b, b.values)
+    sum_error = max(a.sum_error, b.sum_error)
+    balanced(a.values, b.values, sum_error, True, "Normalise them", (names.a, names.b))
+    return a.values, b.values * (a.values.sum() / b.values.sum())
+
+
+def _optimum(descent: Descent, a: Floats, b: Floats, plan: Any) -> Optimum:
+    """With only the loss and its gradients by the weights."""
+    u, v = descent.duals
+    centre(u, v, a, b)
+    # Only rounding can make a sum of squares negative.
+    quadratic = max(descent.losses[-1] - descent.terms.linear, 0.0)
+    return Optimum(
+        values={"loss": quadratic + descent.terms.linear},
+        gradients={"loss": {"a": u - u.mean(), "b": v - v.mean()}},
+        plan=plan,
+        u=u,
+        v=v,
+        dual_value=float(a @ u + b @ v),
+        has_converged=descent.has_converged,
+        losses=descent.losses,
+    )
+
+
+def _blank(shape: tuple[int, int], plan: Any, gradients: dict[str, dict[str, Any]]) -> Optimum:
+    u, v = np.zeros(shape[0]), np.zeros(shape[1])
+    gradients["loss"] |= {"a": u, "b": v}
+    return Optimum(dict.fromkeys(gradients, 0.0), gradients, plan, u, v, 0.0, False, [])
+
+
+class CloudProblem:
+    def __init__(self, given: GromovInputs, names: GromovInputs) -> None:
+        self._names = names
+        self._x, self._y = read_cloud(names.x, given.x), read_cloud(names.y, given.y)
+        self._a = shared_weights(names.a, given.a, len(self._x))
+        self._b = shared_weights(names.b, given.b, len(self._y))
+
+    def blank(self, tracked: Collection[str]) -> Optimum:
+        by_points = {"x": np.zeros(self._x.shape), "y": np.zeros(self._y.shape)}
+        plan = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+        gradients = {"loss": {name: by for name, by in by_points.items() if name in tracked}}
+        return _blank((len(self._x), len(self._y)), plan, gradients)
+
+    def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
+        x = _bounded(self._names.x, self._x, _MAX_COORDINATE)
+        y = _bounded(self._names.y, self._y, _MAX_COORDINATE)
+        a, b = _checked_weights(self._names, self._a, self._b)
+        objective = CloudObjective(x, y, a, b)
+        descent = descend(objective, stops, loop)
+        plan = joined(*(vertex for share, vertex in descent.vertices if share)).merged(len(b))
+        optimum = _optimum(descent, a, b, plan)
+        for side, name in enumerate("xy"):
+            if name in tracked:
+                optimum.gradients["loss"][name] = objective.point_gradient(side, plan)
+        return optimum
+
+
+class MatrixProblem:
+    def __init__(self, given: GromovInputs, names: GromovInputs) -> None:
+        self._names = names
+        self._C1, self._C2 = _read_matrix(names.x, given.x), _read_matrix(names.y, given.y)
+        self._shape = shape = len(self._C1), len(self._C2)
+        instead = "Between clouds, use solve_gromov_sample"
+        require_memory("Gromov-Wasserstein's matrices", (_MATRICES_HELD, *shape), 8, instead)
+        self._a = shared_weights(names.a, given.a, shape[0])
+        self._b = shared_weights(names.b, given.b, shape[1])
+        self._M = None if given.M is None else _read_matrix("M", given.M, shape)
+        self._G0 = None
+        if given.first_plan is not None:
+            self._G0 = _read_matrix(names.first_plan, given.first_plan, shape)
+        self._alpha = 1.0 if given.M is None else at_least("alpha", given.alpha, 0)
+        if self._alpha > 1:
+            raise InvalidInputError(f"alpha must be at most 1, not {self._alpha}")
+
+    def _structures(self) -> Structures:
+        names = self._names
+        C1, C2 = _bounded(names.x, self._C1, _MAX_ENTRY), _bounded(names.y, self._C2, _MAX_ENTRY)
+        p, q = _checked_weights(names, self._a, self._b)
+        M = None if self._M is None else _bounded("M", self._M, _MAX_ENTRY)
+        if self._G0 is None:
+            return Structures(C1, C2, p, q, M, self._alpha, None)
+        G0 = _bounded(names.first_plan, self._G0, _MAX_ENTRY)
+        misplaced = np.abs(G0.sum(axis=1) - p).sum() + np.abs(G0.sum(axis=0) - q).sum()
+        if misplaced - G0[G0 < 0].sum() > _MAX_MISPLACED * p.sum():
+            raise InvalidInputError(f"{names.first_plan} must be a plan between the two weights")
+        return Structures(C1, C2, p, q, M, self._alpha, G0.clip(min=0.0))
+
+    def _gradients(
+        self, unweighted: dict[str, Any], linear: float, quadratic: float
+    ) -> dict[str, dict[str, Any]]:
+        """From the gradients of the two terms without their factors, and those terms' values."""
+        alpha = self._alpha
+        of_quad = {name: alpha * by for name, by in unweighted.items() if name != "M"}
+        if self._M is None:
+            return {"loss": of_quad}
+        of_linear = {"M": (1 - alpha) * unweighted["M"]} if "M" in unweighted else {}
+        return {
+            "loss": {**of_linear, **of_quad, "alpha": np.array(quadratic - linear)},
+            "linear": {**of_linear, "alpha": np.array(-linear)},
+            "quad": {**of_quad, "alpha": np.array(quadratic)},
+        }
+
+    def blank(self, tracked: Collection[str]) -> Optimum:
+        shapes = {"x": self._C1.shape, "y": self._C2.shape, "M": self._shape}
+        zeros = {name: np.zeros(shape) for name, shape in shapes.items() if name in tracked}
+        return _blank(self._shape, np.zeros(self._shape), self._gradients(zeros, 0.0, 0.0))
+
+    def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
+        C1, C2, p, q, M, alpha, _ = structures = self._structures()
+        descent = descend(MatrixObjective(structures), stops, loop)
+        plan = _mixture(descent, structures)
+        optimum = _optimum(descent, p, q, plan)
+        linear, quadratic = 0.0, optimum.values["loss"]
+        if M is not None:
+            linear = float(np.vdot(plan, M))
+            if alpha > _MIN_ALPHA_DIVISOR:
+                quadratic = (quadratic - descent.terms.linear) / alpha
+            else:
+                quadratic = float(
+                    p @ C1**2 @ p + q @ C2**2 @ q - 2 * np.vdot(C1 @ plan @ C2.T, plan)
+                )
+            optimum.values.update(linear=(1 - alpha) * linear, quad=alpha * quadratic)
+        unweighted = {"M": plan} if "M" in tracked else {}
+        if "x" in tracked:
+            unweighted["x"] = 2 * (C1 * np.outer(p, p) - plan @ C2 @ plan.T)
+        if "y" in tracked:
+            unweighted["y"] = 2 * (C2 * np.outer(q, q) - plan.T @ C1 @ plan)
+        gradients = self._gradients(unweighted, linear, quadratic)
+        gradients["loss"] |= optimum.gradients["loss"]
+        return optimum._replace(gradients=gradients)
+
+
+def _mixture(descent: Descent, structures: Structures) -> Matrix:
+    """The last plan of a descent."""
+    p, q, G0 = structures.p, structures.q, structures.G0
+    plan = np.zeros((len(p), len(q)))
+    if descent.first_share:
+        plan += descent.first_share * (np.outer(p, q / p.sum()) if G0 is None else G0)
+    for share, (rows, columns, mass) in descent.vertices:
+        plan[rows, columns] += share * mass
+    return plan

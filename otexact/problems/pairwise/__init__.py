@@ -1,0 +1,1 @@
+"""Distances between all the distributions of two collections."""
