@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from released.surface import describe_public
+from surface import describe_public
 
 RELEASED = {
     f"{name} at {path.stem.removeprefix('surface-')}": (name, parameters)

@@ -1,6 +1,6 @@
 """Differential stress: seeded nasty problems, against exact rational arithmetic.
 
-    NUMBA_BOUNDSCHECK=1 python examples/benchmarks/stress.py --cases 200000
+    NUMBA_BOUNDSCHECK=1 python tests/oracle/stress.py --cases 200000
 
 The reference shares nothing with the package. With --large it is the duality gap, computed here.
 """
