@@ -35,6 +35,7 @@ class Membership(NamedTuple):
     Attributes
     ----------
     is_member : bool
+        Whether such a random vector exists.
     vectors, weights : (k, d) bool and (k,) float arrays, for a member
         A distribution of X, on at most d (d + 1) / 2 + 1 vectors, that gives B to within 1e-9.
     hyperplane, offset : (d, d) array and float, for any other matrix
@@ -54,7 +55,20 @@ class Membership(NamedTuple):
         return self.is_member
 
     def sample(self, size: int, seed: Any = None) -> NDArray[np.int64]:
-        """`size` draws of X, as the rows of an array."""
+        """Draw from the distribution of X.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        seed : optional
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        (size, d) array
+            A vector of zeros and ones in each row.
+        """
         if self.vectors is None:
             raise InvalidInputError("the matrix is not a member, so there is nothing to sample")
         return (
@@ -163,8 +177,15 @@ def membership(B: ArrayLike, *, exact_distance: bool = False) -> Membership:
 
     Parameters
     ----------
+    B : (d, d) array
+        The candidate matrix of second moments.
     exact_distance : bool
         Go on past the first separating hyperplane, to the one that gives the true distance.
+
+    Returns
+    -------
+    Membership
+        The answer, with a distribution or a separating hyperplane as its proof.
 
     Examples
     --------

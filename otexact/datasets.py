@@ -14,7 +14,19 @@ __all__ = ["Instance", "solgen", "sparse", "uniform"]
 
 
 class Instance(NamedTuple):
-    """A problem, and its least cost and optimal plan where those are known."""
+    """A problem, and its solution where that is known.
+
+    Attributes
+    ----------
+    a, b : (m,) and (n,) arrays
+        The weights.
+    M : (m, n) array or sparse array
+        The costs.
+    optimum : float or None
+        The least cost.
+    plan : sparse array or None
+        The optimal plan.
+    """
 
     a: Floats
     b: Floats
@@ -32,6 +44,18 @@ def _shape(m: int, n: int | None, least: int = 1) -> tuple[int, int]:
 
 def uniform(m: int, n: int | None = None, *, seed: Any = None) -> Instance:
     """Schwinn's UNIFORM: costs uniform on [0, 1], and weights uniform on the simplex.
+
+    Parameters
+    ----------
+    m, n : int
+        The numbers of sources and of sinks. `n` defaults to `m`.
+    seed : optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    Instance
+        The weights and the costs.
 
     Examples
     --------
@@ -55,6 +79,18 @@ def _spanning_tree(m: int, n: int, rng: np.random.Generator) -> tuple[Integers, 
 
 def solgen(m: int, n: int | None = None, *, seed: Any = None) -> Instance:
     """Schwinn's SOLGEN: a problem built around a random basis, which is its only optimum.
+
+    Parameters
+    ----------
+    m, n : int
+        The numbers of sources and of sinks. `n` defaults to `m`.
+    seed : optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    Instance
+        The weights and the costs, with the optimum and its plan.
 
     Examples
     --------
@@ -80,6 +116,22 @@ def sparse(
     About `density` of the arcs are admissible, and at least a spanning tree. The weights are the
     marginals of a plan with about 100 units a row. An infeasible problem then gives one source
     more than its sinks can take.
+
+    Parameters
+    ----------
+    m, n : int
+        The numbers of sources and of sinks. `n` defaults to `m`.
+    density : float
+        The share of the arcs that are admissible.
+    feasible : bool
+        Whether a plan exists.
+    seed : optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    Instance
+        The weights, and the costs as a CSR array.
 
     Examples
     --------

@@ -51,7 +51,20 @@ def _finish(ax: Axes, result: Result) -> Axes:
 
 
 def plan(result: Result, ax: Axes | None = None) -> Axes:
-    """Draw both clouds, and a line for each arc whose width shows its mass."""
+    """Draw both clouds, and a line for each arc whose width shows its mass.
+
+    Parameters
+    ----------
+    result : Result
+        Of a problem with coordinates in two dimensions: clouds, or images.
+    ax : matplotlib Axes, optional
+        Where to draw; the current axes by default.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     x, y = (_on_page(result, record_of(result).points(side)) for side in "xy")
     ax, (rows, columns, mass) = ax or plt.gca(), record_of(result).plan
     lines = list(np.stack((x[rows], y[columns]), axis=1))
@@ -68,7 +81,22 @@ def plan(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def displacement(result: Result, ax: Axes | None = None, arrows: int = 400) -> Axes:
-    """Draw about `arrows` arrows, from sources with mass to where it goes on average."""
+    """Draw arrows from sources with mass to where that mass goes on average.
+
+    Parameters
+    ----------
+    result : Result
+        Of a problem with coordinates in two dimensions: clouds, or images.
+    ax : matplotlib Axes, optional
+        Where to draw; the current axes by default.
+    arrows : int
+        About how many arrows to draw.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     starts, ends = (
         _on_page(result, record_of(result).points("x")),
         _on_page(result, result.barycentric_map()),
@@ -95,7 +123,22 @@ def interpolation(
     times: Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
-    """Draw the displacement interpolation at each of `times`, side by side or on `axes`."""
+    """Draw the displacement interpolation at several times.
+
+    Parameters
+    ----------
+    result : Result
+        Of a problem with coordinates in two dimensions: clouds, or images.
+    times : sequence of float
+        From 0, at the sources, to 1, at the sinks.
+    axes : sequence of matplotlib Axes, optional
+        One for each time; by default a new figure with a row of them.
+
+    Returns
+    -------
+    sequence of Axes
+        Those that were drawn on.
+    """
     _on_page(result, record_of(result).points("x"))
     if axes is None:
         size = 2.2 * len(times), 2.5

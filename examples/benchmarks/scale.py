@@ -13,7 +13,8 @@ from workloads import embeddings, images
 
 import otexact
 
-_ROWS_PER_PRODUCT, _TIMED_ROWS = 1000, 4000
+_ROWS_PER_PRODUCT = 1000
+_TIMED_ROWS = 4000
 
 
 def _product_seconds(x: np.ndarray, y: np.ndarray) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from otexact.errors import warn_at_caller
 
-ROWS, COLUMNS = 0, -1
+ROWS = 0
+COLUMNS = -1
 _SHOWN = 8
 
 

@@ -59,6 +59,7 @@ class PotPatch:
             self._restorers.append(workers.leave_new_processes)
 
     def undo(self) -> None:
+        """Restore POT's own functions."""
         if self._restorers:
             PotPatch._is_applied = False
         while self._restorers:
@@ -81,6 +82,11 @@ def patch_pot() -> PotPatch:
 
     POT's default cap of 100000 iterations then means no cap. While a patch is in place, a further
     one does nothing, and neither does undoing that.
+
+    Returns
+    -------
+    PotPatch
+        A context manager, whose `undo` restores POT.
 
     Examples
     --------

@@ -13,11 +13,12 @@ from otexact.linear.workers import workers_for
 from otexact.problems.pairwise.ground import Ground
 from otexact.problems.pairwise.samples import Cloud, Samples
 from otexact.sklearn.base import DistributionTransformer, count
-from otexact.sklearn.geometry import geometry_of
+from otexact.sklearn.coordinates import coordinates_of
 
-_AVERAGED_SAMPLES = 64
+# The reference is an approximate barycenter of at most this many samples, after this many steps.
+_MAX_AVERAGED_SAMPLES = 64
 _AVERAGING_ROUNDS = 3
-_SAMPLES_PER_JOB = 8
+_SAMPLES_PER_JOB = 8  # affects only speed
 # Points that coincide would be mapped in no particular order, so they get this much noise.
 _JITTER = 1e-3
 
@@ -42,11 +43,14 @@ class LinearOTEmbedding(DistributionTransformer):
     n_points : int
         The size of the reference. The vectors have this many entries for each axis.
     random_state : int, RandomState or None
+        Seeds the choice of the first reference.
     n_jobs : int, optional
+        As in `otexact.pairwise_wasserstein`.
 
     Attributes
     ----------
     reference_ : (n_points, d) ndarray
+        The reference cloud.
     bins_ : (bins, d) ndarray, or None for clouds
         The coordinates of the histograms' bins.
 
@@ -80,20 +84,33 @@ class LinearOTEmbedding(DistributionTransformer):
         return np.concatenate(list(workers_for(self.n_jobs).map(_map_onto, reference, jobs)))
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the reference."""
+        """Find the reference.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+        y : ignored
+            It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
         size = count("n_points", self.n_points)
         samples = self._read(X, Ground(self.ground), fitting=True)
-        geometry, random = geometry_of(samples, 2.0), check_random_state(self.random_state)
+        coordinates, random = coordinates_of(samples, 2.0), check_random_state(self.random_state)
         if (
-            geometry is None
-            or geometry.degree != 2
-            or not np.array_equal(geometry.sources, geometry.sinks)
+            coordinates is None
+            or coordinates.degree != 2
+            or not np.array_equal(coordinates.sources, coordinates.sinks)
         ):
             raise InvalidInputError(
                 "ground must be the squared Euclidean distance among one set of bins"
             )
-        self.bins_ = geometry.sinks
-        samples = samples.take(random.permutation(len(samples))[:_AVERAGED_SAMPLES])
+        self.bins_ = coordinates.sinks
+        samples = samples.take(random.permutation(len(samples))[:_MAX_AVERAGED_SAMPLES])
         clouds = [samples.cloud(k, self.bins_) for k in range(len(samples))]
         points, weights = map(np.concatenate, zip(*clouds, strict=True))
         reference = points[random.choice(len(points), size, p=weights / weights.sum())]
@@ -105,12 +122,23 @@ class LinearOTEmbedding(DistributionTransformer):
         return self
 
     def transform(self, X: Any) -> Floats:
-        """The (samples, n_points * d) vectors."""
+        """Map the reference onto each sample.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+
+        Returns
+        -------
+        (samples, n_points * d) array
+            The vectors.
+        """
         samples = self._read(X, Ground(self.ground), fitting=False)
-        axes = self.reference_.shape[1]
+        dims = self.reference_.shape[1]
         has_bins = hasattr(samples, "ground")
-        if has_bins != (self.bins_ is not None) or samples.cloud(0, self.bins_)[0].shape[1] != axes:
-            kind = f"clouds in {axes} dimensions" if self.bins_ is None else "histograms"
+        if has_bins != (self.bins_ is not None) or samples.cloud(0, self.bins_)[0].shape[1] != dims:
+            kind = f"clouds in {dims} dimensions" if self.bins_ is None else "histograms"
             raise InvalidInputError(f"X must hold {kind}, as it did in fit")
         displacements = self._maps(self.reference_, samples) - self.reference_
         return displacements.reshape(len(samples), -1) / np.sqrt(len(self.reference_))

@@ -23,10 +23,12 @@ class WassersteinFeatures(DistributionTransformer):
     n_prototypes : int
         How many training samples `fit` draws, at most.
     random_state : int, RandomState or None
+        Seeds that draw.
 
     Attributes
     ----------
     prototypes_ : array of histograms, or list of (points, weights)
+        The samples that were drawn.
     prototype_indices_ : ndarray
         Their rows in the training data.
 
@@ -55,7 +57,20 @@ class WassersteinFeatures(DistributionTransformer):
         self.normalize = normalize
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the prototypes from `X`."""
+        """Draw the prototypes from `X`.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+        y : ignored
+            It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
         positive("p", self.p)
         wanted = count("n_prototypes", self.n_prototypes)
         samples = self._read(X, Ground(self.ground), fitting=True)
@@ -66,7 +81,18 @@ class WassersteinFeatures(DistributionTransformer):
         return self
 
     def transform(self, X: Any) -> Floats:
-        """The (samples, prototypes) distances."""
+        """Measure each sample against the prototypes.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+
+        Returns
+        -------
+        (samples, prototypes) array
+            The distances.
+        """
         ground = Ground(self.ground)
         samples = self._read(X, ground, fitting=False)
         prototypes = self._stored(self.prototypes_, ground)

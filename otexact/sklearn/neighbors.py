@@ -18,13 +18,14 @@ from otexact.problems.pairwise.samples import Samples, require_comparable
 from otexact.sklearn.base import DistributionTransformer, count
 from otexact.sklearn.bounds import Bounds, bounds_for
 
-# Each step solves this many more pairs, or this share of those so far: few are then wasted, and
-# a long search still takes few steps.
-_FEWEST_SOLVES, _SOLVED_SHARE = 4, 0.25
+# A search solves its candidates in steps. These affect only speed.
+_MIN_SOLVES_PER_STEP = 4
+# A step solves this share of the number so far, so a long search takes few steps and wastes little.
+_STEP_GROWTH = 0.25
 
 
 class _Index(NamedTuple):
-    """All that a search needs. It follows from the estimator's plain state."""
+    """All that a search needs. It is derived from the estimator's state, and never pickled."""
 
     ground: Ground
     references: Samples
@@ -45,7 +46,7 @@ def _nearest(index: _Index, job: tuple[Samples, int]) -> tuple[Floats, Integers]
         distances, indices = np.append(distances, found), np.append(indices, chosen)
         best = np.lexsort((indices, distances))[:wanted]
         distances, indices = distances[best], indices[best]
-        step = max(_FEWEST_SOLVES, int(_SOLVED_SHARE * done))
+        step = max(_MIN_SOLVES_PER_STEP, int(_STEP_GROWTH * done))
         stop = min(done + step, int(bounds.searchsorted(distances[-1], side="right")))
     return distances, indices
 
@@ -66,12 +67,16 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
     ground, p, n_jobs, normalize
         As in `otexact.pairwise_wasserstein`, which also describes X.
     n_neighbors : int
+        The number of neighbours of each sample.
     mode : "distance" or "connectivity"
+        Whether an edge of the graph holds its distance or a one.
 
     Attributes
     ----------
     samples_ : array of histograms, or list of (points, weights)
+        The training samples.
     n_samples_fit_ : int
+        How many they are.
 
     Examples
     --------
@@ -103,7 +108,20 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         return {name: x for name, x in super().__getstate__().items() if name != "_indexed"}
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Store `X` as the candidates, and work out what bounds the distances to them."""
+        """Store `X` as the candidates, and work out what bounds the distances to them.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+        y : ignored
+            It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
         count("n_neighbors", self.n_neighbors)
         _require_mode(self.mode)
         samples = self._read(X, Ground(self.ground), fitting=True)
@@ -113,13 +131,13 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         return self
 
     def _index(self) -> _Index:
-        """It is made again after unpickling, and after what it follows from has been replaced."""
+        """It is rebuilt after unpickling, or if the samples, the ground or `p` were replaced."""
         check_is_fitted(self)
         p = positive("p", self.p)
         (samples, given), index = getattr(self, "_indexed", ((None, None), None))
         is_replaced = samples is not self.samples_ or given is not self.ground
         if index is None or index.p != p or is_replaced:
-            # The bounds must stay true of the ground, whatever becomes of the user's array.
+            # Copied, so that the bounds still hold if the user changes the array in place.
             ground = Ground(copy.deepcopy(from_tensor(self.ground)))
             references = self._stored(self.samples_, ground)
             require_comparable(references, references, p)
@@ -130,10 +148,22 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
     def kneighbors(
         self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
     ) -> Any:
-        """The distances and training rows of each sample's neighbours, nearest first.
+        """Find each sample's nearest training samples.
 
-        Without `X`, those of the training samples, none of which is then its own neighbour.
-        Without `return_distance`, only the rows.
+        Parameters
+        ----------
+        X : histograms or clouds, optional
+            The queries. By default they are the training samples, none of which is then its own
+            neighbour.
+        n_neighbors : int, optional
+            By default, the transformer's own.
+        return_distance : bool
+            If False, return only the indices.
+
+        Returns
+        -------
+        distances, indices : (samples, n_neighbors) arrays
+            The neighbours, nearest first.
         """
         index = self._index()
         wanted = count("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors)
@@ -147,8 +177,8 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
             )
         require_comparable(queries, index.references, index.p)
         # The ground travels with the index, and not again with each query.
-        alone = queries.on(Ground(None))
-        jobs = ((alone.take(np.array([k])), wanted) for k in range(len(queries)))
+        without_ground = queries.on(Ground(None))
+        jobs = ((without_ground.take(np.array([k])), wanted) for k in range(len(queries)))
         found = workers_for(self.n_jobs).map(_nearest, index, jobs)
         distances, indices = map(np.array, zip(*found, strict=True))
         if X is None:
@@ -158,7 +188,23 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> scipy.sparse.csr_matrix:
-        """`kneighbors` as a (samples, training samples) graph, of ones or of distances."""
+        """`kneighbors` as a sparse graph.
+
+        Parameters
+        ----------
+        X : histograms or clouds, optional
+            The queries. By default they are the training samples, none of which is then its own
+            neighbour.
+        n_neighbors : int, optional
+            By default, the transformer's own.
+        mode : "connectivity" or "distance"
+            Whether an edge holds a one or its distance.
+
+        Returns
+        -------
+        (samples, training samples) CSR matrix
+            An edge from each sample to each of its neighbours.
+        """
         _require_mode(mode)
         distances, indices = self.kneighbors(X, n_neighbors)
         weights = distances.ravel() if mode == "distance" else np.ones(distances.size)
@@ -167,7 +213,18 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         return scipy.sparse.csr_matrix((weights, indices.ravel(), starts), shape)
 
     def transform(self, X: Any) -> scipy.sparse.csr_matrix:
-        """The (samples, training samples) graph."""
+        """The graph of each sample's neighbours, in the transformer's `mode`.
+
+        Parameters
+        ----------
+        X : histograms or clouds
+            As in `otexact.pairwise_wasserstein`.
+
+        Returns
+        -------
+        (samples, training samples) CSR matrix
+            An edge from each sample to each of its neighbours.
+        """
         if X is None:
             raise InvalidInputError("X must hold samples, not None")
         return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)

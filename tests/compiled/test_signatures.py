@@ -5,6 +5,7 @@ import pytest
 
 from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import exact_potentials, slacks_of
+from otexact.compiled import sources
 from otexact.compiled.arrays import frozen
 from otexact.compiled.roles import KERNELS
 from otexact.compiled.signatures import signatures_of
@@ -14,6 +15,10 @@ from otexact.engine.staircase import Steps, fill_staircase
 M, V = np.arange(6.0).reshape(2, 3), np.array([0.0, 0, 9])
 ENDS = np.zeros(1, np.uint32)
 STEPS = Steps(np.empty(1, np.int64), np.empty(1))
+
+
+def test_every_kernel_is_in_a_layer_whose_changes_make_compiled_code_stale():
+    assert all(kernel.__module__.startswith(sources._LAYERS) for kernel in KERNELS)
 
 
 def test_every_kernel_declares_its_signatures():
