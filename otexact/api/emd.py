@@ -11,7 +11,7 @@ from otexact.geometry.reading import CostInput
 from otexact.linear.builders import one_cloud_pair, one_matrix
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import EmdOptions, Potentials, SolveOptions, Threads, without_defaults
-from otexact.linear.solving import solve_clouds, solve_transport
+from otexact.linear.solving import EVERYTHING, PLAN_ONLY, VALUE_ONLY, solve_clouds, solve_transport
 from otexact.linear.targets import holds_many_targets, solve_many_targets
 from otexact.methods.registry import MethodName
 
@@ -35,6 +35,9 @@ def _keywords(
     options: EmdOptions,
 ) -> dict[str, Any]:
     """POT's arguments under the names that `solve` has for them."""
+    is_plain = method == "auto" and numThreads == 1 and check_marginals is True and not options
+    if is_plain and potentials_init is None:
+        return {} if numItermax is None else {"max_iter": numItermax}
     named = {
         "method": method,
         "max_iter": numItermax,
@@ -135,7 +138,7 @@ def emd(
            [0. , 0.5]])
     """
     keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
-    wanted = Wanted(plans=True, potentials=log)
+    wanted = EVERYTHING if log else PLAN_ONLY
     transport = solve_transport(one_matrix, Inputs(a, b, (M,), keywords), wanted)
     plan = transport.plan(0, transport.batch.geometry.is_sparse)
     return (plan, transport.log(0)) if log else plan
@@ -232,7 +235,7 @@ def emd2(
     """
     keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
     inputs, is_logged = Inputs(a, b, (M,), keywords), log or return_matrix
-    wanted = Wanted(plans=return_matrix, potentials=is_logged)
+    wanted = Wanted(plans=return_matrix, potentials=True) if is_logged else VALUE_ONLY
     if holds_many_targets(b, M):
         transport = solve_many_targets(inputs, wanted, processes)
     else:

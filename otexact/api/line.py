@@ -4,11 +4,10 @@ from typing import Any, Literal, NamedTuple, Unpack
 
 from otexact.arrays.kinds import eager
 from otexact.arrays.types import Array, ArrayInput
-from otexact.engine.flat_batch import Wanted
 from otexact.linear.inputs import Inputs
 from otexact.linear.lines import one_line, solve_lines_by_column
 from otexact.linear.options import EmdOptions, SolveOptions, without_defaults
-from otexact.linear.solving import solve_clouds
+from otexact.linear.solving import PLAN_ONLY, VALUE_ONLY, solve_clouds
 from otexact.methods.registry import MethodName
 
 
@@ -71,7 +70,7 @@ def emd_1d(
         {"method": method, "check_marginals": bool(check_marginals), **options}
     )
     inputs = Inputs(a, b, (x_a, x_b), keywords)
-    transport = solve_clouds(one_line(metric, p), inputs, Wanted(plans=True))
+    transport = solve_clouds(one_line(metric, p), inputs, PLAN_ONLY)
     plan = transport.plan(0, is_sparse=not dense)
     if not log:
         return plan
@@ -121,7 +120,7 @@ def emd2_1d(
     0.5
     """
     inputs = Inputs(a, b, (x_a, x_b), without_defaults(options))
-    transport = solve_clouds(one_line(metric, p), inputs, Wanted(plans=log))
+    transport = solve_clouds(one_line(metric, p), inputs, PLAN_ONLY if log else VALUE_ONLY)
     return (transport.values, {"G": transport.plan(0, not dense)}) if log else transport.values
 
 
@@ -165,7 +164,7 @@ def wasserstein_1d(
     np.float64(4.0)
     """
     inputs = Inputs(u_weights, v_weights, (u_values, v_values), without_defaults(options))
-    transport, shape = solve_lines_by_column(inputs, p, Wanted(plans=bool(return_plans)))
+    transport, shape = solve_lines_by_column(inputs, p, PLAN_ONLY if return_plans else VALUE_ONLY)
     values = (
         transport.values.reshape(shape) if shape else transport.backend.scalar(transport.values)
     )

@@ -10,7 +10,7 @@ in its own operations, and the exact value then takes the surrogate's derivative
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -138,8 +138,11 @@ class ArrayApiBackend(Backend):
         return self.array(np.asarray(values))
 
 
-class AutodiffBackend(Backend, ABC):
-    """A backend that attaches gradients. Its abstract methods are all that the terms need."""
+class AutodiffBackend(Backend):
+    """A backend that attaches gradients. Its abstract methods are all that the terms need.
+
+    It is no `ABC`, since that would slow the `isinstance` in every small call.
+    """
 
     #: Whether the solve can call a metric that is a function. A callback must not run JAX code.
     can_solve_callable_metrics = True
@@ -151,22 +154,22 @@ class AutodiffBackend(Backend, ABC):
         """The sum of the terms for each of `count` values, or None if there are no terms."""
         if gradient is None:
             return None
-        by_costs, by_masses, first_order = (self._sum(terms, count) for terms in gradient)
-        parts = [part for part in (by_costs, by_masses, first_order) if part is not None]
-        if not parts:
-            return None
-        total = sum(parts[1:], parts[0])
-        if by_costs is not None and by_masses is not None:
-            total = self.forbid_mixed_derivative(total, by_costs, by_masses, _MIXED_DERIVATIVE)
-        if first_order is not None:
+        total = by_costs = self._sum(gradient.by_costs, count) if gradient.by_costs else None
+        if gradient.by_masses:
+            total = by_masses = self._sum(gradient.by_masses, count)
+            if by_costs is not None:
+                both = by_costs + by_masses
+                total = self.forbid_mixed_derivative(both, by_costs, by_masses, _MIXED_DERIVATIVE)
+        if gradient.first_order_only:
+            first_order = self._sum(gradient.first_order_only, count)
+            total = first_order if total is None else total + first_order
             total = self.forbid_mixed_derivative(total, first_order, total, _SECOND_DERIVATIVE)
         return total
 
-    def _sum(self, terms: Sequence[Term], count: int | None) -> Array | None:
-        total = None
-        for term in terms:
-            part = term.total(self, count)
-            total = part if total is None else total + part
+    def _sum(self, terms: Sequence[Term], count: int | None) -> Array:
+        total = terms[0].total(self, count)
+        for term in terms[1:]:
+            total = total + term.total(self, count)
         return total
 
     def power(self, base: Array, exponent: float) -> Array:

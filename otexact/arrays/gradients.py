@@ -148,10 +148,10 @@ def no_gradient(distance: Distance) -> str:
 def paired_costs(backend: AutodiffBackend, distance: Distance, x: Array, y: Array) -> Array:
     """The cost from each row of `x` to the same row of `y`."""
     formula = distance.entry.formula
-    # The gradient of a squared distance is linear in the differences, so float32 loses nothing.
-    is_quadratic = formula is Pairs.squared_distances and distance.exponent == 1
-    if not is_quadratic or x.dtype != y.dtype:
-        x, y = backend.widen(x), backend.widen(y)
+    if formula is Pairs.squared_distances and distance.exponent == 1 and x.dtype == y.dtype:
+        # This gradient is linear in the differences, so float32 loses nothing.
+        return backend.squared_distances(x, y)
+    x, y = backend.widen(x), backend.widen(y)
     if formula is None:
         return backend.power(backend.map_pairs(distance.name, x, y), distance.exponent)
     pairs = Pairs(backend, distance.order, is_all=False)

@@ -25,6 +25,8 @@ def _listing(labels: list[Any]) -> str:
 
 def warn_if_reordered(first: tuple[str, Any, int], second: tuple[str, Any, int]) -> None:
     """Each argument is a name, an array, and the axis along which it is matched to the other."""
+    if type(first[1]) is np.ndarray or type(second[1]) is np.ndarray:
+        return
     if not all(hasattr(x, "iloc") or hasattr(x, "columns") for _, x, _ in (first, second)):
         return
     ours, theirs = _labels(*first[1:]), _labels(*second[1:])
@@ -56,7 +58,7 @@ def _frames_in(given: Any) -> list[Any]:
 
 def warn_of_any_reordered(names: tuple[str, str], x: Any, y: Any) -> None:
     """Compare the columns of every data frame in two arguments with the first one's."""
-    if type(x) is np.ndarray and type(y) is np.ndarray:
+    if (type(x) is np.ndarray and type(y) is np.ndarray) or (x is None and y is None):
         return
     frames = [
         (name, frame) for name, z in zip(names, (x, y), strict=True) for frame in _frames_in(z)

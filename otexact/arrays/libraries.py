@@ -21,7 +21,7 @@ def backend_for(*inputs: Any) -> Backend:
     for x in inputs:
         if type(x) is np.ndarray:
             first = x if first is None and x.shape != (0,) else first
-        elif x is not None:
+        elif x is not None and type(x) is not float:
             return _backend_among(arrays_in(inputs))
     return _FLOAT32 if first is not None and first.dtype.char == "f" else _FLOAT64
 
@@ -34,7 +34,8 @@ def backend_like(like: Array) -> Backend:
 
 
 def _backend_among(arrays: list[Any]) -> Backend:
-    tensors, tracers = list(filter(is_tensor, arrays)), list(filter(is_tracer, arrays))
+    tensors = list(filter(is_tensor, arrays))
+    tracers = list(filter(is_tracer, arrays)) if len(tensors) < len(arrays) else []
     if tensors and tracers:
         raise InvalidInputError("torch tensors cannot be combined with arrays that JAX is tracing")
     if tensors:

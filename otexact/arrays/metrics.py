@@ -141,8 +141,10 @@ class Distance(NamedTuple):
 
     @property
     def kernel(self) -> Metric | None:
-        base = self.entry.kernel
-        return None if base is None else Metric(base.is_cityblock, self.exponent, base.scale)
+        base, exponent = self.entry.kernel, self.exponent
+        if base is None or exponent == 1:
+            return base
+        return Metric(base.is_cityblock, exponent, base.scale)
 
     def embedded(self, backend: Any, points: Array, weights: Array | None = None) -> Array:
         """The points as the formula reads them. `weights` belong to the coordinates."""
@@ -162,12 +164,20 @@ class Distance(NamedTuple):
             return self.entry.embed(np, points.astype(np.float64, copy=False))
 
 
+_AT_DEFAULT_POWER = {
+    name: Distance(name, entry, entry.default_power, entry.order or 2.0)
+    for name, entry in METRICS.items()
+}
+
+
 def entry_of(metric: Any) -> MetricEntry:
     return METRICS.get(metric, _OTHER) if isinstance(metric, str) else _OTHER
 
 
 def read_distance(metric: Any, p: Any = None) -> Distance:
     """As `solve_sample` reads them: `p` is the power, but for "minkowski" it is the order."""
+    if p is None and type(metric) is str and metric in _AT_DEFAULT_POWER:
+        return _AT_DEFAULT_POWER[metric]
     entry = entry_of(metric)
     if p is None:
         return Distance(metric, entry, entry.default_power, entry.order or 2.0)

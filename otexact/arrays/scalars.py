@@ -14,6 +14,8 @@ def _unwrapped(value: Any) -> Any:
 
 
 def at_least(name: str, value: Any, minimum: float) -> float:
+    if type(value) in (float, int) and value >= minimum:
+        return float(value)
     number = _unwrapped(value)
     if not isinstance(number, numbers.Real) or not float(number) >= minimum:
         raise InvalidInputError(f"{name} must be a number of at least {minimum:g}, not {value!r}")
@@ -31,7 +33,7 @@ def positive(name: str, value: Any) -> float:
 
 def constant(name: str, value: Any) -> Any:
     """`value`, unless the user may ask for a derivative by it."""
-    if needs_gradient(value):
+    if type(value) is not float and needs_gradient(value):
         raise InvalidInputError(f"{name} has no gradient here; pass it as a plain number")
     return value
 

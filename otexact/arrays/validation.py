@@ -42,7 +42,7 @@ def read_numbers(name: str, x: Any) -> np.ndarray:
     """`x` as a real numpy array of whatever dtype it has."""
     if type(x) is np.ndarray and x.dtype.kind in "fiub":
         return x
-    array = from_tensor(x)
+    array = _tensor_reader()(x) if is_tensor(x) else x
     if type(array) is not np.ndarray or array.dtype.kind in "OV":
         array = _converted(name, array)
     if array.dtype.kind not in "fiub":
@@ -110,7 +110,8 @@ def first_of(flags: np.ndarray) -> list[int]:
 
 
 def read_finite(name: str, x: Any) -> Floats:
-    array = np.asarray(to_float64(name, read_numbers(name, x)), order="C")
+    is_ready = type(x) is np.ndarray and x.dtype == np.float64
+    array = np.asarray(x if is_ready else to_float64(name, read_numbers(name, x)), order="C")
     if not np.isfinite(array).all():
         raise InvalidInputError(f"{name} holds NaN or infinity at {first_of(~np.isfinite(array))}")
     return array

@@ -29,7 +29,7 @@ _MIN_STRIP_ROWS = 1024
 
 def distance_matrix(distance: Distance, x1: Any, x2: Any, w: Any) -> Array:
     """In the points' library, and differentiable in them and in their coordinates' weights `w`."""
-    backend = backend_for(x1, x2, w if needs_gradient(w) else None)
+    backend = backend_for(x1, x2, None if w is None or not needs_gradient(w) else w)
     in_numpy = partial(_in_numpy, distance, backend.like.dtype.itemsize < 8)
     if not isinstance(backend, AutodiffBackend):
         return backend.array(in_numpy(x1, x2, w))

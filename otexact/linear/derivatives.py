@@ -42,6 +42,9 @@ class Coefficients(NamedTuple):
     by_prices: Array = None
 
 
+_NO_COEFFICIENTS = Coefficients()
+
+
 def tracked_inputs(backend: Backend, inputs: Inputs, options: Options) -> Tracked:
     is_tracked = backend.is_tracked
     return Tracked(
@@ -53,6 +56,8 @@ def tracked_inputs(backend: Backend, inputs: Inputs, options: Options) -> Tracke
 
 
 def coefficients_of(solutions: Solutions, tracked: Tracked) -> Coefficients:
+    if not (tracked.weights or tracked.mass or tracked.prices):
+        return _NO_COEFFICIENTS
     by_a, by_b = solutions.weight_gradients() if tracked.weights else (None, None)
     return Coefficients(
         by_a,
@@ -92,7 +97,10 @@ class Derivatives(NamedTuple):
     coefficients: Coefficients
 
     def of_value(self) -> Gradient:
-        by_costs, by_masses = self._cost_terms(), self._weight_terms()
+        by_costs = self._cost_terms()
+        if self.coefficients is _NO_COEFFICIENTS:
+            return Gradient(by_costs)
+        by_masses = self._weight_terms()
         _, _, by_mass, by_prices = self.coefficients
         if by_mass is not None:
             by_masses.append(self._option_term("mass", [0], by_mass))

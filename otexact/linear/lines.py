@@ -1,5 +1,6 @@
 """Batches of points on a line, in the layouts of POT's 1-D functions."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ from otexact.arrays import labels
 from otexact.arrays.kinds import is_absent
 from otexact.arrays.libraries import backend_for
 from otexact.arrays.metrics import Distance, read_distance
-from otexact.arrays.scalars import at_least, constant
+from otexact.arrays.scalars import at_least, constant, positive
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_unless_differentiable
 from otexact.engine.flat_batch import Wanted
@@ -26,8 +27,13 @@ _POWERS = {"sqeuclidean": 2.0, "cityblock": 1.0, "euclidean": 1.0, "minkowski": 
 
 
 def _distance(power: Any) -> Distance:
+    return _distance_at(positive("p", constant("p", power)))
+
+
+@functools.lru_cache
+def _distance_at(power: float) -> Distance:
     """On a line the two metrics agree. Each is quickest at its own power."""
-    return read_distance("sqeuclidean" if constant("p", power) == 2 else "cityblock", power)
+    return read_distance("sqeuclidean" if power == 2 else "cityblock", power)
 
 
 def one_line(metric: Any, p: float) -> Build:

@@ -4,9 +4,13 @@ To add one, give it a field in `Options`, an entry in `_READERS`, and a key in o
 dictionaries. It then reaches only the general path, until a quicker route lists it as supported.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
 
 from otexact.arrays.kinds import ndim_of
 from otexact.arrays.scalars import at_least, positive, thread_count
@@ -71,10 +75,10 @@ class Options(NamedTuple):
 
     def are_within(self, supported: frozenset[str]) -> bool:
         """Whether every option that differs from its default is among `supported`."""
-        return self is DEFAULTS or all(
-            value is default or name in supported or (default is not None and value == default)
-            for name, value, default in zip(self._fields, self, DEFAULTS, strict=True)
-        )
+        if self is DEFAULTS:
+            return True
+        pick_others, their_defaults = _other_options(supported)
+        return pick_others(self) == their_defaults
 
     @property
     def is_full(self) -> bool:
@@ -84,7 +88,7 @@ class Options(NamedTuple):
     @property
     def rescales(self) -> bool:
         """Whether `b` is scaled to the total of `a`, however far apart they are."""
-        return self.is_full and not self.check_marginals
+        return not self.check_marginals and self.is_full
 
     @property
     def may_stop_early(self) -> bool:
@@ -93,6 +97,17 @@ class Options(NamedTuple):
 
 DEFAULTS = Options()
 _DEFAULT_VALUES = Options._field_defaults
+#: Options of these types hold no arrays.
+PLAIN_TYPES = frozenset({bool, int, float, str})
+
+
+@functools.cache
+def _other_options(supported: frozenset[str]) -> tuple[Callable[[Options], Any], Any]:
+    """What picks the options that are not `supported`, and their defaults."""
+    pick = operator.itemgetter(
+        *(k for k, name in enumerate(Options._fields) if name not in supported)
+    )
+    return pick, pick(DEFAULTS)
 
 
 def _iteration_cap(given: Any) -> int:
@@ -106,16 +121,17 @@ def _mass(given: Any) -> float | str:
     return given if is_min else positive("mass, if it is not 'min',", given)
 
 
-def _checked_later(given: Any) -> Any:
-    return given
+def _start(given: Any) -> Any:
+    """It is checked once the shapes are known. An array is split, so that `==` gives one bool."""
+    return tuple(given) if hasattr(given, "shape") and np.iterable(given) else given
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "method": _checked_later,
+    "method": lambda given: given,
     "max_iter": _iteration_cap,
     "time_limit": lambda given: at_least("time_limit", given, 0),
-    "potentials_init": _checked_later,
-    "warm_start": _checked_later,
+    "potentials_init": _start,
+    "warm_start": _start,
     "maximize": bool,
     "mass": _mass,
     "progress": bool,
@@ -124,20 +140,29 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 }
 #: The keywords of every solve, besides those of its method.
 KEYWORDS = (*_READERS, "unbalanced", "unbalanced_type")
+_KEYWORD_SET = frozenset(KEYWORDS)
 
 
 def without_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """None also stands for the default, except for an unknown keyword, which must be reported."""
-    return {
-        name: value
-        for name, value in given.items()
-        if not (value is _DEFAULT_VALUES.get(name) or value is None) or name not in KEYWORDS
-    }
+    kept = {}
+    for name, value in given.items():
+        if not (value is None or value is _DEFAULT_VALUES.get(name)) or name not in _KEYWORD_SET:
+            kept[name] = value
+    return kept
 
 
 def read_options(given: Mapping[str, Any]) -> Options:
     """Check the keywords that a user gave."""
-    if not given or not (given := without_defaults(given)):
+    if not given:
+        return DEFAULTS
+    # The number of cores can change, so a count of threads is never cached.
+    is_plain = PLAIN_TYPES.issuperset(map(type, given.values())) and "n_threads" not in given
+    return (_read_cached if is_plain else _read)(**given)
+
+
+def _read(**keywords: Any) -> Options:
+    if not (given := without_defaults(keywords)):
         return DEFAULTS
     checked = {name: _READERS[name](value) for name, value in given.items() if name in _READERS}
     of_method = {name: value for name, value in given.items() if name not in KEYWORDS}
@@ -147,6 +172,9 @@ def read_options(given: Mapping[str, Any]) -> Options:
             raise InvalidInputError("unbalanced cannot be combined with mass or maximize")
         checked["tv_prices"] = _tv_prices(given["unbalanced"], given.get("unbalanced_type"))
     return Options(**checked, method_options=tuple(of_method.items()))
+
+
+_read_cached = functools.lru_cache(typed=True)(_read)
 
 
 def is_total_variation(kind: Any) -> bool:

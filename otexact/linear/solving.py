@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 AnyTransport: TypeAlias = "Transport | TracedTransport"
 #: What a `Result` holds.
 EVERYTHING = Wanted(plans=True, potentials=True)
+PLAN_ONLY = Wanted(plans=True)
 VALUE_ONLY = Wanted()
 
 
@@ -41,5 +42,8 @@ def solve_clouds(
 ) -> AnyTransport:
     """`solve_transport` for clouds. The solve and its gradient share one copy from their device."""
     backend = inputs.backend()
-    inputs = Inputs(inputs.a, inputs.b, tuple(map(backend.to_host, inputs.costs)), inputs.options)
+    if type(backend) is not Backend:
+        inputs = Inputs(
+            inputs.a, inputs.b, tuple(map(backend.to_host, inputs.costs)), inputs.options
+        )
     return solve_transport(build, inputs, wanted, threads, backend)

@@ -66,6 +66,8 @@ class Transport:
         return exact if type(values) is np.ndarray else values[item]
 
     def value(self, item: int) -> Array:
+        if self.batch.is_single:
+            return self.values
         return self._entry(self.values, item, self._solutions.value(item))
 
     def arcs(self, item: int) -> Plan:
@@ -103,7 +105,7 @@ class Transport:
     def _result(self, item: int, linear_values: Array | None) -> Result[Any, Any]:
         solutions, options = self._solutions, self.batch.options
         log, bound = solutions.log(item), solutions.bound(item)
-        terms = None
+        value, terms = self.value(item), None
         if linear_values is not None:
             terms = {"linear": self._entry(linear_values, item, solutions.linear_value(item))}
         record = Record(
@@ -117,7 +119,7 @@ class Transport:
             terms=terms,
         )
         return Result(
-            self.value(item),
+            value,
             record,
             lower_bound=solutions.value(item) if options.maximize else bound,
             method=solutions.method(item),

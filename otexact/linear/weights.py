@@ -46,7 +46,7 @@ def shared_weights(
     `array` is `given` in numpy, from a caller that has converted it already.
     """
     if type(given) is np.ndarray and given.dtype is _FLOAT64 and given.shape == (size,):
-        return Weights(flat_float64(given), 0, DOUBLE.sum_error, given)
+        return Weights(given.ravel(), 0, DOUBLE.sum_error, given)
     if is_absent(given):
         return _cached_uniform(size) if size <= _MAX_CACHED_LENGTH else _uniform(size)
     array = read_numbers(name, given) if array is None else array

@@ -42,20 +42,19 @@ class Counterpart(NamedTuple):
     prepare: Callable[[Arguments], Arguments] = lambda given: given
 
     def is_ours(self, given: Arguments) -> bool:
-        return not any(
-            test(given[name], given) for name, test in self.needs_pot.items() if name in given
-        )
+        for name, value in given.items():
+            if name in self.needs_pot and self.needs_pot[name](value, given):
+                return False
+        return True
 
     def our_arguments(self, name: str, given: Arguments) -> Arguments:
         """The arguments for our function `name`, of a call that is ours."""
         kept = {key: x for key, x in self.prepare(given).items() if key not in self.dropped}
         if not self.ignores_unknown:
             return kept
-        unknown = kept.keys() - {*self.parameters, *self.our_options}
-        if unknown:
-            warn_at_caller(
-                f"{name} has no use for the keywords {sorted(unknown)}; are they misspelt?"
-            )
+        if not (unknown := set(kept).difference(self.parameters, self.our_options)):
+            return kept
+        warn_at_caller(f"{name} has no use for the keywords {sorted(unknown)}; are they misspelt?")
         return {key: x for key, x in kept.items() if key not in unknown}
 
 

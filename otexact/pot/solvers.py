@@ -55,6 +55,8 @@ def _is_pots_method(method: Any, given: Arguments) -> bool:
 
 def is_pots_array(value: Any, given: Arguments) -> bool:
     """Whether it belongs to a library that only POT has a backend for."""
+    if value is None or type(value) is np.ndarray:
+        return False
     libraries = (type(x).__module__.partition(".")[0] for x in arrays_in([value]))
     return any(library in ("tensorflow", "cupy") for library in libraries)
 

@@ -12,7 +12,7 @@ from otexact.compiled.arrays import Floats
 from otexact.engine.budget import Bar
 from otexact.engine.problem import Start
 from otexact.errors import warn_at_caller
-from otexact.linear.options import Options, Threads, read_options
+from otexact.linear.options import Options, Threads, read_options, without_defaults
 from otexact.linear.progress import progress_bar
 from otexact.linear.solutions import Solutions
 from otexact.methods import thresholds
@@ -53,7 +53,7 @@ class Loop(NamedTuple):
 def read_loop_options(given: Mapping[str, Any], n_threads: Threads | None) -> Options:
     if unknown := given.keys() - LoopOptions.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-    return read_options({**given, "n_threads": n_threads})
+    return read_options(without_defaults({**given, "n_threads": n_threads}))
 
 
 @contextmanager
@@ -61,7 +61,8 @@ def looping(options: Options) -> Iterator[Loop]:
     """The time limit and the progress bar of `options` apply to the whole loop."""
     seconds = math.inf if options.time_limit is None else options.time_limit
     with progress_bar(options.progress, "steps") as bar:
-        each_solve = options._replace(time_limit=None, progress=False)
+        is_plain = bar is None and seconds == math.inf
+        each_solve = options if is_plain else options._replace(time_limit=None, progress=False)
         yield Loop(each_solve, time.monotonic() + seconds, bar)
 
 

@@ -21,7 +21,7 @@ from otexact.arrays.kinds import eager
 from otexact.arrays.metrics import read_distance
 from otexact.arrays.precision import DOUBLE, flat_float64
 from otexact.arrays.scalars import thread_count
-from otexact.arrays.validation import from_tensor
+from otexact.arrays.torch.host import data_of
 from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Start
@@ -96,7 +96,7 @@ def decode_options(encoded: str) -> linear.Options:
 
 def gives_permutations(options: linear.Options) -> bool:
     """Whether the plan between equally many points of equal weight is sure to be a permutation."""
-    return options.is_full and gives_vertices(options)
+    return options is linear.DEFAULTS or (options.is_full and gives_vertices(options))
 
 
 def are_assignments(a: Tensor | None, b: Tensor | None, m: list[int], n: list[int]) -> bool:
@@ -176,8 +176,8 @@ def _side(
     points: Tensor, weights: Tensor | None, sizes: list[int], rounding: float
 ) -> tuple[Points, Weights]:
     first, size, uniform = _layout(tuple(sizes))
-    mass = uniform if weights is None else flat_float64(weights.numpy(force=True))
-    return Points(points.numpy(force=True), first, size), Weights(mass, first, rounding)
+    mass = uniform if weights is None else flat_float64(data_of(weights))
+    return Points(data_of(points), first, size), Weights(mass, first, rounding)
 
 
 def _clouds(
@@ -226,7 +226,7 @@ def _histograms(
     cost = read_cost(ground, "ground")
     cost.check()
     supply, demand = (
-        Weights(flat_float64(from_tensor(x)), np.arange(len(x)) * x.shape[1], options.rounding)
+        Weights(flat_float64(data_of(x)), np.arange(len(x)) * x.shape[1], options.rounding)
         for x in (a, b)
     )
     batch = Batch(cost, supply, demand, decode_options(options.solve), len(a))

@@ -61,9 +61,11 @@ class TorchBackend(AutodiffBackend):
     """
 
     xp = torch
+    is_tracked = staticmethod(is_tracked)
     concatenate = staticmethod(concatenate)
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self._is_transformed = is_transformed()
         self.device = device = tensors[0].device
         dtypes = [x.dtype for x in tensors if x.is_floating_point()]
         if not dtypes:
@@ -79,7 +81,7 @@ class TorchBackend(AutodiffBackend):
         return torch.empty(0, dtype=self.dtype, device=self.device)
 
     def array(self, numbers: Floats | Tensor) -> Tensor:
-        tensor = _tensor(numbers)
+        tensor = numbers if isinstance(numbers, Tensor) else torch.from_numpy(numbers)
         tensor = tensor if tensor.dtype == self.dtype else tensor.to(self.dtype)
         return tensor if tensor.device == self.device else tensor.to(self.device)
 
@@ -100,9 +102,6 @@ class TorchBackend(AutodiffBackend):
             return [self.to_host(x) for x in given]
         return given.cpu() if isinstance(given, Tensor) else given
 
-    def is_tracked(self, given: Any) -> bool:
-        return is_tracked(given)
-
     def attach(self, values: Array, gradient: Gradient | None = None) -> Tensor:
         is_single = isinstance(values, float) or values.ndim == 0
         total = self.surrogate(gradient, None if is_single else len(values))
@@ -113,7 +112,7 @@ class TorchBackend(AutodiffBackend):
         values = values if isinstance(values, float) else _tensor(values)
         if total is None:
             return torch.as_tensor(values, dtype=dtype, device="cpu")
-        if is_transformed():
+        if self._is_transformed:
             return self.replace_value(total.double(), values).to(dtype)
         total = total if total.dtype == dtype else total.to(dtype)
         # The derivatives of a sum do not depend on its result, so that can be overwritten.
@@ -144,7 +143,7 @@ class TorchBackend(AutodiffBackend):
             # An arc that only pads a plan may not be stored.
             places = torch.searchsorted(stored, indices.to(x.device)).clamp(max=len(stored) - 1)
             return self.read(x.values()[places])
-        if x.is_cpu and not is_transformed():
+        if x.is_cpu and not self._is_transformed:
             return self.read(x.take(indices))
         return self.read(x.reshape(-1).index_select(0, indices.to(x.device)))
 
@@ -153,7 +152,7 @@ class TorchBackend(AutodiffBackend):
 
     def weighted_sums(self, weights: Array, x: Tensor, items: Array, count: int | None) -> Tensor:
         weights = _tensor(weights)
-        if is_transformed():
+        if self._is_transformed:
             # The sum is then added to the value, so an infinite cost with no mass must not be NaN.
             x = torch.where(x.isinf() & (weights == 0), 0.0, x)
         if count is None:
@@ -168,7 +167,7 @@ class TorchBackend(AutodiffBackend):
         if (
             not is_plain
             or given.numel() > _MAX_DENSE_ENTRIES
-            or is_transformed()
+            or self._is_transformed
             or isinstance(weights, Tensor)
         ):
             return super().weighted_entries(given, indices, weights)
@@ -199,7 +198,7 @@ class TorchBackend(AutodiffBackend):
     def constant_of(
         self, function: Callable[..., Any], inputs: Sequence[Any], shape_of: Callable[..., Shape]
     ) -> Tensor:
-        if not is_transformed():
+        if not self._is_transformed:
             return torch.from_numpy(function(*inputs))
         return Constant.apply(
             function, *(x.detach() if isinstance(x, Tensor) else x for x in inputs)
@@ -210,7 +209,7 @@ class TorchBackend(AutodiffBackend):
 
     def refuse_now(self, message: str) -> None:
         # Under a transform, every floating tensor counts as tracked.
-        if not is_transformed():
+        if not self._is_transformed:
             raise InvalidInputError(message)
 
     def forbid_mixed_derivative(

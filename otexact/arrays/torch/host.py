@@ -10,31 +10,36 @@ from torch.autograd import forward_ad
 from otexact.errors import InvalidInputError
 from otexact.lazy import scipy
 
+_FULL_PRECISION = torch.float32, torch.float64
+
 
 def is_transformed() -> bool:
     """Whether this code runs under `torch.compile` or one of `torch.func`'s transforms."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
-def is_tracked(x: Any) -> bool:
-    """Whether a derivative by `x`, or by a tensor in the list `x`, may be asked for."""
-    if isinstance(x, (list, tuple)):
-        is_numbers = len(x) > 2 and isinstance(x[0], (float, int))
-        return not is_numbers and any(map(is_tracked, x))
-    if not isinstance(x, Tensor):
+def is_tracked(given: Any) -> bool:
+    """Whether a derivative by `given`, or by a tensor in the list `given`, may be asked for."""
+    if isinstance(given, (list, tuple)):
+        is_numbers = len(given) > 2 and isinstance(given[0], (float, int))
+        return not is_numbers and any(map(is_tracked, given))
+    if not isinstance(given, Tensor):
         return False
-    if x.requires_grad and torch.is_grad_enabled():
+    if given.requires_grad and torch.is_grad_enabled():
         return True
     # Under `vmap`, a tensor does not say whether it requires a gradient.
     if is_transformed():
-        return x.is_floating_point()
-    if forward_ad._current_level < 0 or x.layout != torch.strided:
+        return given.is_floating_point()
+    if forward_ad._current_level < 0 or given.layout != torch.strided:
         return False
-    return forward_ad.unpack_dual(x).tangent is not None
+    return forward_ad.unpack_dual(given).tangent is not None
 
 
 def data_of(tensor: Tensor) -> Any:
+    is_plain = tensor.dtype in _FULL_PRECISION and tensor.is_cpu and tensor.layout is torch.strided
     try:
+        if is_plain and not tensor.is_neg():
+            return (tensor.detach() if tensor.requires_grad else tensor).numpy()
         return _to_numpy(tensor)
     except RuntimeError:
         received: list[Any] = []

@@ -90,7 +90,9 @@ def _checked_weights(names: GromovInputs, a: Weights, b: Weights) -> tuple[Float
     return a.values, b.values * (a.values.sum() / b.values.sum())
 
 
-def _optimum(descent: Descent, a: Floats, b: Floats, plan: Any) -> Optimum:
+def _optimum(
+    descent: Descent, a: Floats, b: Floats, plan: Any, tracked: Collection[str]
+) -> Optimum:
     """With only the loss and its gradients by the weights."""
     u, v = descent.duals
     centre(u, v, a, b)
@@ -98,7 +100,9 @@ def _optimum(descent: Descent, a: Floats, b: Floats, plan: Any) -> Optimum:
     quadratic = max(descent.losses[-1] - descent.terms.linear, 0.0)
     return Optimum(
         values={"loss": quadratic + descent.terms.linear},
-        gradients={"loss": {"a": u - u.mean(), "b": v - v.mean()}},
+        gradients={
+            "loss": {name: x - x.mean() for name, x in (("a", u), ("b", v)) if name in tracked}
+        },
         plan=plan,
         u=u,
         v=v,
@@ -108,9 +112,14 @@ def _optimum(descent: Descent, a: Floats, b: Floats, plan: Any) -> Optimum:
     )
 
 
-def _blank(shape: tuple[int, int], plan: Any, gradients: dict[str, dict[str, Any]]) -> Optimum:
+def _blank(
+    shape: tuple[int, int],
+    plan: Any,
+    gradients: dict[str, dict[str, Any]],
+    tracked: Collection[str],
+) -> Optimum:
     u, v = np.zeros(shape[0]), np.zeros(shape[1])
-    gradients["loss"] |= {"a": u, "b": v}
+    gradients["loss"] |= {name: x for name, x in (("a", u), ("b", v)) if name in tracked}
     return Optimum(dict.fromkeys(gradients, 0.0), gradients, plan, u, v, 0.0, False, [])
 
 
@@ -125,7 +134,7 @@ class CloudProblem:
         by_points = {"x": np.zeros(self._x.shape), "y": np.zeros(self._y.shape)}
         plan = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
         gradients = {"loss": {name: by for name, by in by_points.items() if name in tracked}}
-        return _blank((len(self._x), len(self._y)), plan, gradients)
+        return _blank((len(self._x), len(self._y)), plan, gradients, tracked)
 
     def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
         x = _bounded(self._names.x, self._x, _MAX_COORDINATE)
@@ -134,7 +143,7 @@ class CloudProblem:
         objective = CloudObjective(x, y, a, b)
         descent = descend(objective, stops, loop)
         plan = joined(*(vertex for share, vertex in descent.vertices if share)).merged(len(b))
-        optimum = _optimum(descent, a, b, plan)
+        optimum = _optimum(descent, a, b, plan, tracked)
         for side, name in enumerate("xy"):
             if name in tracked:
                 optimum.gradients["loss"][name] = objective.point_gradient(side, plan)
@@ -189,13 +198,13 @@ class MatrixProblem:
     def blank(self, tracked: Collection[str]) -> Optimum:
         shapes = {"x": self._C1.shape, "y": self._C2.shape, "M": self._shape}
         zeros = {name: np.zeros(shape) for name, shape in shapes.items() if name in tracked}
-        return _blank(self._shape, np.zeros(self._shape), self._gradients(zeros, 0.0, 0.0))
+        return _blank(self._shape, np.zeros(self._shape), self._gradients(zeros, 0.0, 0.0), tracked)
 
     def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
         C1, C2, p, q, M, alpha, _ = structures = self._structures()
         descent = descend(MatrixObjective(structures), stops, loop)
         plan = _mixture(descent, structures)
-        optimum = _optimum(descent, p, q, plan)
+        optimum = _optimum(descent, p, q, plan, tracked)
         linear, quadratic = 0.0, optimum.values["loss"]
         if M is not None:
             linear = float(np.vdot(plan, M))

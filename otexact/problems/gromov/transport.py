@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otexact.arrays.backend import Gradient, Term
+from otexact.arrays.backend import AutodiffBackend, Backend, Gradient, Term
 from otexact.arrays.gradients import Entries, NoDerivative, Pick
 from otexact.arrays.kinds import is_tracer
 from otexact.arrays.libraries import backend_for
@@ -41,9 +41,7 @@ class GromovTransport:
         first_plan = given.first_plan if is_tracer(given.first_plan) else None
         self._backend = backend = backend_for(*arrays, given.alpha, first_plan)
         self._given = given
-        self._tracked = tracked = {
-            name for name, x in given._asdict().items() if backend.is_tracked(x)
-        }
+        self._tracked = tracked = _tracked_names(backend, given)
 
         def fixed(optimum: Optimum) -> Optimum:
             if not backend.is_traced:
@@ -139,6 +137,12 @@ class GromovTransport:
             status=CONVERGED if optimum.has_converged else STOPPED,
             log=self.full_log(loss_name) if loss_name else {"loss": list(np.array(optimum.losses))},
         )
+
+
+def _tracked_names(backend: Backend, given: GromovInputs) -> set[str]:
+    if not isinstance(backend, AutodiffBackend):
+        return set()
+    return {name for name, x in given._asdict().items() if backend.is_tracked(x)}
 
 
 def _arcs_of(matrix: Array, is_traced: bool) -> Plan:
