@@ -47,13 +47,17 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+def is_overdue() -> bool:
+    return time.monotonic() > _this_thread.deadline
+
+
 def checkpoint() -> None:
     """Raise if this thread's work is no longer wanted, or its deadline has passed.
 
     Long passes over the costs call this between kernels.
     """
     stop_if_abandoned()
-    if time.monotonic() > _this_thread.deadline:
+    if is_overdue():
         raise OutOfTime
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from otexact.basis.arcs import Arcs, join, reversed_arcs, select
 from otexact.compiled.arrays import Floats, Integers
-from otexact.compiled.threads import checkpoint, stop_if_abandoned
+from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import RowCost
-from otexact.costs.network import Network, paths_from, shortest_of_each_pair
+from otexact.costs.network import Network, pair_distances, paths_from, shortest_of_each_pair
 
 # Each coarser network leaves out this share of the nodes, chosen at random. Affects only speed.
 _LEFT_OUT = 0.75
@@ -39,23 +41,16 @@ class GraphCost(RowCost):
     def network(self) -> Network:
         return self._network
 
-    def _row(self, row: int) -> Floats:
-        arcs, _, _, sources, sinks = self._network
-        stop_if_abandoned()
-        return paths_from(arcs, self._nodes, sources[row : row + 1]).distance[sinks]
-
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        costs, order = np.empty(len(rows)), np.argsort(rows)
-        distinct, starts = np.unique(rows[order], return_index=True)
-        for row, arcs in zip(distinct, np.split(order, starts[1:]), strict=False):
-            costs[arcs] = self._row(row)[columns[arcs]]
-        return costs
+        return cast(Floats, pair_distances(self._network, rows, columns))
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
-        costs = np.empty((len(rows), len(columns)))
-        for at, row in enumerate(rows):
+        network, costs = self._network, np.empty((len(rows), len(columns)))
+        for at, source in enumerate(network.sources[rows, None]):
             checkpoint()
-            costs[at] = self._row(row)[columns]
+            costs[at] = paths_from(network.arcs, self._nodes, source).distance[
+                network.sinks[columns]
+            ]
         return costs
 
     def row_minima(self, v: Floats) -> Floats:

@@ -4,10 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, grouped
-from otexact.basis.heap import drop_nearest, empty_heap, push
-from otexact.compiled.arrays import Floats, Indices, Integers, as_index
+from otexact.basis.arcs import Arcs, grouped, source_offsets
+from otexact.basis.heap import Heap, drop_nearest, empty_heap, push
+from otexact.compiled.arrays import Flags, Floats, Indices, Integers, as_index
 from otexact.compiled.roles import kernel, step
+from otexact.compiled.threads import is_overdue, stop_if_abandoned
+
+# These count the arcs that `pair_distances` scans. It returns to Python after the first number. If
+# it may give up, it does so after the third, or after the second if the time is up.
+_SCANS_PER_CALL = 2**21
+_MIN_SCANS = 2**24
+_MAX_SCANS = 2**26
 
 
 class Network(NamedTuple):
@@ -62,6 +69,88 @@ def paths_from(arcs: Arcs, nodes: int, starts: Integers, offsets: Floats | float
     paths.distance[starts] = offsets
     shorten_paths(arcs, *paths)
     return paths
+
+
+class _PairSearch(NamedTuple):
+    """Scratch for searches that end early. Between searches, every `distance` is infinite."""
+
+    arcs: Arcs
+    first_arc: Integers
+    distance: Floats
+    is_wanted: Flags
+    reached: Indices
+    heap: Heap
+
+
+@step
+def _search_from(search: _PairSearch, tail: int, heads: Integers, lengths: Floats) -> int:
+    """Write the distances to `heads`, searching no further. Returns the arcs scanned."""
+    arcs, first_arc, distance, is_wanted, reached, heap = search
+    wanted = 0
+    for head in heads:
+        wanted += not is_wanted[head]
+        is_wanted[head] = True
+    distance[tail], reached[0] = 0.0, tail
+    size, count, scans = push(heap, 0, tail, 0.0), 1, 1
+    while size and wanted:
+        reach, nearest = heap.distance[0], heap.node[0]
+        size = drop_nearest(heap, size)
+        if reach > distance[nearest]:
+            continue
+        wanted -= is_wanted[nearest]
+        scans += first_arc[nearest + 1] - first_arc[nearest]
+        for arc in range(first_arc[nearest], first_arc[nearest + 1]):
+            other, length = arcs.sink[arc], reach + arcs.cost[arc]
+            if length < distance[other]:
+                reached[count] = other
+                count += distance[other] == np.inf
+                distance[other] = length
+                size = push(heap, size, other, length)
+    for at in range(len(heads)):
+        lengths[at], is_wanted[heads[at]] = distance[heads[at]], False
+    for node in reached[:count]:
+        distance[node] = np.inf
+    return scans
+
+
+@kernel
+def _search_pairs(arcs: Arcs, nodes: int, tails: Integers, heads: Integers, lengths: Floats) -> int:
+    """Write the first few distances, for sorted `tails`, and return how many."""
+    search = _PairSearch(
+        arcs,
+        source_offsets(arcs, nodes),
+        np.full(nodes, np.inf),
+        np.zeros(nodes, np.bool_),
+        np.empty(nodes + 1, np.uint32),
+        empty_heap(len(arcs.cost) + 1),
+    )
+    first = scans = 0
+    while first < len(tails) and scans < _SCANS_PER_CALL:
+        stop = first + 1
+        while stop < len(tails) and tails[stop] == tails[first]:
+            stop += 1
+        scans += _search_from(search, tails[first], heads[first:stop], lengths[first:stop])
+        first = stop
+    return first
+
+
+def pair_distances(
+    network: Network, rows: Integers, columns: Integers, *, may_give_up: bool = False
+) -> Floats | None:
+    """The distance from each source `rows[k]` to the sink `columns[k]`; None if it gave up."""
+    order, lengths = np.argsort(rows), np.empty(len(rows))
+    tails, heads = network.sources[rows[order]], network.sinks[columns[order]]
+    done = scans = 0
+    while done < len(rows):
+        stop_if_abandoned()
+        if may_give_up and scans >= (_MIN_SCANS if is_overdue() else _MAX_SCANS):
+            return None
+        rest = tails[done:], heads[done:], lengths[done:]
+        done += _search_pairs(network.arcs, len(network.rank), *rest)
+        scans += _SCANS_PER_CALL
+    distances = np.empty(len(rows))
+    distances[order] = lengths
+    return distances
 
 
 @kernel

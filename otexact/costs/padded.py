@@ -126,18 +126,22 @@ class PaddedCost(Cost):
         return np.append(real[0], m)[: self.shape[0]], np.append(real[1], n)[: self.shape[1]]
 
     def network(self) -> Network | None:
-        """The dummies are two more nodes. A path could lead from one to the other, so there is
+        """The dummies are further nodes. A path could lead from one to the other, so there is
         none unless their own arc is free."""
         if self._dummies.between != 0 or (real := self._inner.network()) is None:
             return None
-        (m, _), nodes, dummy = self.shape, len(real.rank), self._dummy_arcs
-        sources, sinks = np.append(real.sources, nodes), np.append(real.sinks, nodes + 1)
+        (m, n), first, dummy = self.shape, len(real.rank), self._dummy_arcs
+        sources = np.append(real.sources, first)[:m]
+        sinks = np.append(real.sinks, first + self._dummy_source)[:n]
+        dummies = m + n - sum(self._inner.shape)
         tails, heads = sources[dummy.source], sinks[dummy.sink - m]
         spokes = Arcs(tails.astype(np.uint32), heads.astype(np.uint32), dummy.cost)
-        return real._replace(
-            arcs=group_by_source(join(real.arcs, spokes), nodes + 2),
-            links=join(real.links, spokes, reversed_arcs(spokes)),
-            rank=np.append(real.rank, [nodes, nodes]),
+        # Were its links short, a dummy would take every node into its own cluster.
+        far = spokes._replace(cost=spokes.cost + real.arcs.cost.sum())
+        return Network(
+            arcs=group_by_source(join(real.arcs, spokes), first + dummies),
+            links=join(real.links, far, reversed_arcs(far)),
+            rank=np.append(real.rank, np.full(dummies, first)),
             sources=sources,
             sinks=sinks,
         )

@@ -1,34 +1,32 @@
-"""Turn an unfinished solve into a feasible plan with a true lower bound."""
+"""What happens to a solve that is stopped early.
 
+A method returns whatever it has, through `unfinished`. Once every reduction is undone,
+`complete_and_price` makes that plan feasible and computes its value. No other code does either.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
-from otexact.engine.problem import Plan, Problem, Solution, joined
+from otexact.engine.detours import Detours
+from otexact.engine.greedy_plan import greedy_plan
+from otexact.engine.problem import NO_ARCS, Plan, Problem, Solution, joined
+from otexact.engine.reductions.total_variation import TvPrices, tv_penalty
 from otexact.engine.staircase import monotone_plan
 
 # Unplaced mass below this share of a node's weight is rounding.
 _ROUNDING = 1e-14
+# Two plans whose totals differ by less than this share move the same mass.
+_SAME_TOTAL = 1e-9
 
-
-def complete_plan(problem: Problem, plan: Plan) -> Plan:
-    """Move as much more mass as the weights allow, in index order, on admissible arcs."""
-    a, b = problem.a, problem.b
-    supply = a - np.bincount(plan.rows, plan.mass, len(a))
-    demand = b - np.bincount(plan.columns, plan.mass, len(b))
-    supply[supply < _ROUNDING * a] = 0.0
-    demand[demand < _ROUNDING * b] = 0.0
-    if not (supply.any() and demand.any()):
-        return plan
-    # The larger remainder is scaled down to the smaller.
-    rest = monotone_plan(supply * min(demand.sum() / supply.sum(), 1.0), demand)
-    admissible = problem.cost.values(rest.rows, rest.columns) < np.inf
-    if not len(plan.mass):
-        return rest.take(admissible)
-    return joined(plan, rest.take(admissible)).merged(len(b))
+#: Makes a plan for the supply and the demand that are left over.
+_Placer = Callable[[Floats, Floats], Plan]
 
 
 def made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
@@ -40,16 +38,111 @@ def made_feasible(cost: Cost, v: Floats) -> tuple[Floats, Floats]:
     return u, v
 
 
-def stopped_early(problem: Problem, plan: Plan, v: Floats | None = None) -> Solution:
-    """Without `v`, or the time to make it feasible, the lower bound is -inf and the potentials
-    mean nothing."""
-    problem = problem._replace(b=problem.b * (problem.a.sum() / problem.b.sum()))
-    plan = complete_plan(problem, plan)
-    value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))
+def unfinished(problem: Problem, plan: Plan = NO_ARCS, v: Floats | None = None) -> Solution:
+    """A solution whose plan may leave mass unplaced, and which has no value yet.
+
+    Without the guess `v`, or the time to make it feasible, the lower bound is -inf and the
+    potentials mean nothing.
+    """
+    a, b = problem.a, problem.b
     if v is not None:
         with suppress(OutOfTime):
             u, v = made_feasible(problem.cost, v)
-            bound = float(problem.a @ u + problem.b @ v)
-            return Solution(plan, value, u, v, finished=False, lower_bound=bound)
-    u, v = np.zeros(len(problem.a)), np.zeros(len(problem.b))
-    return Solution(plan, value, u, v, finished=False, lower_bound=-np.inf)
+            bound = float(a @ u + b @ v * (a.sum() / b.sum()))
+            return Solution(plan, np.nan, u, v, finished=False, lower_bound=bound)
+    u, v = np.zeros(len(a)), np.zeros(len(b))
+    return Solution(plan, np.nan, u, v, finished=False, lower_bound=-np.inf)
+
+
+def unplaced_by(plan: Plan, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """The supply and the demand that `plan` leaves over."""
+    supply = a - np.bincount(plan.rows, plan.mass, len(a))
+    demand = b - np.bincount(plan.columns, plan.mass, len(b))
+    supply[supply < _ROUNDING * a] = 0.0
+    demand[demand < _ROUNDING * b] = 0.0
+    return supply, demand
+
+
+def in_index_order(supply: Floats, demand: Floats) -> Plan:
+    """A plan that moves the smaller of the two totals, whatever the costs."""
+    if not (supply.any() and demand.any()):
+        return NO_ARCS
+    return monotone_plan(supply * min(demand.sum() / supply.sum(), 1.0), demand)
+
+
+class _Priced(NamedTuple):
+    plan: Plan
+    linear_value: float
+    value: float
+
+
+class _Completion(NamedTuple):
+    problem: Problem
+    #: The mass that a partial transport must move.
+    mass: float | None
+    prices: TvPrices | None
+
+    def priced(self, plan: Plan, linear_value: float) -> _Priced:
+        a, b = self.problem[:2]
+        penalty = 0.0 if self.prices is None else tv_penalty(plan, a, b, self.prices)
+        return _Priced(plan, linear_value, linear_value + penalty)
+
+    def _unplaced(self, plan: Plan) -> tuple[Floats, Floats]:
+        a, b = self.problem[:2]
+        if self.mass is None and self.prices is None:
+            return unplaced_by(plan, a, b * (a.sum() / b.sum()))
+        supply, demand = unplaced_by(plan, a, b)
+        # A side whose price is infinite must be served in full, even if that overfills the other.
+        excess = supply.sum() - demand.sum()
+        if self.prices is not None and self.prices[0] == np.inf and excess > 0:
+            demand += b * (excess / b.sum())
+        if self.prices is not None and self.prices[1] == np.inf and excess < 0:
+            supply -= a * (excess / a.sum())
+        return supply, demand
+
+    def completed(self, plan: Plan, place: _Placer, cost: Cost | Detours) -> _Priced:
+        """Add the arcs that `place` finds, and keep those that are worth their `cost`."""
+        rest = place(*self._unplaced(plan))
+        if len(rest.mass):
+            plan = joined(plan, rest).merged(len(self.problem.b)) if len(plan.mass) else rest
+        costs = cost.values(plan.rows, plan.columns)
+        useful = np.flatnonzero(costs < (np.inf if self.prices is None else sum(self.prices)))
+        if self.mass is not None:
+            useful = useful[np.argsort(costs[useful], kind="stable")]
+        plan = plan.take(useful) if self.mass is None else plan.take(useful).up_to(self.mass)
+        return self.priced(plan, float(plan.mass @ costs[useful[: len(plan.mass)]]))
+
+    def is_better(self, new: _Priced, old: _Priced) -> bool:
+        """Forbidden arcs can leave a plan incomplete. The one that moves more is then better."""
+        moved, moved_before = new.plan.mass.sum(), old.plan.mass.sum()
+        is_free = self.prices is not None and max(self.prices) < np.inf
+        if is_free or abs(moved - moved_before) <= _SAME_TOTAL * moved:
+            return new.value < old.value
+        return moved > moved_before
+
+    def best_from(self, plan: Plan) -> _Priced:
+        """The best of a few ways to complete `plan`, as far as there is time to try them."""
+        cost = self.problem.cost
+        best = self.completed(plan, in_index_order, cost)
+        if cost.is_sparse or cost.needs_path_search:
+            return best
+        with suppress(OutOfTime):
+            for start in (plan, NO_ARCS) if len(plan.mass) else (NO_ARCS,):
+                new = self.completed(start, partial(greedy_plan, cost), cost)
+                best = new if self.is_better(new, best) else best
+        return best
+
+
+def complete_and_price(
+    problem: Problem, solution: Solution, mass: float | None, prices: TvPrices | None
+) -> None:
+    """Give an unfinished `solution` a plan that is feasible, unless forbidden arcs are in the way,
+    and that plan's own value."""
+    completion = _Completion(problem, mass, prices)
+    if solution.route_lengths is not None and (network := problem.cost.network()) is not None:
+        detours = Detours(network, solution.route_lengths)
+        best = completion.completed(solution.plan, detours.plan, detours)
+    else:
+        best = completion.best_from(solution.plan)
+    solution.plan, solution.value = best.plan, best.value
+    solution.linear_value = None if prices is None else best.linear_value

@@ -1,5 +1,6 @@
 """What goes into a method, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +25,14 @@ class Plan(NamedTuple):
         """The same plan with the masses of repeated arcs added up."""
         arcs, which = np.unique(self.rows * sinks + self.columns, return_inverse=True)
         return Plan(arcs // sinks, arcs % sinks, np.bincount(which, self.mass).astype(np.float64))
+
+    def up_to(self, total: float) -> "Plan":
+        """The first arcs, with the last of them cut so that they move no more than `total`."""
+        room = total - np.append(0.0, self.mass.cumsum()[:-1])[: len(self.mass)]
+        return Plan(self.rows, self.columns, np.minimum(self.mass, room)).take(room > 0)
+
+
+NO_ARCS = Plan(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 def joined(*plans: Plan) -> Plan:
@@ -63,6 +72,10 @@ class Problem(NamedTuple):
         return len(a) == len(b) and bool((a == a[0]).all() and (b == b[0]).all())
 
 
+#: The length of a route from each of some nodes to each of as many others; inf if it knows none.
+RouteLengths = Callable[[Integers, Integers], Floats]
+
+
 @dataclass
 class Solution:
     """A plan with potentials that are feasible on every arc between nodes with mass."""
@@ -79,5 +92,7 @@ class Solution:
     n_iter: int = 0
     #: Under total variation: the cost of the plan, without its penalties.
     linear_value: float | None = None
+    #: From a flow on a graph. Its routes are shortest paths if it has finished.
+    route_lengths: RouteLengths | None = None
     #: Under total variation: an upper bound on each u, and on each v.
     ceilings: tuple[Floats, Floats] | None = None

@@ -12,10 +12,15 @@ from otexact.costs.base import Cost
 from otexact.costs.negated import negated
 from otexact.engine import duals
 from otexact.engine.budget import Bar, Budget
+from otexact.engine.completion import complete_and_price, unfinished
 from otexact.engine.flat_batch import Outputs, centre, dual_slots
-from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.engine.reductions.partial import partial_bound
-from otexact.engine.reductions.total_variation import TvPrices, solve_total_variation
+from otexact.engine.reductions.total_variation import (
+    TvPrices,
+    rough_ceilings,
+    solve_total_variation,
+)
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import Access, CostScale
 from otexact.linear.batch import Batch
@@ -72,15 +77,9 @@ def solve_item(
         return Problem(masses.a, masses.b, signed, masses.tolerance, was_declined=was_declined)
 
     def solver(cost: Cost, scale: CostScale) -> Solution:
-        start, method_options = start_for(batch, item, scale), dict(options.method_options)
-        if isinstance(method_options.get("delta"), float | int) and scale.factor != 1:
-            method_options["delta"] /= scale.factor
-        run = partial(run_method, options.method, method_options, budget, masses.moved)
+        start = start_for(batch, item, scale)
         with np.errstate(over="ignore"):
-            if options.tv_prices is None:
-                return run(problem_for(cost), start)
-            prices = _scaled_prices(options.tv_prices, scale)
-            return solve_total_variation(problem_for(cost), prices, run, start)
+            return _solve(problem_for(cost), masses.moved, options, scale, budget, start)
 
     with deadline(budget.hard_deadline):
         solution, cost, scale = batch.geometry.solve(item, access_for(options), solver)
@@ -108,6 +107,35 @@ def solve_item(
         by_mass=0.0 if masses.moved is None else duals.mass_gradient(solution) + offset,
         linear_value=solution.linear_value,
     )
+
+
+def _solve(
+    problem: Problem,
+    moved: float | None,
+    options: Options,
+    scale: CostScale,
+    budget: Budget,
+    start: Start | None,
+) -> Solution:
+    """Run the method. This is the one way out for a solve that is stopped early."""
+    method_options = dict(options.method_options)
+    if isinstance(method_options.get("delta"), float | int) and scale.factor != 1:
+        method_options["delta"] /= scale.factor
+    run = partial(run_method, options.method, method_options, budget, moved)
+    prices = options.tv_prices and _scaled_prices(options.tv_prices, scale)
+    try:
+        solution = (
+            run(problem, start)
+            if prices is None
+            else solve_total_variation(problem, prices, run, start)
+        )
+    except OutOfTime:
+        solution = unfinished(problem)
+        solution.ceilings = prices and rough_ceilings(problem.cost, prices)
+    if not solution.finished:
+        complete_and_price(problem, solution, moved, prices)
+    solution.n_iter = budget.spent
+    return solution
 
 
 def _scaled_prices(prices: TvPrices, scale: CostScale) -> TvPrices:

@@ -4,12 +4,9 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
-import numpy as np
-
-from otexact.compiled.threads import OutOfTime, checkpoint
+from otexact.compiled.threads import checkpoint
 from otexact.engine.budget import Budget
-from otexact.engine.completion import stopped_early
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.partial import solve_partial
 from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InvalidInputError
@@ -70,15 +67,6 @@ def check_method(name: Any, options: dict[str, Any], shared_options: Iterable[st
             )
 
 
-def _in_index_order(problem: Problem, mass: float | None) -> Solution:
-    """Any feasible plan, for when there was no time to begin a better one."""
-    nothing = Plan(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-    if mass is None:
-        return stopped_early(problem, nothing)
-    a, b = (side * (mass / side.sum()) for side in (problem.a, problem.b))
-    return stopped_early(problem._replace(a=a, b=b), nothing)
-
-
 def run_method(
     name: str,
     options: dict[str, Any],
@@ -95,12 +83,10 @@ def run_method(
     def solve_support(support: Problem, guess: Start | None) -> Solution:
         if mass is None:
             return solve_whole(support, guess)
-        return solve_partial(support, mass, solve_whole, guess)
+        is_flow = name == "auto" and support.cost.needs_path_search
+        return solve_partial(support, mass, solve_whole, guess, is_flow=is_flow)
 
-    try:
+    # Only the routes of a flow can value a plan on a graph quickly, so a flow always begins.
+    if not problem.cost.needs_path_search:
         checkpoint()
-        solution = solve_on_support(problem, solve_support, start)
-    except OutOfTime:
-        solution = _in_index_order(problem, mass)
-    solution.n_iter = budget.spent
-    return solution
+    return solve_on_support(problem, solve_support, start)

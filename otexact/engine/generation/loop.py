@@ -17,7 +17,7 @@ from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime, checkpoint
 from otexact.engine.budget import Budget, Gap
-from otexact.engine.completion import stopped_early
+from otexact.engine.completion import unfinished
 from otexact.engine.generation.master import Master
 from otexact.engine.generation.schedule import ArtificialCostSchedule
 from otexact.engine.problem import Problem, Solution, Start
@@ -56,7 +56,7 @@ def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser
     with suppress(OutOfTime):
         if solution := _optimum(master, ArtificialCostSchedule(problem, master), budget, optimise):
             return solution
-    return stopped_early(problem, master.plan()[0], -master.potentials()[master.sources :])
+    return unfinished(problem, master.plan()[0], -master.potentials()[master.sources :])
 
 
 def _optimum(

@@ -9,10 +9,13 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import kernel
 from otexact.engine.budget import Budget
 from otexact.engine.generation.loop import Solver
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.problem import Plan, Problem, Solution, Start, joined
 from otexact.engine.reductions.support import solve_on_support
 from otexact.engine.staircase import Steps, fill_staircase
 from otexact.errors import InfeasibleError
+
+# The column of an arc that stands for unplaced mass.
+_UNPLACED = -1
 
 
 class _Grouped(NamedTuple):
@@ -42,14 +45,26 @@ def solve_merged(problem: Problem, budget: Budget, start: Start | None, solver: 
         stuck = np.flatnonzero(np.isin(rows, error.sources))
         reached = np.flatnonzero(np.isin(columns, error.sinks))
         raise InfeasibleError(stuck, reached, error.shortfall * unit) from None
-    plan = _split_sources(solution.plan, rows, a, is_whole)
-    plan = _transposed(_split_sources(_transposed(plan), columns, b, is_whole))
+    plan = solution.plan
+    for group_of, weights, totals in ((rows, a, merged.a), (columns, b, merged.b)):
+        if not solution.finished:
+            plan = _with_unplaced(plan, totals)
+        plan = _split_sources(plan, group_of, weights, is_whole)
+        plan = _transposed(plan.take(plan.columns != _UNPLACED))
     solution.plan = plan._replace(mass=plan.mass * unit)
-    solution.value = float(solution.plan.mass @ problem.cost.values(plan.rows, plan.columns))
+    if solution.finished:
+        solution.value = float(solution.plan.mass @ problem.cost.values(plan.rows, plan.columns))
     solution.u, solution.v = solution.u[rows], solution.v[columns]
     if solution.lower_bound is not None:
         solution.lower_bound *= unit
     return solution
+
+
+def _with_unplaced(plan: Plan, totals: Floats) -> Plan:
+    """`plan` with one more arc for each source's unplaced mass, so that the arcs add up."""
+    unplaced = totals - np.bincount(plan.rows, plan.mass, len(totals))
+    rows = np.flatnonzero(unplaced > 0)
+    return joined(plan, Plan(rows, np.full(len(rows), _UNPLACED), unplaced[rows]))
 
 
 def _transposed(plan: Plan) -> Plan:

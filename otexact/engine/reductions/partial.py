@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.padded import DummyCosts, PaddedCost
-from otexact.engine.completion import complete_plan
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError, among_first
+
+# A plan whose total exceeds the wanted mass by less than this share is only rounded.
+_ROUNDING = 1e-13
 
 
 def _excess(weights: Floats, others: ArrayLike) -> float:
@@ -55,6 +57,8 @@ def solve_partial(
     mass: float,
     solver: Callable[[Problem, Start | None], Solution],
     start: Start | None,
+    *,
+    is_flow: bool,
 ) -> Solution:
     """Move `mass`, which is no more than either total. The weights are upper bounds."""
     m, n = problem.cost.shape
@@ -64,9 +68,10 @@ def solve_partial(
     whole = _moved_whole(a, b, mass)
     moved = [mass] if whole is None else whole
     dummy_supply, dummy_demand = _dummy(b, moved), _dummy(a, moved)
-    cost = PaddedCost(
-        problem.cost, DummyCosts(np.zeros(m * len(dummy_demand)), np.zeros(n * len(dummy_supply)))
-    )
+    # A flow cannot keep mass from passing between the dummies, which lets more than `mass` move.
+    # Its costs are never negative, so that happens only where it is free.
+    to_sink, from_source = np.zeros(m * len(dummy_demand)), np.zeros(n * len(dummy_supply))
+    cost = PaddedCost(problem.cost, DummyCosts(to_sink, from_source, 0.0 if is_flow else np.inf))
     supply, demand = np.append(a, dummy_supply), np.append(b, dummy_demand)
     padded = Problem(supply, demand, cost, problem.tolerance, real_share=mass / supply.sum())
     if start is not None and dummy_demand:
@@ -78,17 +83,6 @@ def solve_partial(
     is_real = (solution.plan.rows < m) & (solution.plan.columns < n)
     solution.plan = solution.plan.take(is_real)
     solution.u, solution.v = solution.u[:m], solution.v[:n]
-    if not solution.finished:
-        _move_exactly(problem._replace(a=a, b=b), solution, mass)
+    if is_flow and solution.finished and solution.plan.mass.sum() > mass * (1 + _ROUNDING):
+        solution.plan = solution.plan.up_to(mass)
     return solution
-
-
-def _move_exactly(problem: Problem, solution: Solution, mass: float) -> None:
-    """An early stop may have sent mass between the dummies, or left some at the root."""
-    plan = solution.plan
-    if plan.mass.sum() < mass:
-        plan = complete_plan(problem, plan)
-    if plan.mass.sum() > mass:
-        plan = plan._replace(mass=plan.mass * (mass / plan.mass.sum()))
-    solution.plan = plan
-    solution.value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))

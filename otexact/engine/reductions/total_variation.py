@@ -7,7 +7,6 @@ problem is a balanced one.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -144,6 +143,14 @@ def tv_penalty(plan: Plan, a: Floats, b: Floats, prices: TvPrices) -> float:
     )
 
 
+def rough_ceilings(cost: Cost, prices: TvPrices) -> tuple[Floats, Floats]:
+    """Lower bounds on the nodes' costs of disposal, found without a pass over the costs."""
+    (m, n), (price_a, price_b), least = cost.shape, prices, cost.cost_range()[0]
+    if least < -(price_a + price_b) or least == -np.inf:  # The problem may be unbounded.
+        return np.full(m, -np.inf), np.full(n, -np.inf)
+    return np.full(m, min(price_a, least + price_b)), np.full(n, min(price_b, least + price_a))
+
+
 def solve_total_variation(
     problem: Problem, prices: TvPrices, solver: Solver, start: Start | None
 ) -> Solution:
@@ -155,11 +162,8 @@ def solve_total_variation(
     solution = reduction(problem, disposal_costs, solver, start)
     solution.plan = plan = _without_dummies(solution.plan, of_sources, of_sinks)
     solution.ceilings = of_sources.cost, of_sinks.cost
-    paid = partial(tv_penalty, plan, problem.a, problem.b, prices)
-    if problem.cost.needs_path_search:
-        solution.linear_value = solution.value - paid()
-        return solution
-    solution.linear_value = float(plan.mass @ problem.cost.values(plan.rows, plan.columns))
-    if not solution.finished:
-        solution.value = solution.linear_value + paid()
+    if solution.finished:
+        # A graph's rows and columns are its nodes, and its routes need no search.
+        costs = (solution.route_lengths or problem.cost.values)(plan.rows, plan.columns)
+        solution.linear_value = float(plan.mass @ costs)
     return solution

@@ -19,9 +19,9 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
 from otexact.costs.dense.cost import RowCost, extremes_of
 from otexact.engine.budget import Budget
-from otexact.engine.completion import complete_plan, stopped_early
+from otexact.engine.completion import in_index_order, unfinished, unplaced_by
 from otexact.engine.generation.loop import generate
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.problem import Plan, Problem, Solution, Start, joined
 from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
@@ -104,7 +104,10 @@ def _mapped_back(problem: Problem, flows: phases.Flows, units: float) -> Plan:
     rows, columns, mass = flows.row[used], flows.column[used], flows.amount[used] / units
     received = np.bincount(columns, mass, len(problem.b))
     mass *= np.minimum(problem.b[columns] / received[columns], 1.0)
-    return complete_plan(problem, Plan(rows, columns, mass))
+    plan = Plan(rows, columns, mass)
+    rest = in_index_order(*unplaced_by(plan, problem.a, problem.b))
+    rest = rest.take(problem.cost.values(rest.rows, rest.columns) < np.inf)
+    return joined(plan, rest).merged(len(problem.b))
 
 
 def _checked(delta: Any) -> float:
@@ -142,7 +145,7 @@ def additive(problem: Problem, budget: Budget, start: Start | None, delta: Any =
     value = float(plan.mass @ cost.values(plan.rows, plan.columns))
     bound = float(problem.a @ u + problem.b @ v)
     if not is_finished:
-        solution = stopped_early(problem, plan, v)
+        solution = unfinished(problem, plan, v)
     elif value - bound <= delta * total and plan.mass.sum() >= total * (1 - _ROUNDING):
         solution = Solution(plan, value, u, v, lower_bound=bound)
     else:

@@ -5,9 +5,12 @@ nearest node that is kept. The shortest paths within the clusters, plus one arc 
 coarser forest, then span all the nodes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from otexact.basis.arcs import Arcs, join, reversed_arcs, select
+from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Floats, Indices, Integers
 from otexact.compiled.threads import checkpoint
 from otexact.costs.network import paths_from, shortest_of_each_pair
@@ -18,12 +21,36 @@ from otexact.methods.flow.simplex import Flow
 _MIN_COARSENED_NODES = 500
 
 
+class _Crossings(NamedTuple):
+    """The shortest way from each cluster to each neighbouring one."""
+
+    #: Between the clusters.
+    coarse: Arcs
+    #: For each of those, the arc between nodes that it stands for.
+    fine: Arcs
+
+
+def _crossings(arcs: Arcs, cluster: Indices, distance: Floats) -> _Crossings:
+    lengths = distance[arcs.source] + arcs.cost + distance[arcs.sink]
+    between = Arcs(cluster[arcs.source], cluster[arcs.sink], lengths)
+    shortest = shortest_of_each_pair(between, int(cluster.max()) + 1)
+    return _Crossings(select(between, shortest), select(arcs, shortest))
+
+
+def _used_by(tree: Tree, crossings: _Crossings) -> tuple[Integers, Arcs]:
+    """The crossings that run as the tree's flow does, and the child at each."""
+    tails, heads, _ = crossings.coarse
+    rises = (tree.parent[tails] == heads) & (tree.flow[tails] >= 0)
+    used = np.flatnonzero(rises | (tree.parent[heads] == tails) & (tree.flow[heads] < 0))
+    return np.where(rises[used], tails[used], heads[used]), select(crossings.fine, used)
+
+
 def first_forest(
-    links: Arcs, supply: Floats, rank: Integers, tops: Integers, budget: Budget
+    arcs: Arcs, links: Arcs, supply: Floats, rank: Integers, tops: Integers, budget: Budget
 ) -> Indices:
     """Each node's parent, in trees whose roots are `tops`.
 
-    `links` holds every arc in both directions.
+    `links` holds every arc in both directions. It is the same object as `arcs` if those do too.
     """
     nodes = len(supply)
     checkpoint()
@@ -32,17 +59,22 @@ def first_forest(
     stays = rank > 0
     stays[tops] = True
     distance, via, origin = paths_from(links, nodes, np.flatnonzero(stays))
-    cluster, clusters = (stays.cumsum() - 1).astype(np.uint32)[origin], int(stays.sum())
-    lengths = distance[links.source] + links.cost + distance[links.sink]
-    between = Arcs(cluster[links.source], cluster[links.sink], lengths)
-    shortest = shortest_of_each_pair(between, clusters)
-    coarse_links, coarse_tops = select(between, shortest), cluster[tops].astype(np.int64)
+    cluster = (stays.cumsum() - 1).astype(np.uint32)[origin]
+    by_links = _crossings(links, cluster, distance)
+    by_arcs = by_links if arcs is links else _crossings(arcs, cluster, distance)
     coarse_supply = np.bincount(cluster, supply).astype(np.float64)
+    coarse_tops = cluster[tops].astype(np.int64)
     with budget.coarser_level():
-        parent = first_forest(coarse_links, coarse_supply, rank[stays] - 1, coarse_tops, budget)
-        coarse = Flow(coarse_links, coarse_supply, parent, coarse_tops)
+        parent = first_forest(
+            by_arcs.coarse, by_links.coarse, coarse_supply, rank[stays] - 1, coarse_tops, budget
+        )
+        coarse = Flow(by_arcs.coarse, coarse_supply, parent, coarse_tops)
         coarse.pivot(budget)
     checkpoint()
-    crossings = shortest[coarse.tree.parent[coarse_links.source] == coarse_links.sink]
-    forest = join(Arcs(np.arange(nodes, dtype=np.uint32), via, distance), select(links, crossings))
+    served, forest = _used_by(coarse.tree, by_arcs)
+    if arcs is not links:
+        # Where the coarse flow runs against all the arcs, it is on an artificial one.
+        children, others = _used_by(coarse.tree, by_links)
+        forest = join(forest, select(others, ~np.isin(children, served)))
+    forest = join(Arcs(np.arange(nodes, dtype=np.uint32), via, distance), forest)
     return paths_from(join(forest, reversed_arcs(forest)), nodes, tops).via

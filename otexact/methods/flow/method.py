@@ -12,12 +12,13 @@ from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.compiled.threads import deadline
 from otexact.costs.network import Network, components, paths_from
 from otexact.engine.budget import Budget
-from otexact.engine.completion import made_feasible, stopped_early
+from otexact.engine.completion import unfinished
 from otexact.engine.problem import Plan, Problem, Solution
 from otexact.errors import InfeasibleError
 from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes
 from otexact.methods.flow.simplex import Flow, flows_from_supplies
+from otexact.methods.flow.tree_lengths import tree_lengths
 
 # Two weights that differ by less than this share of their sum are equal but for rounding.
 _ROUNDING = 2 * MASS_NOISE
@@ -120,31 +121,27 @@ def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solutio
 def _solve(transport: _Transport, budget: Budget) -> Solution:
     problem, network, supply = transport.problem, transport.network, transport.supply
     tops = transport.heaviest(np.abs(supply))
-    parent = first_forest(network.links, supply, network.rank, tops, budget)
+    parent = first_forest(network.arcs, network.links, supply, network.rank, tops, budget)
     flow = Flow(network.arcs, supply, parent, tops)
     is_finished = flow.optimise(budget)
-
     amounts, (up, down) = flows_from_supplies(flow.tree, supply), flow.lengths()
+    # Only in a finished flow is all that reaches the top of a tree either its own or rounding.
+    absorbs = (flow.tree.parent == len(supply)) & is_finished
+    moved = routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0, absorbs))
+    route_lengths = tree_lengths(flow.tree, up, down) if problem.cost.needs_path_search else None
+    if not is_finished:
+        solution = unfinished(problem, transport.plan(moved), transport.potentials(flow)[1])
+        solution.route_lengths = route_lengths
+        return solution
     lengths = np.where(amounts > 0, up, down)
-    stuck = np.flatnonzero((lengths == np.inf) & (amounts != 0))
-    if is_finished and len(stuck):
+    if len(stuck := np.flatnonzero((lengths == np.inf) & (amounts != 0))):
         transport.require_feasible(flow.tree, amounts, stuck)
-    moved = routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0))
-    plan = transport.plan(moved)
-    if len(stuck):
         # What the plan leaves out must count towards neither its value nor the potentials.
         sent, received = (np.bincount(ends, moved.mass, len(supply)) for ends in moved[:2])
         amounts = flows_from_supplies(flow.tree, np.subtract(sent, received, dtype=float))
     value = float(np.abs(amounts) @ np.where(lengths < np.inf, lengths, 0.0))
     u, v = transport.potentials(flow)
-    size = problem.a @ np.abs(u) + problem.b @ np.abs(v)
-    if is_finished and (len(stuck) or size > MAX_POTENTIAL_RATIO * value):
+    if len(stuck) or problem.a @ np.abs(u) + problem.b @ np.abs(v) > MAX_POTENTIAL_RATIO * value:
         flow.reset_potentials((amounts == 0) | (lengths == np.inf))
         u, v = transport.potentials(flow) if flow.pivot(budget) else (u, v)
-    if is_finished:
-        return Solution(plan, value, u, v)
-    if not problem.cost.needs_path_search:
-        return stopped_early(problem, plan, v)
-    u, v = made_feasible(problem.cost, v)
-    bound = float(problem.a @ u + problem.b @ v * (problem.a.sum() / problem.b.sum()))
-    return Solution(plan, value, u, v, finished=False, lower_bound=bound)
+    return Solution(transport.plan(moved), value, u, v, route_lengths=route_lengths)

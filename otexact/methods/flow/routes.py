@@ -26,6 +26,8 @@ class Passage(NamedTuple):
     can_go_up: Flags
     can_go_down: Flags
     is_idle: Flags
+    #: Whether it takes all that reaches it. A tree's heaviest node does, to absorb the rounding.
+    absorbs: Flags
 
 
 class _Lists(NamedTuple):
@@ -89,8 +91,7 @@ def _pair_off(tree: Tree, supply: Floats, passage: Passage, plan: Plan) -> int:
         node = signed(tree.order[at])
         parent = signed(tree.parent[node])
         if supply[node]:
-            # The top of a tree is its heaviest node, which absorbs the rounding.
-            lists.left[node] = np.inf if parent == root else lists.left[node]
+            lists.left[node] = np.inf if passage.absorbs[node] else lists.left[node]
             count = _pair_lists(lists, node, node, node, plan, count)
         if passage.is_idle[node]:
             _drop_rounding(lists, node)
