@@ -13,6 +13,8 @@ import otexact
 os.environ["MPLBACKEND"] = "Agg"
 # POT would import JAX into every process that a test starts.
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
+# The tests compile hundreds of small JAX programs, and run each only once or twice.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -38,6 +38,17 @@ def highs_value(a, b, M, mass=None, at_least=False):
     return linprog(M[rows, columns], **limits).fun if len(arcs) else None
 
 
+def highs_tv_value(a, b, M, prices):
+    """The optimum under total variation, with a surplus and a shortfall for each marginal."""
+    rows, columns = np.nonzero(np.inf > M)
+    arcs, nodes = np.arange(len(rows)), len(a) + len(b)
+    ends = np.r_[rows, len(a) + columns], np.r_[arcs, arcs]
+    sums = scipy.sparse.coo_array((np.ones(2 * len(arcs)), ends), (nodes, len(arcs)))
+    misses, price = scipy.sparse.eye(nodes), np.repeat(np.resize(prices, 2), M.shape)
+    costs = np.r_[M[rows, columns], price, price]
+    return linprog(costs, A_eq=scipy.sparse.hstack([sums, misses, -misses]), b_eq=np.r_[a, b]).fun
+
+
 def assert_optimal(result, M, a=None, b=None, rtol=1e-10):
     """A feasible vertex plan, feasible potentials, and no gap between them."""
     m, n = M.shape

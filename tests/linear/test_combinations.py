@@ -1,0 +1,235 @@
+"""Geometry x option x array library, on the batched and on the general route.
+
+Each cell agrees with HiGHS, and its gradient with finite differences of HiGHS's values; or it is
+refused by name. The last tests fail if a geometry, an option, a method or a metric has no cell.
+"""
+
+import functools
+import inspect
+import warnings
+from contextlib import nullcontext
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+import torch
+from forms import FORMS, SIZE, M, of_clouds
+from reference import highs_tv_value, highs_value, weights
+
+import otexact
+from otexact.arrays.metrics import METRICS
+from otexact.geometry.base import ConstantCost, Geometry
+from otexact.linear.batch import Batch
+from otexact.linear.options import KEYWORDS, SolveOptions
+from otexact.methods.registry import METHODS
+
+A, B = weights(SIZE)
+UNIFORM = np.full(SIZE, 1 / SIZE)
+TV = {"unbalanced": (0.3, 0.5), "unbalanced_type": "TV"}
+STEP = 1e-6
+
+
+class Option(NamedTuple):
+    keywords: dict
+    a: np.ndarray = A
+    b: np.ndarray = B
+    #: The words of the error, if no geometry takes it.
+    refusal: str = ""
+
+    @property
+    def may_stop(self):
+        return "max_iter" in self.keywords or "time_limit" in self.keywords
+
+
+OPTIONS = {
+    "plain": Option({"method": "auto"}),
+    "simplex": Option({"method": "simplex", "start": "north_west", "pivot": "row"}),
+    "iio": Option({"method": "iio"}),
+    "auction": Option({"method": "auction"}, UNIFORM, UNIFORM),
+    "mechanical": Option({"method": "mechanical", "variant": "B"}),
+    "additive": Option({"method": "additive", "delta": 0.01}),
+    "potentials_init": Option({"potentials_init": (np.zeros(SIZE), np.arange(SIZE) / 4)}),
+    "warm_start": Option({"warm_start": otexact.solve(M.T)}),
+    "progress and threads": Option({"progress": True, "n_threads": 2}),
+    "rescaled": Option({"check_marginals": False}, b=3 * B),
+    "maximize": Option({"maximize": True}),
+    "mass": Option({"mass": 0.7}, b=2 * B),
+    "maximal mass": Option({"mass": "min", "maximize": True}, b=B / 2),
+    "unbalanced": Option(TV, b=1.5 * B),
+    "unbalanced mass": Option({**TV, "mass": 0.5}, refusal="unbalanced cannot be combined"),
+    "max_iter": Option({"max_iter": 1}),
+    "time_limit": Option({"time_limit": 0}),
+    "stopped maximum": Option({"max_iter": 1, "maximize": True}),
+    "stopped mass": Option({"time_limit": 0, "mass": 0.7}, b=2 * B),
+    "capped mass": Option({"max_iter": 1, "mass": 0.7}, b=2 * B),
+    "stopped unbalanced": Option({"time_limit": 0, **TV}, b=1.5 * B),
+    "capped unbalanced": Option({"max_iter": 1, **TV}, b=1.5 * B),
+}
+#: The other metrics are crossed with the libraries only.
+METRIC_FORMS = {
+    name: of_clouds(name, 1.5 if name != "sqeuclidean" else None)
+    for name in ("euclidean", "cityblock", "chebyshev", "minkowski", "cosine", "correlation")
+}
+ALL_FORMS = FORMS | METRIC_FORMS
+ROUTES = {
+    "batched": nullcontext,
+    "general": lambda: mock.patch("otexact.linear.dispatch._batched_route", lambda batch: None),
+}
+
+
+def moved_mass(keywords, a, b):
+    mass = keywords.get("mass")
+    return min(a.sum(), b.sum()) if mass == "min" else mass
+
+
+def optimum(form, keywords, *arrays):
+    *costs, a, b = arrays
+    matrix, sign = form.matrix(*costs), -1 if keywords.get("maximize") else 1
+    if "unbalanced" in keywords:
+        return highs_tv_value(a, b, matrix, keywords["unbalanced"])
+    b = b if "mass" in keywords else b * a.sum() / b.sum()
+    signed = np.where(matrix < np.inf, sign * matrix, np.inf)
+    return sign * highs_value(a, b, signed, moved_mass(keywords, a, b))
+
+
+@functools.cache
+def reference(form_name, option_name):
+    """The optimum; and for each input, a direction and the optimum's derivative along it."""
+    form, (keywords, a, b, _) = ALL_FORMS[form_name], OPTIONS[option_name]
+    arrays, rng = [*form.costs, a, b], np.random.default_rng(0)
+    is_balanced = not keywords.keys() & {"mass", "unbalanced", "check_marginals"}
+    derivatives = []
+    # Equal weights are a kink, and an inexact plan has a gradient of its own.
+    is_exact = keywords.get("method") != "additive" and not OPTIONS[option_name].may_stop
+    for k, array in enumerate(arrays[: len(form.costs) if a is UNIFORM else None] * is_exact):
+        direction = rng.normal(size=array.shape)
+        if is_balanced and k >= len(form.costs):
+            direction -= direction.mean()
+        ahead, behind = (
+            optimum(form, keywords, *arrays[:k], array + step * direction, *arrays[k + 1 :])
+            for step in (STEP, -STEP)
+        )
+        derivatives.append((direction, (ahead - behind) / (2 * STEP)))
+    return optimum(form, keywords, *arrays), derivatives
+
+
+def in_numpy(solve, arrays):
+    return lambda: (solve(*arrays), None)
+
+
+def in_torch(solve, arrays):
+    def run():
+        tensors = [torch.tensor(x, requires_grad=True) for x in arrays]
+        answer = solve(*tensors)
+        gradients = torch.autograd.grad(answer.value, tensors)
+        return answer._replace(value=answer.value.item()), [x.numpy() for x in gradients]
+
+    return run
+
+
+def in_jax(solve, arrays):
+    """Under `jit`, `vmap` and `grad` at once."""
+
+    def with_answer(*inputs):
+        answer = solve(*inputs)
+        return answer.value, answer
+
+    compiled = jax.jit(jax.vmap(jax.grad(with_answer, range(len(arrays)), has_aux=True)))
+
+    def run():
+        with jax.enable_x64():
+            outputs = compiled(*(np.stack([x, x]) for x in arrays))
+            gradients, answer = jax.tree.map(lambda x: np.asarray(x)[1], outputs)
+        return answer, gradients
+
+    return run
+
+
+LIBRARIES = {"numpy": in_numpy, "torch": in_torch, "jax": in_jax}
+
+
+def check_plan(answer, matrix, option):
+    """The plan is feasible, and the value is its own."""
+    (keywords, a, b, _), plan = option, np.asarray(answer.plan)
+    rows, columns = plan.sum(axis=1), plan.sum(axis=0)
+    cost = plan[plan != 0] @ matrix[plan != 0]
+    assert plan.min() >= 0
+    if "unbalanced" in keywords:
+        cost += np.dot(keywords["unbalanced"], [abs(rows - a).sum(), abs(columns - b).sum()])
+    elif "mass" in keywords:
+        assert plan.sum() == pytest.approx(moved_mass(keywords, a, b))
+        assert (rows <= a + 1e-12).all() and (columns <= b + 1e-12).all()
+    else:
+        np.testing.assert_allclose([rows, columns], [a, b * a.sum() / b.sum()], atol=1e-12)
+    assert answer.value == pytest.approx(cost, rel=1e-12)
+
+
+def check_cell(form_name, option_name, library):
+    form, option = ALL_FORMS[form_name], OPTIONS[option_name]
+    run = LIBRARIES[library](
+        lambda *x: form.solve(x[:-2], *x[-2:], option.keywords), [*form.costs, option.a, option.b]
+    )
+    if refusal := option.refusal or form.refusals.get(option_name):
+        with pytest.raises(otexact.InvalidInputError, match=refusal):
+            run()
+        return
+    best, derivatives = reference(form_name, option_name)
+    for route in ROUTES.values():
+        with route(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            answer, gradients = run()
+        stops = ["numItermax reached" in str(warning.message) for warning in caught]
+        assert all(stops) and (option.may_stop or not stops)
+        excess = (answer.value - best) * (-1 if option.keywords.get("maximize") else 1)
+        assert -1e-9 <= excess < (np.inf if stops else option.keywords.get("delta", 1e-9))
+        assert answer.lower_bound is None or answer.lower_bound <= best + 1e-9
+        if answer.plan is not None:
+            check_plan(answer, form.matrix(*form.costs), option)
+        for gradient, (direction, expected) in zip(gradients or (), derivatives, strict=False):
+            assert np.vdot(gradient, direction) == pytest.approx(expected, abs=1e-6)
+
+
+def cells():
+    for form_name, form in FORMS.items():
+        for option_name in OPTIONS:
+            # The loss has a flag of this name, and keeps its own starts.
+            if not (option_name == "warm_start" and form_name.startswith("loss")):
+                yield from ((form_name, option_name, library) for library in form.libraries)
+    for form_name in METRIC_FORMS:
+        yield from ((form_name, "plain", library) for library in LIBRARIES)
+
+
+@pytest.mark.parametrize(("form", "option", "library"), list(cells()))
+def test_a_cell(form, option, library):
+    check_cell(form, option, library)
+
+
+def test_every_option_and_method_has_a_cell():
+    used = [option.keywords for option in OPTIONS.values()]
+    assert set().union(*used) == SolveOptions.__annotations__.keys() >= set(KEYWORDS)
+    assert {keywords.get("method", "auto") for keywords in used} == METHODS.keys()
+    assert {name for method in METHODS.values() for name in method.options} <= set().union(*used)
+
+
+def test_every_metric_with_a_gradient_has_a_cell():
+    differentiable = {name for name, entry in METRICS.items() if entry.formula is not None}
+    # SciPy has no "kl", so test_sample_batch.py checks that against POT.
+    assert differentiable == {*METRIC_FORMS, "sqeuclidean", "kl"}
+
+
+def concrete_subclasses(base):
+    for subclass in base.__subclasses__():
+        yield from concrete_subclasses(subclass)
+        if not inspect.isabstract(subclass):
+            yield subclass
+
+
+def test_every_geometry_has_a_cell():
+    with mock.patch.object(Batch, "__init__", autospec=True, side_effect=Batch.__init__) as spy:
+        for form in FORMS.values():
+            form.solve(form.costs, A, B, {})
+    used = {type(call.args[1]) for call in spy.call_args_list}
+    # Only the certificate uses a constant cost, and it solves nothing.
+    assert used == set(concrete_subclasses(Geometry)) - {ConstantCost}
