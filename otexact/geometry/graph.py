@@ -7,6 +7,7 @@ import numpy as np
 from otexact.arrays.backend import Backend, Term
 from otexact.arrays.gradients import NoDerivative
 from otexact.arrays.kinds import is_sparse
+from otexact.arrays.labels import warn_unless_square_alike
 from otexact.arrays.sparse import stored_entries
 from otexact.arrays.validation import first_of, from_tensor, read_numbers, require_size
 from otexact.basis.arcs import Arcs, select
@@ -21,15 +22,19 @@ from otexact.lazy import scipy
 class Graph(SharedCost):
     """The cost between two nodes is the length of the shortest path between them."""
 
+    has_same_bins = True
+
     def __init__(self, adjacency: Any, is_directed: bool) -> None:
         matrix = from_tensor(adjacency)
-        matrix = matrix if is_sparse(matrix) else read_numbers("adjacency", matrix)
+        if not (is_sparse(matrix) or _is_masked_array(matrix)):
+            matrix = read_numbers("adjacency", matrix)
         read_numbers("adjacency", np.empty(0, matrix.dtype))
         if len(shape := matrix.shape) != 2 or not shape[0] == shape[1] > 0:
             raise InvalidInputError(
                 f"adjacency must be square and not empty, but has shape {shape}"
             )
         require_size("adjacency", *shape)
+        warn_unless_square_alike("adjacency", adjacency)
         self._matrix = matrix
         self._is_directed = is_directed
         self.given = (adjacency,)
@@ -42,23 +47,37 @@ class Graph(SharedCost):
         return [NoDerivative(given, "adjacency has no gradient here; detach it")]
 
 
-def _arcs_of(matrix: Any) -> Arcs:
-    """As in SciPy: the stored entries of a sparse matrix, or the non-zero ones of a dense one."""
-    if is_sparse(matrix):
+def _is_masked_array(matrix: Any) -> bool:
+    return type(matrix) is not np.ndarray and isinstance(matrix, np.ma.MaskedArray)
+
+
+def _entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the entries that `scipy.sparse.csgraph` takes for edges."""
+    if not is_sparse(matrix):
+        is_edge = ~np.ma.getmaskarray(matrix) if _is_masked_array(matrix) else matrix != 0
+        tails, heads = is_edge.nonzero()
+        return tails, heads, np.asarray(matrix)[is_edge]
+    if matrix.format == "dia":
+        # This format pads its diagonals with zeros, so SciPy drops them all.
         tails, heads, entries = stored_entries(matrix)
-    else:
-        (tails, heads), entries = matrix.nonzero(), matrix[matrix != 0]
-    # The sum of repeated entries could overflow a narrow type.
-    entries = entries if entries.dtype == np.bool_ else entries.astype(np.float64)
-    summed = scipy.sparse.csr_array((entries, (tails, heads)), matrix.shape).tocoo()
-    arcs = Arcs(summed.row.astype(np.uint32), summed.col.astype(np.uint32), summed.data * 1.0)
-    if not (arcs.cost >= 0).all():
-        (at,) = first_of(~(arcs.cost >= 0))
+        return tails[entries != 0], heads[entries != 0], entries[entries != 0]
+    if matrix.format == "coo":
+        # Repeated entries add up in this format only. In the others they are parallel edges.
+        entries = matrix.data if matrix.dtype == np.bool_ else matrix.data.astype(np.float64)
+        matrix = scipy.sparse.csr_array((entries, (matrix.row, matrix.col)), matrix.shape)
+    return stored_entries(matrix)
+
+
+def _arcs_of(matrix: Any) -> Arcs:
+    tails, heads, entries = _entries_of(matrix)
+    arcs = Arcs(tails.astype(np.uint32), heads.astype(np.uint32), entries.astype(np.float64))
+    if (arcs.cost < 0).any():
+        (at,) = first_of(arcs.cost < 0)
         raise InvalidInputError(
             f"adjacency holds {arcs.cost[at]} at [{arcs.source[at]}, {arcs.sink[at]}]; "
-            "a length must be a number that is not negative"
+            "a length must not be negative"
         )
-    arcs = select(arcs, arcs.cost < np.inf)
+    arcs = select(arcs, np.isfinite(arcs.cost))
     if arcs.cost.max(initial=0.0) > HUGE / (1 + len(arcs.cost)):
         raise InvalidInputError("adjacency holds lengths whose sums overflow; scale them down")
     return arcs

@@ -108,7 +108,7 @@ def test_a_stopped_flow_is_feasible_and_bounded(cap):
     ("graph", "message"),
     [
         ([[0, -1], [1, 0]], r"-1.0 at \[0, 1\]"),
-        ([[0, 1], [np.nan, 0]], r"nan at \[1, 0\]"),
+        ([[0, 1], [-np.inf, 0]], r"-inf at \[1, 0\]"),
         ([[0, 1e308], [1e308, 0]], "overflow"),
         (np.ones((2, 3)), "square"),
         (np.ones((3, 3)), r"a must have shape \(3,\)"),
@@ -173,3 +173,32 @@ def test_rounding_that_cannot_pass_a_one_way_arc_is_in_neither_value_nor_potenti
     result = otexact.solve_graph(roads, a, b)
     assert result.value == pytest.approx(0.5e-9, rel=1e-11, abs=0)
     assert otexact.verify(result, dijkstra(roads), a, b)
+
+
+def test_the_padding_of_diagonals_is_no_edge():
+    lattice = scipy.sparse.diags_array([[1.0, 1, 0, 1, 1, 0, 1, 1], [1.0] * 6], offsets=[1, 3])
+    assert solve_graph(lattice, *np.eye(9)[[2, 3]], directed=False).value == 3
+
+
+@pytest.mark.parametrize(
+    ("graph", "distance"),
+    [
+        (scipy.sparse.csr_array(([2.0, 3.0], [1, 1], [0, 2, 2, 2]), (3, 3)), 2),
+        (scipy.sparse.csc_array(([3.0, 2.0], [0, 0], [0, 0, 2, 2]), (3, 3)), 2),
+        (scipy.sparse.coo_array(([2.0, 3.0], ([0, 0], [1, 1])), (3, 3)), 5),
+        (scipy.sparse.csr_array(([0.0], [1], [0, 1, 1, 1]), (3, 3)), 0),
+        (scipy.sparse.csr_array([[0, np.nan, 1], [0, 0, 0], [0, 3, 0]]), 4),
+        (np.array([[0, np.nan, 1], [np.inf, 0, 0], [0, 3, 0]]), 4),
+        (np.ma.masked_equal([[9, 9, 0], [9, 9, 9], [9, 3.0, 9]], 9), 3),
+    ],
+)
+def test_a_graph_is_read_as_csgraph_reads_it(graph, distance):
+    before = np.array(graph.data)
+    assert solve_graph(graph, [1, 0, 0], [0, 1, 0]).value == distance
+    np.testing.assert_array_equal(graph.data, before)
+    assert dijkstra(graph)[0, 1] == distance
+
+
+def test_a_huge_price_does_not_round_the_linear_value_away():
+    options = {"unbalanced": 1e16, "unbalanced_type": "TV"}
+    assert solve_graph([[0, 0.3], [0.3, 0]], [1, 0], [0, 2], **options).value_linear == 0.3
