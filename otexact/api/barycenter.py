@@ -10,6 +10,9 @@ from otexact.linear.options import Threads
 from otexact.problems.barycenter import BarycenterInputs, BarycenterStops, barycenter
 from otexact.problems.steps import read_loop_options
 
+# It would end a problem of small scale after one step, so it stands for a relative threshold.
+_POT_THRESHOLD = 1e-7
+
 
 @eager
 def free_support_barycenter(
@@ -19,7 +22,7 @@ def free_support_barycenter(
     b: ArrayInput[Any, Any] | None = None,
     weights: ArrayInput[Any, Any] | None = None,
     numItermax: float = 100,
-    stopThr: float = 1e-7,
+    stopThr: float = _POT_THRESHOLD,
     verbose: bool = False,
     log: bool | None = None,
     numThreads: Threads = 1,
@@ -47,7 +50,8 @@ def free_support_barycenter(
     numItermax : int
         Stop after this many steps.
     stopThr : float
-        Stop once a step's squared displacements sum to no more than this.
+        Stop once a step's squared displacements sum to no more than this. POT's default stands for
+        a threshold that follows the scale of the clouds.
     verbose : bool
         Print that sum at each step.
     log : bool
@@ -68,9 +72,10 @@ def free_support_barycenter(
     array([[1., 2.]])
     """
     given = BarycenterInputs(list(measures_locations), list(measures_weights), X_init, b, weights)
+    threshold = at_least("stopThr", stopThr, 0)
     stops = BarycenterStops(
         max_steps=at_least("numItermax", numItermax, 0),
-        threshold=at_least("stopThr", stopThr, 0),
+        threshold=None if threshold == _POT_THRESHOLD else threshold,
         is_verbose=bool(verbose),
     )
     options = read_loop_options({"progress": progress, "time_limit": time_limit}, numThreads)

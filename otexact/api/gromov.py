@@ -26,10 +26,12 @@ class _GromovKeywords(LoopOptions, total=False):
 
 
 def _stops(max_iter: Any, relative: Any, absolute: Any, verbose: Any = False) -> Stops:
+    absolute = 0.0 if absolute is None else at_least("the absolute tolerance", absolute, 0)
     return Stops(
         _DEFAULT_MAX_STEPS if max_iter is None else at_least("max_iter", max_iter, 0),
         _DEFAULT_TOLERANCE if relative is None else at_least("the relative tolerance", relative, 0),
-        _DEFAULT_TOLERANCE if absolute is None else at_least("the absolute tolerance", absolute, 0),
+        # POT's default would end a problem of small scale after one step, so it stands for none.
+        0.0 if absolute == _DEFAULT_TOLERANCE else absolute,
         bool(verbose),
     )
 
@@ -83,6 +85,7 @@ def gromov_wasserstein(
         Stop after this many steps.
     tol_rel, tol_abs : float
         Stop once a step changes the loss by less than this share of it, or by less than this.
+        POT's default for `tol_abs` stands for none, so that the scale does not change the plan.
     **options
         `verbose` prints the losses. `progress`, `time_limit` and `n_threads` are as in `solve`.
 

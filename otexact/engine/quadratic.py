@@ -67,3 +67,33 @@ def cost_of(plan: Plan, matrix: ConstMatrix) -> float:
     for arc in range(len(plan.mass)):
         total += plan.mass[arc] * matrix[plan.rows[arc], plan.columns[arc]]
     return total
+
+
+@kernel
+def loss_at_columns(C1: ConstMatrix, C2: ConstMatrix, plan: Plan, first: int, stop: int) -> float:
+    """The part of sum((C1[i, k] - C2[j, l])^2 * G[i, j] * G[k, l]) with j from `first` to `stop`.
+
+    Row k of the plan G gives C2[j, l] a mean and a variance. Both are taken about one of its own
+    entries, and only squares are added up, so nothing cancels.
+    """
+    rows, columns, mass = plan
+    weight, base, mean = np.zeros(len(C1)), np.zeros(len(C1)), np.zeros(len(C1))
+    for arc in range(len(mass)):
+        weight[rows[arc]] += mass[arc]
+    total = 0.0
+    for column in range(first, stop):
+        entries, variance = C2[column], 0.0
+        for arc in range(len(mass)):
+            base[rows[arc]], mean[rows[arc]] = entries[columns[arc]], 0.0
+        for arc in range(len(mass)):
+            row = rows[arc]
+            mean[row] += mass[arc] / weight[row] * (entries[columns[arc]] - base[row])
+        for arc in range(len(mass)):
+            variance += mass[arc] * (entries[columns[arc]] - base[rows[arc]] - mean[rows[arc]]) ** 2
+        for arc in range(len(mass)):
+            if columns[arc] == column:
+                misfit = variance
+                for row in range(len(C1)):
+                    misfit += weight[row] * (C1[rows[arc], row] - base[row] - mean[row]) ** 2
+                total += mass[arc] * misfit
+    return total

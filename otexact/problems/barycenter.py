@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from otexact.arrays import labels
 from otexact.arrays.backend import AutodiffBackend, Gradient, Term
 from otexact.arrays.gradients import Entries, NoDerivative, Pick, flattened
 from otexact.arrays.kinds import arrays_in, is_absent, needs_gradient
@@ -26,6 +27,8 @@ from otexact.linear.weights import require_weights, shared_weights
 from otexact.problems.steps import fixed_length, looping, starts_from
 
 _NAMES = "X_init", "measures_locations"
+# By default, the steps end once the squared displacements are this share of a typical offset's.
+_NEGLIGIBLE_STEP = 1e-12
 _BY_MASSES = "a barycenter has no gradient by b or by measures_weights; detach them"
 
 
@@ -41,8 +44,9 @@ class BarycenterInputs(NamedTuple):
 
 class BarycenterStops(NamedTuple):
     max_steps: float
-    #: Stop once a step's squared displacements sum to no more than this.
-    threshold: float
+    #: Stop once a step's squared displacements sum to no more than this. If it is None, the
+    #: clouds' own scale decides.
+    threshold: float | None
     is_verbose: bool
 
 
@@ -70,6 +74,8 @@ class _Descent:
         self._shares = shared_weights("weights", given.shares, len(given.locations)).values
         self._mass = shared_weights("b", given.b, len(self._start)).values
         require_same_dims(_NAMES, self._start.shape[1], self._clouds.values.shape[1])
+        labels.warn_of_any_reordered(_NAMES, given.start, given.locations)
+        labels.warn_if_reordered(("b", given.b, labels.ROWS), (_NAMES[0], given.start, labels.ROWS))
         #: Under JAX, each plan is padded to this many arcs.
         self._slots = max_arcs(options, len(self._start), self._clouds.size)
 
@@ -90,6 +96,8 @@ class _Descent:
         points = start = read_finite(_NAMES[0], self._start)
         require_weights("weights", self._shares)
         require_weights("b", self._mass)
+        if (threshold := self._stops.threshold) is None:
+            threshold = _NEGLIGIBLE_STEP * float(np.median(np.square(targets - targets[0])))
         starts: dict[int, Start] = {}
         displacements: list[float] = []
         arcs, stays = self.blank().arcs, np.ones(len(start), np.bool_)
@@ -113,7 +121,7 @@ class _Descent:
                 if self._stops.is_verbose:
                     print(f"step {len(displacements)}: squared displacement {displacements[-1]:g}")
                 # A solve that was cut short has warned of that already.
-                is_done = displacements[-1] <= self._stops.threshold
+                is_done = displacements[-1] <= threshold
                 if is_done or not solutions.are_all_finished() or loop.is_overdue():
                     break
         fractions = arcs.mass / np.where(stays, 1.0, self._mass)[arcs.rows]

@@ -1,6 +1,7 @@
 """Gromov-Wasserstein and barycenters, against POT and the losses written out."""
 
 import pickle
+import warnings
 
 import numpy as np
 import ot
@@ -206,3 +207,77 @@ def test_a_point_without_weight_stays():
 def test_bad_barycenters(arguments, message):
     with pytest.raises(InvalidInputError, match=message):
         otexact.lp.free_support_barycenter(*arguments)
+
+
+PATH = np.array([[0, 1, 3], [1, 0, 2], [3, 2, 0.0]])
+
+
+def test_a_keyword_that_pot_ignores_leaves_the_call_with_us():
+    arguments = PATH, 2 * PATH, np.ones(3), np.ones(3)
+    with warnings.catch_warnings(action="error"):
+        assert otexact.gromov_wasserstein(*arguments, log=True, tol=1e-4)[1]["gw_dist"] == 28
+    with pytest.warns(UserWarning, match="max_itr"):
+        assert otexact.gromov_wasserstein2(*arguments, max_itr=5) == 28
+
+
+@pytest.mark.parametrize("scale", [2.0**-10, 2.0**-60, 2.0**30])
+def test_the_scale_does_not_change_the_answer(scale, rng):
+    x, y = rng.normal(size=(2, 100, 2))
+
+    def answers(unit):
+        C1, C2 = otexact.dist(x * unit), otexact.dist(y * unit)
+        barycenter = otexact.lp.free_support_barycenter(
+            [x * unit, y * unit], [[], []], x[:9] * unit
+        )
+        with otexact.patch_pot():
+            patched = ot.solve_gromov(C1, C2).plan
+        fused = otexact.fused_gromov_wasserstein(C1 * C2, C1, C2)
+        return otexact.solve_gromov(C1, C2).plan, patched, fused, barycenter / unit
+
+    for ours, at_unit_scale in zip(answers(scale), answers(1.0), strict=True):
+        np.testing.assert_allclose(ours, at_unit_scale, atol=1e-12)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e9])
+def test_large_entries_do_not_cancel_the_loss(far):
+    C1, C2 = (np.array([[0, near, far], [near, 0, far], [far, far, 0]]) for near in (1, 2))
+    assert otexact.solve_gromov(C1, C2).value == pytest.approx(2 / 9, rel=1e-12)
+    fused = otexact.solve_gromov(C1, C2, np.ones((3, 3)))
+    assert (fused.value_quad, fused.value) == pytest.approx((1 / 9, 1 / 9 + 0.5), rel=1e-12)
+
+
+def test_a_common_offset_does_not_cancel_the_loss_of_a_dense_plan(rng):
+    C1, C2 = 1e6 + rng.random((6, 6)), 1e6 + rng.random((5, 5))
+    result = otexact.solve_gromov(C1, C2, max_iter=1)
+    assert result.value == pytest.approx(loss_of(C1, C2, result.plan), rel=1e-9)
+
+
+def test_nearly_equal_clouds_do_not_cancel_the_loss(rng):
+    x = rng.normal(size=(30, 2)) * (3, 1)
+    y = x + 1e-8 * rng.normal(size=x.shape)
+    result = otexact.solve_gromov_sample(x, y)
+    expected = loss_of(cdist(x, x, "sqeuclidean"), cdist(y, y, "sqeuclidean"), result.plan)
+    assert expected < 1e-12 and result.value == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("shape", [(12, 300), (2000, 2)])
+def test_clouds_with_more_dimensions_than_points(shape, rng):
+    x = torch.tensor(rng.normal(size=(15, 400)), requires_grad=True)
+    y = torch.tensor(rng.normal(size=shape), requires_grad=True)
+    ours = otexact.solve_gromov_sample(x, y)
+    C1, C2, G = otexact.dist(x), otexact.dist(y), ours.plan
+    loss = C1.square().mean() + C2.square().mean() - 2 * (C1 @ G @ C2 * G).sum()
+    torch.testing.assert_close(ours.value, loss)
+    torch.testing.assert_close(*(torch.autograd.grad(z, (x, y)) for z in (ours.value, loss)))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: otexact.solve_gromov_sample(x, [[0.0]]).value,
+        lambda x: otexact.solve_gromov(otexact.dist(x), [[0.0]]).value,
+    ],
+)
+def test_a_second_derivative_is_refused(loss):
+    with pytest.raises(InvalidInputError, match="second derivative"):
+        torch.autograd.functional.hessian(loss, torch.tensor([[0.0], [1.0]]))

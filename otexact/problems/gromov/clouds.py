@@ -6,6 +6,8 @@ gradient is then a squared distance between two clouds of *features*, which the 
 without a matrix too.
 """
 
+from typing import Any
+
 import numpy as np
 
 from otexact.arrays.metrics import read_distance
@@ -30,11 +32,16 @@ _STEPS_BEFORE_MOMENTUM = 3
 _MOMENTUM_DELAY = 2  # after k more steps, the momentum is k / (k + this)
 
 
-class _Cloud:
+class Cloud:
     """A centred cloud, whose matrix of squared distances is `outer @ inner.T`."""
 
     def __init__(self, points: Matrix, mass: Floats) -> None:
         self.mass, self.points = mass, points - mass @ points / mass.sum()
+        #: For a cloud with more dimensions than points: the directions that its points span.
+        self.axes = None
+        if points.shape[1] > len(points):
+            self.axes, triangle = np.linalg.qr(self.points.T)
+            self.points = triangle.T
         self.norms, ones = np.square(self.points).sum(axis=1), np.ones(len(points))
         self.outer = np.column_stack((self.norms, ones, -2 * self.points))
         self.inner = np.column_stack((ones, self.norms, self.points))
@@ -67,9 +74,8 @@ def _is_near(moments: Matrix, others: Matrix) -> bool:
 class CloudObjective:
     is_concave = True
 
-    def __init__(self, x: Matrix, y: Matrix, a: Floats, b: Floats) -> None:
-        self._x = _Cloud(x, a)
-        self._y = _Cloud(y, b)
+    def __init__(self, x: Cloud, y: Cloud) -> None:
+        self._x, self._y, a, b = x, y, x.mass, y.mass
         self.nodes = len(a) + len(b)
         self.constant = float(a @ self._x.fourth_powers + b @ self._y.fourth_powers)
         self._moments = np.outer(a @ self._x.inner, b @ self._y.inner) / a.sum()
@@ -143,13 +149,29 @@ class CloudObjective:
         row = -4 * y.outer @ (x.outer[0] @ self._lookahead) - np.square(of_y - of_x[0]).sum(axis=1)
         return u + column + 2 * x.fourth_powers, v + (row - row[0]) + 2 * y.fourth_powers
 
-    def point_gradient(self, side: int, plan: Plan) -> Matrix:
-        """The loss's gradient by the points of one side, with `plan` held fixed."""
-        own, other = (self._x, self._y) if side == 0 else (self._y, self._x)
-        ends, partners = plan[:2][side], plan[:2][1 - side]
-        outer, inner = (np.zeros((len(own.mass), other.outer.shape[1])) for _ in range(2))
-        np.add.at(outer, ends, plan.mass[:, None] * other.outer[partners])
-        np.add.at(inner, ends, plan.mass[:, None] * other.inner[partners])
-        # Each point's misfits to the others, summed as weights of their `inner` factors.
-        sums = own.mass[:, None] * own.outer @ own.own_moments - outer @ (inner.T @ own.inner)
-        return 8 * (sums[:, :1] * own.points - sums[:, 2:])
+
+def point_gradient(own: Cloud, other: Cloud, plan: Plan) -> Matrix:
+    """The loss's gradient by the points of `own`, with `plan` from those to `other` held fixed."""
+    ends, partners, mass = plan
+    outer, inner = (np.zeros((len(own.mass), other.outer.shape[1])) for _ in range(2))
+    np.add.at(outer, ends, mass[:, None] * other.outer[partners])
+    np.add.at(inner, ends, mass[:, None] * other.inner[partners])
+    # Each point's misfits to the others, summed as weights of their `inner` factors.
+    sums = own.mass[:, None] * own.outer @ own.own_moments - outer @ (inner.T @ own.inner)
+    gradient = 8 * (sums[:, :1] * own.points - sums[:, 2:])
+    return gradient if own.axes is None else gradient @ own.axes.T
+
+
+def loss_between_clouds(x: Cloud, y: Cloud, plan: Plan) -> float:
+    """The loss of `plan`, as precisely as the squared distances themselves are known.
+
+    It is the squared norm of a matrix of low rank. A QR factorisation shrinks that matrix to its
+    rank, so that its terms cancel before they are squared.
+    """
+    rows, columns, mass = plan
+    gaps = x.norms[rows] - y.norms[columns]
+    factors = np.column_stack((np.ones(len(mass)), gaps, x.points[rows], y.points[columns]))
+    small: Any = np.linalg.qr(np.sqrt(mass)[:, None] * factors, "r")
+    ones, gaps, of_x, of_y = np.split(small, [1, 2, 2 + x.points.shape[1]], axis=1)
+    misfits = ones @ gaps.T + gaps @ ones.T - 2 * (of_x @ of_x.T - of_y @ of_y.T)
+    return float(np.vdot(misfits, misfits))

@@ -13,6 +13,9 @@ from otexact.linear.options import Options
 from otexact.linear.solutions import Solutions
 from otexact.problems.steps import Loop, starts_from
 
+# A change in the loss below this share of its terms is their rounding.
+_ROUNDING = 2.0**-50
+
 
 class Terms(NamedTuple):
     """`linear(G)` and `form(G, G)` for some plan G."""
@@ -102,7 +105,8 @@ def descend(objective: Objective, stops: Stops, loop: Loop) -> Descent:
         if stops.is_verbose:
             print(f"step {len(losses) - 1}: loss {losses[-1]:e}")
         change = abs(losses[-1] - losses[-2])
-        has_stalled = change < max(stops.absolute, stops.relative * abs(losses[-1])) or not change
+        rounding = _ROUNDING * (objective.constant + abs(here.linear))
+        has_stalled = change <= max(stops.absolute, stops.relative * abs(losses[-1]), rounding)
         is_cut_short = not solutions.is_finished(0)  # That solve has warned already.
         has_converged = has_stalled and objective.is_at_plan and not is_cut_short
         if has_converged or is_cut_short or len(losses) > stops.max_steps or loop.is_overdue():

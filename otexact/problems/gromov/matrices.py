@@ -7,7 +7,7 @@ import numpy as np
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import Wanted, add_weighted_rows
 from otexact.engine.problem import Plan, Start
-from otexact.engine.quadratic import cost_of, replace_vertex, symmetrise
+from otexact.engine.quadratic import cost_of, loss_at_columns, replace_vertex, symmetrise
 from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
@@ -18,6 +18,10 @@ from otexact.problems.gromov.descent import Terms
 # The two matrices' antisymmetric parts enter the loss as a product. If its square is below this
 # share of the matrices' own, it is rounding.
 _NEGLIGIBLE = 2.0**-92
+
+
+# One call of a kernel sums about this many terms, so that Ctrl-C works.
+_TERMS_PER_CALL = 2**27
 
 
 class Structures(NamedTuple):
@@ -39,10 +43,10 @@ class MatrixObjective:
     That product involves only the rows in which the new vertex differs from the last.
     """
 
-    is_concave = False
     is_at_plan = True
 
-    def __init__(self, structures: Structures) -> None:
+    def __init__(self, structures: Structures, *, is_concave: bool = False) -> None:
+        self.is_concave = is_concave
         C1, C2, p, q, M, alpha, G0 = self._structures = structures
         m, n = len(p), len(q)
         left = np.empty((m, m))
@@ -102,3 +106,13 @@ class MatrixObjective:
     def duals(self, solutions: Solutions) -> tuple[Floats, Floats]:
         (u, v), alpha = solutions.potentials(0), self._structures.alpha
         return u + alpha * self._squares[0], v + alpha * self._squares[1]
+
+
+def loss_between_matrices(C1: Matrix, C2: Matrix, plan: Matrix) -> float:
+    """The quadratic loss of `plan`, with no cancellation."""
+    rows, columns = np.divmod(np.flatnonzero(plan), len(C2))
+    arcs, width = Plan(rows, columns, plan[rows, columns]), 1 + _TERMS_PER_CALL // len(rows)
+    return sum(
+        loss_at_columns(C1, C2, arcs, first, min(first + width, len(C2)))
+        for first in range(0, len(C2), width)
+    )

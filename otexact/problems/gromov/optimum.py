@@ -4,23 +4,33 @@ Each problem class checks shapes when it is made, and values when it is solved. 
 gives the shapes of its `Optimum` before any values are known.
 """
 
+import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from otexact.arrays.labels import COLUMNS, ROWS, warn_unless_alike, warn_unless_square_alike
 from otexact.arrays.scalars import at_least
-from otexact.arrays.validation import read_cloud, read_finite, read_numbers
+from otexact.arrays.tables import is_labelled
+from otexact.arrays.validation import read_cloud, read_finite, read_numbers, require_size
 from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Matrix
+from otexact.costs.points.cost import CloudCost
+from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import centre
 from otexact.engine.problem import Plan, joined
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory
 from otexact.linear.weights import Weights, balanced, require_weights, shared_weights
-from otexact.problems.gromov.clouds import CloudObjective
-from otexact.problems.gromov.descent import Descent, Stops, descend
-from otexact.problems.gromov.matrices import MatrixObjective, Structures
+from otexact.problems.gromov.clouds import (
+    Cloud,
+    CloudObjective,
+    loss_between_clouds,
+    point_gradient,
+)
+from otexact.problems.gromov.descent import Descent, Objective, Stops, descend
+from otexact.problems.gromov.matrices import MatrixObjective, Structures, loss_between_matrices
 from otexact.problems.steps import Loop
 
 # The loss sums products of four coordinates, or of two entries. Larger ones could overflow.
@@ -30,8 +40,12 @@ _MAX_ENTRY = 1e120
 _MATRICES_HELD = 6
 # A first plan may misplace this share of the mass, as one in float32 does.
 _MAX_MISPLACED = 1e-5
-# With a smaller alpha, the linear term rounds the quadratic one away, which is then recomputed.
-_MIN_ALPHA_DIVISOR = 1e-3
+# The descent finds the quadratic term as a difference. Below this share of the terms that cancel
+# in it, it is computed again from the plan.
+_MIN_UNCANCELLED = 1e-4
+# Clouds with at most this many points for each dimension are solved through their matrices of
+# squared distances. Affects only speed.
+_MAX_POINTS_PER_DIM = 4
 
 
 class GromovInputs(NamedTuple):
@@ -80,6 +94,14 @@ def _read_matrix(name: str, given: Any, shape: tuple[int, int] | None = None) ->
     return matrix
 
 
+def _warn_of_labels(given: GromovInputs, names: GromovInputs) -> None:
+    if not any(map(is_labelled, given)):
+        return
+    for space, weights, axis in ((0, 2, ROWS), (1, 3, COLUMNS)):
+        own = [(names[at], given[at], ROWS) for at in (space, weights)]
+        warn_unless_alike([*own, ("M", given.M, axis), (names.first_plan, given.first_plan, axis)])
+
+
 def _checked_weights(names: GromovInputs, a: Weights, b: Weights) -> tuple[Floats, Floats]:
     if a.given is None and b.given is None:
         return a.values, b.values
@@ -90,16 +112,25 @@ def _checked_weights(names: GromovInputs, a: Weights, b: Weights) -> tuple[Float
     return a.values, b.values * (a.values.sum() / b.values.sum())
 
 
+def _quadratic_term(descent: Descent, objective: Objective) -> float | None:
+    """With its factor alpha; or None if too many of its digits have cancelled."""
+    linear, form = descent.terms
+    quadratic = objective.constant + form / 2
+    return quadratic if quadratic > _MIN_UNCANCELLED * (objective.constant + abs(linear)) else None
+
+
 def _optimum(
-    descent: Descent, a: Floats, b: Floats, plan: Any, tracked: Collection[str]
+    descent: Descent,
+    loss: float,
+    weights: tuple[Floats, Floats],
+    plan: Any,
+    tracked: Collection[str],
 ) -> Optimum:
     """With only the loss and its gradients by the weights."""
-    u, v = descent.duals
+    (u, v), (a, b) = descent.duals, weights
     centre(u, v, a, b)
-    # Only rounding can make a sum of squares negative.
-    quadratic = max(descent.losses[-1] - descent.terms.linear, 0.0)
     return Optimum(
-        values={"loss": quadratic + descent.terms.linear},
+        values={"loss": loss},
         gradients={
             "loss": {name: x - x.mean() for name, x in (("a", u), ("b", v)) if name in tracked}
         },
@@ -108,8 +139,12 @@ def _optimum(
         v=v,
         dual_value=float(a @ u + b @ v),
         has_converged=descent.has_converged,
-        losses=descent.losses,
+        losses=[*descent.losses[:-1], loss],
     )
+
+
+def _squared_distances(points: Matrix) -> Matrix:
+    return CloudCost(points, points, Metric(is_cityblock=False)).rows(0, len(points))
 
 
 def _blank(
@@ -127,8 +162,10 @@ class CloudProblem:
     def __init__(self, given: GromovInputs, names: GromovInputs) -> None:
         self._names = names
         self._x, self._y = read_cloud(names.x, given.x), read_cloud(names.y, given.y)
+        require_size(f"{names.x} and {names.y}", len(self._x), len(self._y))
         self._a = shared_weights(names.a, given.a, len(self._x))
         self._b = shared_weights(names.b, given.b, len(self._y))
+        _warn_of_labels(given, names)
 
     def blank(self, tracked: Collection[str]) -> Optimum:
         by_points = {"x": np.zeros(self._x.shape), "y": np.zeros(self._y.shape)}
@@ -140,13 +177,24 @@ class CloudProblem:
         x = _bounded(self._names.x, self._x, _MAX_COORDINATE)
         y = _bounded(self._names.y, self._y, _MAX_COORDINATE)
         a, b = _checked_weights(self._names, self._a, self._b)
-        objective = CloudObjective(x, y, a, b)
+        clouds = functools.cache(lambda: (Cloud(x, a), Cloud(y, b)))
+        objective: Objective
+        if max(len(x), len(y)) <= _MAX_POINTS_PER_DIM * max(x.shape[1], y.shape[1]):
+            matrices = Structures(
+                _squared_distances(x), _squared_distances(y), a, b, None, 1.0, None
+            )
+            objective = MatrixObjective(matrices, is_concave=True)
+        else:
+            objective = CloudObjective(*clouds())
         descent = descend(objective, stops, loop)
         plan = joined(*(vertex for share, vertex in descent.vertices if share)).merged(len(b))
-        optimum = _optimum(descent, a, b, plan, tracked)
-        for side, name in enumerate("xy"):
-            if name in tracked:
-                optimum.gradients["loss"][name] = objective.point_gradient(side, plan)
+        loss = _quadratic_term(descent, objective) or loss_between_clouds(*clouds(), plan)
+        optimum = _optimum(descent, loss, (a, b), plan, tracked)
+        if "x" in tracked:
+            optimum.gradients["loss"]["x"] = point_gradient(*clouds(), plan)
+        if "y" in tracked:
+            back = Plan(plan.columns, plan.rows, plan.mass)
+            optimum.gradients["loss"]["y"] = point_gradient(clouds()[1], clouds()[0], back)
         return optimum
 
 
@@ -163,6 +211,9 @@ class MatrixProblem:
         self._G0 = None
         if given.first_plan is not None:
             self._G0 = _read_matrix(names.first_plan, given.first_plan, shape)
+        _warn_of_labels(given, names)
+        warn_unless_square_alike(names.x, given.x)
+        warn_unless_square_alike(names.y, given.y)
         self._alpha = 1.0 if given.M is None else at_least("alpha", given.alpha, 0)
         if self._alpha > 1:
             raise InvalidInputError(f"alpha must be at most 1, not {self._alpha}")
@@ -202,18 +253,13 @@ class MatrixProblem:
 
     def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
         C1, C2, p, q, M, alpha, _ = structures = self._structures()
-        descent = descend(MatrixObjective(structures), stops, loop)
-        plan = _mixture(descent, structures)
-        optimum = _optimum(descent, p, q, plan, tracked)
-        linear, quadratic = 0.0, optimum.values["loss"]
+        objective = MatrixObjective(structures)
+        descent = descend(objective, stops, loop)
+        plan, weighted = _mixture(descent, structures), _quadratic_term(descent, objective)
+        quadratic = loss_between_matrices(C1, C2, plan) if weighted is None else weighted / alpha
+        linear = 0.0 if M is None else float(np.vdot(plan, M))
+        optimum = _optimum(descent, alpha * quadratic + (1 - alpha) * linear, (p, q), plan, tracked)
         if M is not None:
-            linear = float(np.vdot(plan, M))
-            if alpha > _MIN_ALPHA_DIVISOR:
-                quadratic = (quadratic - descent.terms.linear) / alpha
-            else:
-                quadratic = float(
-                    p @ C1**2 @ p + q @ C2**2 @ q - 2 * np.vdot(C1 @ plan @ C2.T, plan)
-                )
             optimum.values.update(linear=(1 - alpha) * linear, quad=alpha * quadratic)
         unweighted = {"M": plan} if "M" in tracked else {}
         if "x" in tracked:
