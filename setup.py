@@ -46,7 +46,8 @@ class BuildKernels(build_ext):
         import numpy as np
 
         sys.path.insert(0, str(ROOT))
-        from otexact.compiled import native, threads
+        from otexact import limits
+        from otexact.compiled import native
 
         self.include_dirs.append(np.get_include())
         super().run()
@@ -61,7 +62,7 @@ class BuildKernels(build_ext):
             subprocess.run(command, env=environment, check=True)
 
         jobs = [(level, part) for level in levels for part in native.PARTS]
-        with ThreadPoolExecutor(threads.usable_cores()) as pool:
+        with ThreadPoolExecutor(limits.usable_cores()) as pool:
             list(pool.map(compile_part, jobs))
 
 

@@ -5,7 +5,7 @@ import sys
 
 from otexact.compiled.backend import backend
 from otexact.compiled.native import suited_levels
-from otexact.compiled.threads import usable_cores
+from otexact.limits import usable_cores
 
 _PACKAGES = ("numpy", "scipy", "numba", "joblib", "pot", "torch", "scikit-learn")
 

@@ -5,8 +5,8 @@ import numbers
 from typing import Any
 
 from otexact.arrays.kinds import is_tracer, needs_gradient
-from otexact.compiled.threads import usable_cores
 from otexact.errors import InvalidInputError
+from otexact.limits import usable_cores
 
 
 def _unwrapped(value: Any) -> Any:

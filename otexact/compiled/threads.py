@@ -5,7 +5,6 @@ Unlike numba's own pool, these threads survive a fork.
 
 import itertools
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -30,12 +29,6 @@ class _ThisThread(threading.local):
 
 
 _this_thread = _ThisThread()
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def stop_if_abandoned() -> None:
