@@ -9,7 +9,7 @@ import numpy as np
 
 from otexact.compiled.roles import Body
 from otexact.compiled.signatures import signature_error, signatures_of
-from otexact.compiled.sources import fingerprint
+from otexact.compiled.sources import have_changed_since
 
 
 class Level(NamedTuple):
@@ -87,7 +87,7 @@ class NativeKernels:
         if self._guard is None:
             raise Unavailable("this install has no compiled kernels")
         self.level, self._parts = _first_built(levels)
-        if any(module.fingerprint() != fingerprint() for module in self._parts.values()):
+        if any(have_changed_since(module.fingerprint()) for module in self._parts.values()):
             raise Unavailable("the sources have changed since the kernels were compiled")
 
     def bind(self, kernel: Body) -> Body:

@@ -88,3 +88,21 @@ def test_a_damaged_module_falls_back(run_python, package, tmp_path):
 def test_a_cpu_that_no_level_suits_falls_back(run_python):
     older = "    import numpy; numpy._core._multiarray_umath.__cpu_features__.clear()"
     assert "no compiled kernels that suit this CPU" in run_python(older + KERNELS_LINE)
+
+
+def test_a_frozen_application_needs_no_sources(run_python):
+    """Like PyInstaller's, its loader can run modules but has no files for them."""
+    script = """
+        import importlib.machinery as machinery
+        read = machinery.SourceFileLoader.get_data
+        def get_data(loader, path):
+            import sys
+            if sys._getframe(1).f_globals["__name__"].startswith("otexact"):
+                raise FileNotFoundError(path)
+            return read(loader, path)
+        machinery.SourceFileLoader.get_data = get_data
+        import otexact
+        from otexact.compiled.backend import backend
+        print(otexact.emd2([], [], [[1, 3], [2, 1]]), backend().level)
+    """
+    assert run_python(script) == f"1.0 {backend().level}"
