@@ -5,24 +5,45 @@ usage: python -m otexact script.py [arguments]
        python -m otexact -c code [arguments]
 """
 
+import itertools
 import os
 import subprocess
 import sys
 
 from otexact.pot.workers import patch_new_processes
 
+# The interpreter's short options that take a value. After the first two, no option follows.
+_ENDING, _WITH_VALUE = "cm", "cmWX"
+
+
+def _split_options(words: list[str]) -> tuple[list[str], str]:
+    """The interpreter's options before the program that `words` name, and their plain letters."""
+    options, letters, rest = [], "", iter(words)
+    for word in rest:
+        if word in ("-", "--") or not word.startswith("-"):
+            break
+        if word.startswith("--"):
+            options += [word, next(rest, "")] if word == "--check-hash-based-pycs" else [word]
+            continue
+        flags = "".join(itertools.takewhile(lambda x: x not in _WITH_VALUE, word[1:]))
+        letters, valued = letters + flags, word[1 + len(flags) :]
+        if valued and valued[0] in _ENDING:
+            options += [f"-{flags}"] if flags else []
+            break
+        options += [word, next(rest, "")] if len(valued) == 1 else [word]
+    return options, letters
+
 
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] in ("-h", "--help"):
         print(__doc__, end="", file=sys.stdout if arguments else sys.stderr)
         return 0 if arguments else 2
-    if sys.flags.ignore_environment or sys.flags.no_site:
+    options, letters = _split_options(sys.orig_argv[1:])
+    if set(letters + _split_options(arguments)[1]) & set("IES"):
         print("otexact cannot patch POT under Python's -I, -E or -S", file=sys.stderr)
         return 2
     patch_new_processes()
     # A new interpreter runs the program exactly as `python` would, with the same options.
-    before = sys.orig_argv[1 : -len(arguments)]
-    options = before[:-2] if before[-2:] == ["-m", "otexact"] else []
     command = [sys.executable, *options, *arguments]
     if os.name == "posix":
         os.execv(sys.executable, command)

@@ -1,16 +1,19 @@
 """Put our solvers under POT.
 
 POT's functions keep their identity and have their code replaced, so that every reference to
-them is patched, whenever it was taken.
+them is patched, whenever it was taken. Its compiled functions have no code to replace, so they are
+exchanged in every module that has imported them.
 """
 
 import inspect
+import sys
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, Self
 
 from otexact.pot import stand_ins, workers
 from otexact.pot.names import pot_module
+from otexact.pot.wrappers import WRAPPERS, wrapper_stand_in
 
 
 def _forward(*arguments: Any, _stand_in: Any, **keywords: Any) -> Any:
@@ -38,6 +41,20 @@ def _replace(function: Any, name: str) -> Callable[[], None]:
     return restore
 
 
+def _rebind(name: str, old: Any, new: Any) -> None:
+    for module in sys.modules.copy().values():
+        # `getattr` would wake the modules that import their parts lazily.
+        if type(module) is ModuleType and vars(module).get(name) is old:
+            setattr(module, name, new)
+
+
+def _exchange(compiled: Any, name: str) -> Callable[[], None]:
+    """Patch one of POT's compiled functions, and return what restores it."""
+    ours = wrapper_stand_in(name, compiled, lambda: PotPatch._is_applied)
+    _rebind(name, compiled, ours)
+    return lambda: _rebind(name, ours, compiled)
+
+
 class PotPatch:
     """What `patch_pot` returns. Call `undo`, or leave its `with` block, to restore POT."""
 
@@ -55,6 +72,9 @@ class PotPatch:
             if function := getattr(getattr(pot, module), last, None):
                 # A profiler or a mock may have wrapped it.
                 self._restorers.append(_replace(inspect.unwrap(function), name))
+        for name in WRAPPERS:
+            if function := getattr(pot.lp.emd_wrap, name, None):
+                self._restorers.append(_exchange(function, name))
         if workers.patch_new_processes():
             self._restorers.append(workers.leave_new_processes)
 
@@ -74,7 +94,8 @@ class PotPatch:
 
 def patch_pot() -> PotPatch:
     """Make POT's exact solvers ours: `emd`, `emd2`, `emd2_lazy`, the three on a line,
-    Gromov-Wasserstein, free-support barycenters and total-variation penalties.
+    Gromov-Wasserstein, free-support barycenters, total-variation penalties, and `emd_c` with its
+    sparse and lazy forms.
 
     Whatever is built on them speeds up: domain adaptation, partial and sliced transport, and
     third-party code. That includes references to them that were taken before, and Python

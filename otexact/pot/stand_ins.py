@@ -15,7 +15,7 @@ from otexact.pot.names import pot_module
 from otexact.pot.routing import Arguments
 from otexact.pot.solvers import COUNTERPARTS, is_pots_array, solve
 
-_POT_DEFAULT_CAP = 100_000
+POT_DEFAULT_CAP = 100_000
 # A negative weight within this share of the total is rounding.
 _WEIGHT_ROUNDING = 1e-6
 # An entry of a gradient below this share of a typical one is rounding.
@@ -59,7 +59,7 @@ def _without_gradient_rounding(M: Any) -> Any:
 
 def _simplex(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
     def call(given: Arguments) -> Any:
-        if given.get("numItermax") == _POT_DEFAULT_CAP:
+        if given.get("numItermax") == POT_DEFAULT_CAP:
             given["numItermax"] = None
         for name in given.keys() & {"a", "b"}:
             given[name] = _without_negative_rounding(given[name])

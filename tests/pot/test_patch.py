@@ -8,11 +8,13 @@ import signal
 import subprocess
 import sys
 import textwrap
+import types
 
 import joblib
 import numpy as np
 import ot
 import pytest
+import scipy.sparse
 import torch
 from reference import planar, weights
 from scipy.optimize import linear_sum_assignment
@@ -187,3 +189,50 @@ def test_another_sitecustomize_still_runs(run, tmp_path):
     (tmp_path / "site").mkdir()
     (tmp_path / "site" / "sitecustomize.py").write_text("MINE = 5")
     assert run("-c", "import sitecustomize as s; print(s.MINE)", path="site").stdout == "5\n"
+
+
+def test_the_compiled_wrappers_follow_the_patch(monkeypatch):
+    program, wrap, w = types.ModuleType("program"), ot.lp.emd_wrap, np.full(5, 0.2)
+    program.emd_c = theirs = wrap.emd_c
+    monkeypatch.setitem(sys.modules, "program", program)
+    assert theirs(w, w, TINY, 100_000, 1)[1] > 0
+    with otexact.patch_pot():
+        kept = wrap.emd_c
+        assert kept(w, w, TINY, 100_000, 1)[1] == program.emd_c(w, w, TINY, 100_000, 1)[1] == 0
+        assert kept(w, 2 * w, TINY, 100_000, 1)[-1] == 0  # POT's code for no plan
+    assert wrap.emd_c is program.emd_c is theirs and kept(w, w, TINY, 100_000, 1)[1] > 0
+
+
+def test_the_compiled_wrappers_answer_as_pots_do(rng):
+    wrap, ends = ot.lp.emd_wrap, np.indices(M.shape, np.uint64).reshape(2, -1)
+    x, y = rng.normal(size=(20, 2)), rng.normal(size=(25, 2))
+
+    def answers():
+        yield wrap.emd_c(A, B, M, 10**6, 1)
+        for rows, columns, mass, *rest in (
+            wrap.emd_c_sparse(A, B, *ends, M.ravel(), 10**6),
+            wrap.emd_c_lazy(A, B, x, y, "euclidean"),
+        ):
+            assert rows.dtype == columns.dtype == np.uint64
+            yield scipy.sparse.coo_array((mass, (rows, columns))).toarray(), *rest
+
+    expected = list(answers())
+    with otexact.patch_pot():
+        for (plan, cost, u, v, code), theirs in zip(answers(), expected, strict=True):
+            np.testing.assert_allclose(plan, theirs[0], atol=1e-12)
+            assert (cost, A @ u + B @ v, code) == pytest.approx((theirs[1], theirs[1], theirs[4]))
+
+
+@pytest.mark.parametrize("options", [["-E"], ["-uI"], ["-W", "ignore", "-S"]])
+def test_options_that_would_skip_the_patch_are_refused(run, options):
+    done = run(*options, "-c", "print(1)")
+    assert done.returncode == 2 and "cannot patch" in done.stderr and not done.stdout
+
+
+@pytest.mark.parametrize(
+    "start", [["-Om", "otexact"], ["-Omotexact"], ["-O", "-Xdev", "-motexact"]]
+)
+def test_the_interpreters_options_are_kept(package, start):
+    command = [sys.executable, *start, "-c", "import sys; print(__debug__, sys.argv[1:])", "-E"]
+    done = subprocess.run(command, cwd=package.parent, capture_output=True, text=True)
+    assert done.stdout == "False ['-E']\n"
