@@ -20,6 +20,9 @@ from otexact.methods.augmenting import DECLINED, assign_stack
 
 # Augmenting paths scan at most m * m * n entries. One call of their kernel may scan this many.
 _MAX_SCANNED_ENTRIES = 2**31
+# Sums of larger costs could overflow. Scaling them down by a power of two changes no digit.
+_MAX_COST = 2.0**900
+_SHRINK = 2.0**-124
 
 
 def linear_assignment(given: Any, maximize: bool) -> tuple[Array, Array]:
@@ -48,13 +51,36 @@ def _read_matrices(given: Any) -> np.ndarray:
     return array
 
 
+def _largest_below(matrix: np.ndarray, limit: float, least: float) -> float:
+    most = float(matrix.max())
+    return most if most < limit else float(matrix.max(where=matrix < limit, initial=least))
+
+
+def _in_range(matrix: np.ndarray, least: float) -> np.ndarray:
+    """A matrix with the same best pairs, and no finite cost beyond `_MAX_COST`."""
+    most = _largest_below(matrix, np.inf, least)
+    if max(-least, most) <= _MAX_COST or least == np.inf:
+        return matrix
+    # `np.nan_to_num` writes the largest float for infinity. Any cost that outweighs all the others
+    # together serves as well, and rounds them less.
+    second = _largest_below(matrix, most, least)
+    enough = second + (min(matrix.shape) * (second - least) + abs(second) or 1.0)
+    if enough < most:
+        matrix, most = np.where(matrix == most, enough, matrix), enough
+    return matrix if max(-least, most) <= _MAX_COST else matrix * _SHRINK
+
+
 def _by_transport(matrix: np.ndarray, maximize: bool) -> tuple[Integers, Integers]:
-    m, n = matrix.shape
+    (m, n), corner = matrix.shape, matrix[0, 0]
+    # SciPy promises the identity for a constant matrix.
+    if corner == matrix[-1, -1] and np.isfinite(corner) and (matrix == corner).all():
+        return np.arange(min(m, n)), np.arange(min(m, n))
     if matrix.dtype.kind == "f":
         # SciPy forbids a pair by the worst infinity, and `solve` by +inf.
         matrix, maximize = -matrix if maximize else matrix, False
-        if not matrix.min() > -np.inf:
+        if not (least := float(matrix.min())) > -np.inf:
             raise InvalidInputError("matrix contains invalid numeric entries")
+        matrix = _in_range(matrix, least)
     options = DEFAULTS._replace(maximize=maximize, mass=None if m == n else "min")
     try:
         batch = single_problem(read_cost(matrix, "cost_matrix"), np.ones(m), np.ones(n), options)

@@ -77,3 +77,25 @@ def test_stacks_lists_and_tensors(rng):
     for several in stack, list(stack):
         with pytest.raises(ValueError, match="item 2: matrix contains invalid"):
             linear_sum_assignment(several)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_float_is_a_cost_like_any_other(sign):
+    costs = sign * np.nan_to_num([[1, np.inf], [2, np.inf]])
+    assert np.array(linear_sum_assignment(costs, sign < 0)).tolist() == [[0, 1], [0, 1]]
+
+
+@pytest.mark.parametrize("shape", [(7, 7), (6, 9), (100, 100), (150, 90)])
+def test_many_of_the_largest_floats(shape, rng):
+    is_far, near = rng.random(shape) < 1 - 1.5 / max(shape), rng.random(shape)
+    ours = linear_sum_assignment(np.where(is_far, np.finfo(float).max, near))
+    moderate = np.where(is_far, 1e3, near)
+    best = moderate[scipy.optimize.linear_sum_assignment(moderate)].sum()
+    assert moderate[ours].sum() == pytest.approx(best, abs=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (80, 80), (30, 200), (200, 30), (1400, 1500)])
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_constant_matrix_gives_the_identity(shape, maximize):
+    pairs = linear_sum_assignment(np.ones(shape), maximize)
+    np.testing.assert_array_equal(pairs, [np.arange(min(shape))] * 2)
