@@ -39,6 +39,8 @@ class Workers(NamedTuple):
     #: The client, if the workers are a Dask cluster's.
     dask: Any
     is_streaming: bool
+    #: The name of joblib's backend, if it must not be the configured one.
+    backend: str | None = None
 
     def map(
         self, function: Callable[[Any, Any], Any], shared: Any, jobs: Iterable[Any]
@@ -48,8 +50,10 @@ class Workers(NamedTuple):
 
         if self.dask is not None:
             return _map_on_cluster(self.dask, function, [_share(self.dask, shared)], jobs)
+        if self.size == 1:
+            return (function(shared, job) for job in jobs)
         form = "generator" if self.is_streaming else "list"
-        parallel = joblib.Parallel(self.size, prefer="threads", return_as=form)
+        parallel = joblib.Parallel(self.size, self.backend, prefer="threads", return_as=form)
         return iter(parallel(joblib.delayed(function)(shared, job) for job in jobs))
 
 
@@ -109,13 +113,21 @@ def executor_factory(threads: int) -> ExecutorFactory:
     return partial(on_threads, threads) if client is None else partial(_on_cluster, client)
 
 
+def _is_in_dask_task() -> bool:
+    utilities = sys.modules.get("distributed.utils")
+    return utilities is not None and hasattr(utilities.thread_state, "execution_state")
+
+
 def workers_for(n_jobs: Any) -> Workers:
     """`n_jobs` workers or, if that is None, as many as `joblib.parallel_config` says."""
     import joblib
 
+    asked = thread_count("n_jobs", n_jobs)
+    # A task that waited for other tasks could hold the very thread that they need.
+    if _is_in_dask_task():
+        return Workers(asked, None, True, "threading")
     backend, configured = joblib.parallel.get_active_backend()
-    thread_count("n_jobs", n_jobs)
     wanted = configured if n_jobs is None else -1 if n_jobs == "max" else n_jobs
-    dask = getattr(backend, "client", None)
+    dask = None if wanted == 1 else getattr(backend, "client", None)
     count = backend.effective_n_jobs(wanted) if dask else thread_count("n_jobs", wanted)
     return Workers(count, dask, backend.supports_return_generator)

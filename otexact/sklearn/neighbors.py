@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
+from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
 from otexact.arrays.scalars import positive
@@ -187,7 +188,7 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
 
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> scipy.sparse.csr_matrix:
+    ) -> scipy.sparse.csr_matrix | scipy.sparse.csr_array:
         """`kneighbors` as a sparse graph.
 
         Parameters
@@ -202,7 +203,7 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
 
         Returns
         -------
-        (samples, training samples) CSR matrix
+        (samples, training samples) CSR matrix, or array if scikit-learn is so configured
             An edge from each sample to each of its neighbours.
         """
         _require_mode(mode)
@@ -210,9 +211,11 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         weights = distances.ravel() if mode == "distance" else np.ones(distances.size)
         starts = np.arange(0, indices.size + 1, indices.shape[1])
         shape = len(indices), self.n_samples_fit_
-        return scipy.sparse.csr_matrix((weights, indices.ravel(), starts), shape)
+        wants_array = get_config().get("sparse_interface") == "sparray"
+        form = scipy.sparse.csr_array if wants_array else scipy.sparse.csr_matrix
+        return form((weights, indices.ravel(), starts), shape)
 
-    def transform(self, X: Any) -> scipy.sparse.csr_matrix:
+    def transform(self, X: Any) -> scipy.sparse.csr_matrix | scipy.sparse.csr_array:
         """The graph of each sample's neighbours, in the transformer's `mode`.
 
         Parameters
@@ -222,7 +225,7 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
 
         Returns
         -------
-        (samples, training samples) CSR matrix
+        (samples, training samples) CSR matrix, or array if scikit-learn is so configured
             An edge from each sample to each of its neighbours.
         """
         if X is None:

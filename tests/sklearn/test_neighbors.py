@@ -7,10 +7,13 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from distributed import Client, LocalCluster
 from reference import pixel_cost
 from sklearn.datasets import load_digits
-from sklearn.neighbors import NearestNeighbors
+from sklearn.model_selection import cross_val_score
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
+from sklearn.pipeline import make_pipeline
 
 import otexact
 from otexact.problems.pairwise.samples import Samples
@@ -121,3 +124,24 @@ def test_dask_workers_get_shared_data_once():
     np.testing.assert_array_equal(found, search.kneighbors(digits[:100]))
     # The client and the scheduler, both in this process, each write it out a few times.
     assert 1 <= sent.count(len(digits) - 100) <= 10
+
+
+def test_a_search_inside_a_dask_task_stays_there():
+    labels = np.arange(60) % 2
+    search = WassersteinKNeighborsTransformer(GROUND, 3)
+    pipeline = make_pipeline(search, KNeighborsClassifier(3, metric="precomputed"))
+    cluster = LocalCluster(1, threads_per_worker=2, processes=False, dashboard_address=None)
+    with cluster, Client(cluster), joblib.parallel_config("dask"):
+        scores = cross_val_score(pipeline, X[:60], labels, n_jobs=-1)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Client, "submit", None)
+            search.set_params(n_jobs=1).fit_transform(X[:60])
+    np.testing.assert_array_equal(scores, cross_val_score(pipeline, X[:60], labels))
+
+
+@pytest.mark.skipif("sparse_interface" not in sklearn.get_config(), reason="an older scikit-learn")
+@pytest.mark.parametrize("interface", ["sparray", "spmatrix"])
+def test_the_sparse_interface_is_scikit_learns(interface):
+    with sklearn.config_context(sparse_interface=interface):
+        ours = WassersteinKNeighborsTransformer().fit_transform(X[:9])
+        assert type(ours) is type(NearestNeighbors().fit(X).kneighbors_graph())
