@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from reference import assert_optimal, weights
 from scipy.spatial.distance import cdist
 
+import otexact
 from otexact import solve_grid, solve_sample, verify_sample
 from otexact.costs.points.candidate_search import CandidateSearch, on_threads
 from otexact.costs.points.metric import Metric
@@ -126,3 +127,11 @@ def test_a_cluster_gives_the_local_result(loses_a_worker, rng, monkeypatch):
             result = solve_sample(x, y)
     assert_same(result, solve_sample(x, y))
     assert len(handed) > 6 and [hasattr(sent, "duals") for sent in handed].count(False) == 1
+
+
+@pytest.mark.parametrize(("far", "weight"), [(1e10, 0.0), (1e10, 1e-3), (1e18, 0.0)])
+def test_one_distant_point_does_not_blur_the_others(far, weight, rng):
+    x, y = rng.normal(size=(2, 1200, 48)).astype(np.float32)
+    x[0], y[0], a = far, far, np.append(weight, np.ones(1199))
+    lazy, stored = (otexact.solve_sample(x, y, a, a, lazy=lazy) for lazy in (True, False))
+    assert lazy.value == pytest.approx(stored.value, rel=1e-12) and lazy.n_iter < 20 * 1200

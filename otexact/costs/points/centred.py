@@ -14,11 +14,18 @@ from otexact.compiled.threads import checkpoint
 
 # The centre of a cloud is the mean of a sample of this many points.
 _POINTS_PER_CENTRE = 1024
+# The sample leaves out points whose squared distance from a median of fewer points is more than
+# this many times the typical one.
+_MAX_NORM_RATIO = 1e4
+_POINTS_PER_MEDIAN = 32
+# No error bound is moved between the clouds by a larger factor, which could overflow float32.
+_MAX_BALANCE = 2.0**50
 _ENTRIES_PER_CALL = 2**26
 # Besides its d products, a squared distance is rounded at most this many times.
 _OTHER_ROUNDINGS = 8
-# Products of very small coordinates underflow, which changes a sum by less than this.
-_UNDERFLOW = 2.0**-100
+# Products of very small coordinates underflow, which changes a sum by less than this many times
+# the least normal number.
+_UNDERFLOWS = 2.0**26
 
 
 class Centred(NamedTuple):
@@ -37,14 +44,21 @@ class Centred(NamedTuple):
     def lower_terms(self, chosen: Integers, dtype: type) -> Floats:
         """The terms of the `chosen` points, lowered by the error bound of a product in `dtype`."""
         roundings = (self.points.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(dtype).eps) / 2
-        return self.terms[chosen] - math.expm1(roundings) * self.norms[chosen] - _UNDERFLOW
+        underflow = _UNDERFLOWS * float(np.finfo(dtype).tiny)
+        return self.terms[chosen] - math.expm1(roundings) * self.norms[chosen] - underflow
+
+
+def _centre_of(points: ConstRealMatrix) -> Floats:
+    """A mean that leaves out distant points. One of those could draw it so far from the others that
+    all their distances would cancel."""
+    sample = points[:: 1 + len(points) // _POINTS_PER_CENTRE]
+    middle = np.median(sample[:: 1 + len(sample) // _POINTS_PER_MEDIAN].astype(np.float64), axis=0)
+    norms, _ = _measure(np.ascontiguousarray(sample), middle, middle)
+    return sample[norms <= _MAX_NORM_RATIO * np.median(norms)].mean(axis=0, dtype=np.float64)
 
 
 def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
-    x_centre, y_centre = (
-        side[:: 1 + len(side) // _POINTS_PER_CENTRE].mean(axis=0, dtype=np.float64)
-        for side in (x, y)
-    )
+    x_centre, y_centre = _centre_of(x), _centre_of(y)
     shift = x_centre - y_centre
     x_norms, x_along = _measure(x, x_centre, shift)
     y_norms, y_along = _measure(y, y_centre, shift)
@@ -54,7 +68,8 @@ def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
     x_terms = x_norms + 2 * x_along + between - rounding * (x_norms + between)
     y_terms = y_norms - 2 * y_along - rounding * (y_norms + between)
     # The bound on the norms holds for any ratio. This one makes it tight for typical points.
-    ratio = math.sqrt((y_norms.mean() or unit**2) / (x_norms.mean() or unit**2))
+    x_size, y_size = (np.median(norms) or norms.mean() or unit**2 for norms in (x_norms, y_norms))
+    ratio = min(max(math.sqrt(y_size) / math.sqrt(x_size), 1 / _MAX_BALANCE), _MAX_BALANCE)
     return (
         Centred(x, x_centre, unit, x_terms / unit**2, x_norms / unit**2 * ratio),
         Centred(y, y_centre, unit, y_terms / unit**2, y_norms / unit**2 / ratio),
