@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import otexact
 from otexact import pairwise_wasserstein
+from otexact.problems.pairwise.samples import Histograms
 
 
 def expected(X, Y, M, p):
@@ -89,3 +90,30 @@ def test_a_dask_cluster_gives_the_same_answer_though_a_worker_dies(rng):
             killer.join()
     assert killed == [True]
     np.testing.assert_array_equal(remote, local)
+
+
+@pytest.mark.parametrize(
+    "ground",
+    [
+        None,
+        otexact.GridCost((20, 30), spacing=0.5),
+        otexact.GridCost((20, 30), target_shape=(30, 20)),
+    ],
+)
+@pytest.mark.parametrize(
+    "options", [{}, {"p": 1, "mass": 0.5}, {"unbalanced": (2, 30), "unbalanced_type": "TV"}]
+)
+def test_sparse_rows_give_the_distances_of_dense_ones(ground, options, rng):
+    X = rng.random((5, 600)) * (rng.random((5, 600)) < 0.02)
+    found, expected = (
+        otexact.pairwise_wasserstein(form(X), form(X[:3]), ground=ground, **options)
+        for form in (scipy.sparse.csr_array, np.asarray)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-7)
+
+
+@pytest.mark.parametrize("ground", [None, otexact.GridCost((1000, 1000))])
+def test_empty_bins_of_sparse_rows_are_never_solved(ground, monkeypatch):
+    monkeypatch.setattr(Histograms, "dense", None)
+    X = scipy.sparse.csr_array(([1.0, 2.0], [0, 999], [0, 1, 2]), (2, 10**6))
+    assert otexact.pairwise_wasserstein(X, ground=ground)[0, 1] == 999

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.kinds import is_sparse
-from otexact.arrays.metrics import read_distance
+from otexact.arrays.metrics import Distance, read_distance
 from otexact.arrays.precision import DOUBLE, flat_float64
 from otexact.arrays.wide_numbers import is_wide, to_float64
 from otexact.compiled.arrays import Floats, Integers
@@ -17,6 +17,7 @@ from otexact.engine.flat_batch import Wanted, ranges
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import Geometry
 from otexact.geometry.clouds import Clouds
+from otexact.geometry.grid_cost import GridCost, axes_of
 from otexact.geometry.points import Points, shared_points
 from otexact.linear.batch import Batch
 from otexact.linear.dispatch import solve_all
@@ -27,6 +28,8 @@ from otexact.problems.pairwise.ground import Ground
 Cloud = tuple[Floats, Floats]
 # Sparse histograms are made dense about this many bins at a time.
 _MAX_DENSE_BINS = 2**22
+# Sparse images with at most this many arcs for each pixel are solved as clouds. Affects only speed.
+_MAX_ARCS_PER_PIXEL = 16
 
 
 class Samples(ABC):
@@ -35,6 +38,8 @@ class Samples(ABC):
     names: Integers
     #: Whether the points have more digits than float64 holds.
     is_wide = False
+    #: By how much, relatively, the totals of their weights can be off.
+    sum_error = DOUBLE.sum_error
 
     def __len__(self) -> int:
         return len(self.names)
@@ -104,13 +109,13 @@ class Histograms(Samples):
         self.rows = rows
         self.ground = ground
         self.names = names
-        self._sum_error = sum_error
+        self.sum_error = sum_error
 
     def take(self, which: Integers) -> Histograms:
-        return Histograms(self.rows[which], self.ground, self.names[which], self._sum_error)
+        return Histograms(self.rows[which], self.ground, self.names[which], self.sum_error)
 
     def on(self, ground: Ground) -> Histograms:
-        return Histograms(self.rows, ground, self.names, self._sum_error)
+        return Histograms(self.rows, ground, self.names, self.sum_error)
 
     def plain(self) -> Any:
         return self.rows
@@ -120,8 +125,8 @@ class Histograms(Samples):
 
     def cloud(self, k: int, coordinates: Floats | None) -> Cloud:
         assert coordinates is not None
-        (weights,) = self.dense([k])
-        return coordinates[weights > 0], weights[weights > 0]
+        points, weights, _ = self.take(np.array([k])).atoms(coordinates)
+        return points[weights > 0], weights[weights > 0]
 
     def atoms(self, coordinates: Floats | None) -> tuple[Floats, Floats, Integers]:
         assert coordinates is not None
@@ -129,6 +134,46 @@ class Histograms(Samples):
             return coordinates[self.rows.indices], self.rows.data, np.diff(self.rows.indptr)
         has_mass = self.rows > 0
         return coordinates[has_mass.nonzero()[1]], self.rows[has_mass], has_mass.sum(axis=1)
+
+    def distances(
+        self, rows: Integers, others: Samples, columns: Integers, p: float, options: Options
+    ) -> Floats:
+        assert isinstance(others, Histograms)
+        if not self._suits_clouds(others, options):
+            return super().distances(rows, others, columns, p, options)
+        (sources, rows), (sinks, columns) = self._as_clouds(rows, 0), others._as_clouds(columns, 1)
+        return sources.distances(rows, sinks, columns, p, options)
+
+    def _suits_clouds(self, others: Histograms, options: Options) -> bool:
+        """Whether to solve between the stored entries only, as points, so that the empty bins take
+        no time."""
+        if not (is_sparse(self.rows) and is_sparse(others.rows)):
+            return False
+        # A start has a potential for each bin, and unequal prices can send mass to an empty one.
+        has_start = options.warm_start is not None or options.potentials_init is not None
+        if has_start or len(set(options.tv_prices or ())) > 1:
+            return False
+        if not isinstance(self.ground.given, GridCost):
+            return self.ground.given is None
+        m, n = (side.rows.nnz / len(side) for side in (self, others))
+        return m * n <= _MAX_ARCS_PER_PIXEL * self.rows.shape[1]
+
+    def _as_clouds(self, which: Integers, side: int) -> tuple[CloudSamples, Integers]:
+        """The samples `which` and the place of each. They are sources if `side` is 0."""
+        distinct, places = np.unique(which, return_inverse=True)
+        rows, grid = self.rows[distinct], self.ground.given
+        if grid is None:
+            values, fixed = rows.indices[:, None].astype(np.float64), None
+        else:
+            axes = axes_of(grid)[side]
+            pixels = np.unravel_index(rows.indices, [len(axis) for axis in axes])
+            values = np.column_stack([axis[at] for axis, at in zip(axes, pixels, strict=True)])
+            fixed = read_distance(grid.metric)
+        offsets = rows.indptr.astype(np.int64)
+        points = Points(values, offsets[:-1], np.diff(offsets))
+        clouds = CloudSamples(points, rows.data, self.names[distinct], "euclidean")
+        clouds.distance, clouds.sum_error = fixed, self.sum_error
+        return clouds, places
 
     def _pairs_per_batch(self) -> int:
         return 1 + _MAX_DENSE_BINS // self.rows.shape[1]
@@ -138,7 +183,7 @@ class Histograms(Samples):
         if is_sparse(rows):
             distinct, which = np.unique(which, return_inverse=True)
             rows = self.dense(distinct)
-        return Weights(flat_float64(rows), which * rows.shape[1], self._sum_error)
+        return Weights(flat_float64(rows), which * rows.shape[1], self.sum_error)
 
     def _geometry(
         self, rows: Integers, others: Histograms, columns: Integers, p: float
@@ -151,6 +196,9 @@ class Histograms(Samples):
 
 class CloudSamples(Samples):
     """`mass` has the weight of each of `points.values`."""
+
+    #: The cost, if it is not `metric` to the power p.
+    distance: Distance | None = None
 
     def __init__(self, points: Points, mass: Floats, names: Integers, metric: Any) -> None:
         self.points = points
@@ -178,12 +226,12 @@ class CloudSamples(Samples):
         return self.points.values, self._mass, self.points.size
 
     def _weights(self, which: Integers) -> Weights:
-        return Weights(flat_float64(self._mass), self.points.first[which], DOUBLE.sum_error)
+        return Weights(flat_float64(self._mass), self.points.first[which], self.sum_error)
 
     def _geometry(
         self, rows: Integers, others: CloudSamples, columns: Integers, p: float
     ) -> Geometry:
-        distance = read_distance(self.metric, p)
+        distance = self.distance or read_distance(self.metric, p)
         return Clouds(self.points.take(rows), others.points.take(columns), distance)
 
 
