@@ -15,6 +15,7 @@ from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
 from otexact.engine.detours import Detours
+from otexact.engine.duals import proved_bound
 from otexact.engine.greedy_plan import greedy_plan
 from otexact.engine.problem import NO_ARCS, Plan, Problem, Solution, joined
 from otexact.engine.reductions.total_variation import TvPrices, tv_penalty
@@ -22,6 +23,8 @@ from otexact.engine.staircase import monotone_plan
 
 # Unplaced mass below this share of a node's weight is rounding.
 _ROUNDING = 1e-14
+# So is mass that exceeds a weight by less than this share.
+_MAX_OVERFILL = 1e-12
 # Two plans whose totals differ by less than this share move the same mass.
 _SAME_TOTAL = 1e-9
 
@@ -47,8 +50,9 @@ def unfinished(problem: Problem, plan: Plan = NO_ARCS, v: Floats | None = None) 
     a, b = problem.a, problem.b
     if v is not None:
         with suppress(OutOfTime):
-            u, v = made_feasible(problem.cost, v)
-            bound = float(a @ u + b @ v * (a.sum() / b.sum()))
+            # The guess may carry a huge offset. Without it, the potentials are as small as costs.
+            u, v = made_feasible(problem.cost, v - v.max())
+            bound = proved_bound(a, b * (a.sum() / b.sum()), u, v)
             return Solution(plan, np.nan, u, v, finished=False, lower_bound=bound)
     u, v = np.zeros(len(a)), np.zeros(len(b))
     return Solution(plan, np.nan, u, v, finished=False, lower_bound=-np.inf)
@@ -87,10 +91,23 @@ class _Completion(NamedTuple):
         penalty = 0.0 if self.prices is None else tv_penalty(plan, a, b, self.prices)
         return _Priced(plan, linear_value, linear_value + penalty)
 
-    def _unplaced(self, plan: Plan) -> tuple[Floats, Floats]:
+    def within_weights(self, plan: Plan) -> Plan:
+        """A node that absorbs rounding can hold more than its weight until the solve ends."""
+        for side, weights in enumerate(self._weights()):
+            if self.prices is None or self.prices[side] == np.inf:
+                ends = plan[:2][side]
+                sums, limits = np.bincount(ends, plan.mass)[ends], weights[ends]
+                shares = np.where(sums > limits * (1 + _MAX_OVERFILL), limits / sums, 1.0)
+                plan = plan._replace(mass=plan.mass * shares)
+        return plan
+
+    def _weights(self) -> tuple[Floats, Floats]:
         a, b = self.problem[:2]
-        if self.mass is None and self.prices is None:
-            return unplaced_by(plan, a, b * (a.sum() / b.sum()))
+        is_full = self.mass is None and self.prices is None
+        return a, b * (a.sum() / b.sum()) if is_full else b
+
+    def _unplaced(self, plan: Plan) -> tuple[Floats, Floats]:
+        a, b = self._weights()
         supply, demand = unplaced_by(plan, a, b)
         # A side whose price is infinite must be served in full, even if that overfills the other.
         excess = supply.sum() - demand.sum()
@@ -139,10 +156,11 @@ def complete_and_price(
     """Give an unfinished `solution` a plan that is feasible, unless forbidden arcs are in the way,
     and that plan's own value."""
     completion = _Completion(problem, mass, prices)
+    plan = completion.within_weights(solution.plan.take(solution.plan.mass > 0))
     if solution.route_lengths is not None and (network := problem.cost.network()) is not None:
         detours = Detours(network, solution.route_lengths)
-        best = completion.completed(solution.plan, detours.plan, detours)
+        best = completion.completed(plan, detours.plan, detours)
     else:
-        best = completion.best_from(solution.plan)
+        best = completion.best_from(plan)
     solution.plan, solution.value = best.plan, best.value
     solution.linear_value = None if prices is None else best.linear_value

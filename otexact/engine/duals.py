@@ -5,6 +5,11 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.engine.problem import Problem, Solution
 
+# A sum of potentials is right to this share of the sum of their sizes.
+_ROUNDING = 2.0**-48
+
+_Tops = tuple[Floats | float, Floats | float]
+
 
 def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Floats:
     """Give each empty bin, whose potential is -inf, its c-transform, capped at `ceiling`."""
@@ -13,21 +18,32 @@ def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Float
     return np.where(known > -np.inf, known, filled)
 
 
+def _tops(solution: Solution, is_partial: bool) -> _Tops:
+    """The most that an empty source's potential may be, and an empty sink's."""
+    if is_partial:
+        return solution.u.max(), solution.v.max()
+    return solution.ceilings or (np.inf, np.inf)
+
+
 def _extended(
-    problem: Problem, solution: Solution, is_partial: bool, jointly: bool
+    problem: Problem, solution: Solution, tops: _Tops, jointly: bool
 ) -> tuple[Floats, Floats]:
     u, v = solution.u, solution.v
-    top_u, top_v = solution.ceilings or ((u.max(), v.max()) if is_partial else (np.inf, np.inf))
     if v.min() == -np.inf:
-        v = _fill_empty(v, problem.cost.column_minima(u), top_v)
+        v = _fill_empty(v, problem.cost.column_minima(u), tops[1])
     if u.min() == -np.inf:
-        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), top_u)
+        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), tops[0])
     return u, v
 
 
 def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tuple[Floats, Floats]:
     """Potentials that are feasible on every arc, those between two empty bins included."""
-    return _extended(problem, solution, is_partial, jointly=True)
+    return _extended(problem, solution, _tops(solution, is_partial), jointly=True)
+
+
+def proved_bound(a: Floats, b: Floats, u: Floats, v: Floats) -> float:
+    """The lower bound that feasible potentials prove, less all that their rounding could add."""
+    return float(a @ u + b @ v - _ROUNDING * (a @ np.abs(u) + b @ np.abs(v)))
 
 
 def mass_gradient(solution: Solution) -> float:
@@ -42,13 +58,15 @@ def weight_gradients(
 
     A full transport fixes them only up to a constant, so they are given zero mean, as in POT.
     """
-    u, v = _extended(problem, solution, mass is not None, jointly=False)
+    top_u, top_v = tops = _tops(solution, mass is not None)
+    if mass == "min":
+        # Whatever the lighter side gains must move, even from a bin that was empty.
+        if problem.a.sum() <= problem.b.sum():
+            u, v = _extended(problem, solution, (np.inf, top_v), jointly=False)
+            return u + top_v, v - top_v
+        u, v = _extended(problem, solution, (top_u, np.inf), jointly=False)
+        return u - top_u, v + top_u
+    u, v = _extended(problem, solution, tops, jointly=False)
     if solution.ceilings is not None:
         return u, v
-    if mass is None:
-        return u - u.mean(), v - v.mean()
-    by_a, by_b = u - u.max(), v - v.max()
-    by_mass = mass_gradient(solution)
-    if mass != "min":
-        return by_a, by_b
-    return (by_a + by_mass, by_b) if problem.a.sum() <= problem.b.sum() else (by_a, by_b + by_mass)
+    return (u - u.mean(), v - v.mean()) if mass is None else (u - top_u, v - top_v)

@@ -1,5 +1,7 @@
 """The exact methods, at sizes that reach each of their paths."""
 
+import importlib
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -115,7 +117,14 @@ def test_value_follows_symmetries(seed, scale):
 def test_stress_slice():
     assert stress.run(0, 1500) == []
     assert stress.run(8470, 10) == []  # a row remembers more arcs than there are columns
+    # Early stops with a node that absorbs rounding, and with huge potentials.
+    assert [stress.run(seed, 1) for seed in (1585, 10006, 15869, 17693)] == [[]] * 4
     assert stress.run(0, 40, is_large=True) == []
+
+
+def test_gradient_stress_slice():
+    pytest.importorskip("torch")
+    assert importlib.import_module("stress_gradients").run(0, 150) == []
 
 
 SILVA = {(0, 0): 2, (0, 2): 3, (1, 1): 4, (1, 3): 3, (2, 2): 2, (2, 4): 5, (3, 0): 4, (3, 3): 3}

@@ -3,13 +3,15 @@
     NUMBA_BOUNDSCHECK=1 python tests/oracle/stress.py --cases 200000
 
 The reference shares nothing with the package. With --large it is the duality gap, computed here.
+Some solves are stopped early. With --gradients, derivatives are checked by finite differences.
 """
 
 import argparse
+import itertools
 import sys
 import traceback
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from fractions import Fraction
 from unittest import mock
 
@@ -20,6 +22,8 @@ from stress_cases import Case, draw_case
 import otexact
 
 MOST_FAILURES = 20
+STOPS = ("max_iter", "time_limit")
+PROBLEM_OPTIONS = ("mass", "maximize", "unbalanced", "unbalanced_type")
 # With these, small problems take the paths of large ones: levels, surveys, flows and tiles.
 AS_IF_LARGE = {
     "otexact.linear.dispatch._batched_route": lambda *_: None,
@@ -39,6 +43,9 @@ def solve(case: Case) -> otexact.Result:
     with ExitStack() as patches:
         for name, value in AS_IF_LARGE.items() if "n_threads" in case.options else ():
             patches.enter_context(mock.patch(name, value))
+        if "time_limit" in case.options:
+            # The clock ticks each time it is read, so a seed always stops in the same phase.
+            patches.enter_context(mock.patch("time.monotonic", itertools.count().__next__))
         if not isinstance(case.cost, dict):
             return otexact.solve(case.cost, case.a, case.b, **case.options)
         solver = otexact.solve_graph if "adjacency" in case.cost else otexact.solve_sample
@@ -69,9 +76,39 @@ def best_for_own_marginals(case: Case, signed: np.ndarray, plan: np.ndarray) -> 
     return float(exact_optimum(list(rows), list(columns), signed, exact.sum())[0])
 
 
+def check_stopped(case: Case, result: otexact.Result) -> None:
+    """The plan is feasible, the value is that plan's, and the bound is true."""
+    (a, b, matrix, _, options), plan = case, result.plan
+    sign, used = -1 if options.get("maximize") else 1, plan > 0
+    assert (plan >= 0).all() and (matrix[used] < np.inf).all()
+    value, size = plan[used] @ matrix[used], plan[used] @ np.abs(matrix[used])
+    sums, weights = np.r_[plan.sum(axis=1), plan.sum(axis=0)], np.r_[a, b]
+    if "unbalanced" in options:
+        assert abs(result.value_linear - value) <= 1e-11 * size, "value_linear is not the plan's"
+        prices = np.repeat(np.resize(options["unbalanced"], 2), matrix.shape)
+        value, size = value + prices @ np.abs(sums - weights), size + prices @ weights
+    else:
+        mass = options["mass"] if isinstance(options.get("mass"), float) else min(a.sum(), b.sum())
+        assert (sums <= weights + 1e-11 * mass).all(), "a node is overfilled"
+        is_whole = abs(plan.sum() - mass) <= 1e-11 * mass
+        assert is_whole or (matrix == np.inf).any(), "mass is left over"
+    assert abs(result.value - value) <= 1e-11 * size, "the value is not the plan's"
+
+    unstopped = {key: options[key] for key in options.keys() & PROBLEM_OPTIONS}
+    with suppress(otexact.InfeasibleError):
+        best = solve(case._replace(options=unstopped))
+        bound = -result.log["upper_bound"] if sign < 0 else result.lower_bound
+        blur = 1e-10 * (best.plan[best.plan > 0] @ np.abs(matrix[best.plan > 0]) + abs(best.value))
+        blur += 1e-13 * size
+        assert bound <= sign * best.value + blur, "the bound is not one"
+
+
 def check_penalised(case: Case) -> None:
     """The proof is by duality: no potential exceeds its side's price in size."""
     (a, b, matrix, _, options), result = case, solve(case)
+    if result.status != "Converged":
+        check_stopped(case, result)
+        return
     plan, (u, v) = result.plan, result.potentials
     prices, used = np.repeat(np.resize(options["unbalanced"], 2), matrix.shape), plan > 0
     weights, duals = np.r_[a, b], np.r_[u, v]
@@ -106,6 +143,9 @@ def check(case: Case) -> None:
         assert set(reached) <= set(error.sinks), "the proof misses a sink"
         if asked is None and (error.shortfall if short is None else short) > 1e-9 * mass:
             assert a[error.sources].sum() > b[error.sinks].sum(), "the proof does not hold"
+        return
+    if result.status != "Converged":
+        check_stopped(case, result)
         return
     assert short is None or short <= 1e-11 * mass, "an infeasible problem was solved"
 
@@ -147,6 +187,8 @@ def run(first: int, cases: int, is_large: bool = False) -> list[int]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
+                if case.options.keys() & STOPS:
+                    warnings.filterwarnings("ignore", "numItermax reached")
                 (check_penalised if "unbalanced" in case.options else check)(case)
         except Exception:  # noqa: BLE001
             failed.append(seed)
@@ -163,7 +205,13 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--large", action="store_true", help="up to 1000 nodes a side")
+    parser.add_argument("--gradients", action="store_true", help="needs torch")
     arguments = parser.parse_args()
-    failures = run(arguments.first_seed, arguments.cases, arguments.large)
+    if arguments.gradients:
+        import stress_gradients
+
+        failures = stress_gradients.run(arguments.first_seed, arguments.cases)
+    else:
+        failures = run(arguments.first_seed, arguments.cases, arguments.large)
     print(f"{arguments.cases - len(failures)} passed, {len(failures)} failed")
     sys.exit(bool(failures))

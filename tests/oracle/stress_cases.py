@@ -1,5 +1,7 @@
 """Seeded nasty problems: a shape, weights, a cost and its form, a method and options."""
 
+import copy
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ STARTS = (
 )  # fmt: skip
 MATRICES = "real ties thirds constant wide outliers rank-one rows offset line"
 METHODS = ("auto", "auto", "simplex", "iio", "auction", "rules", "mechanical", "additive")
+GRAPH_FORMATS = ("csr", "csc", "coo", "dia", "bsr", "lil", "dok", "dense", "masked")
 PENALISED = ("auto", "simplex", "iio", "mechanical")
 PIVOTS = ("row", "column", "block", "shortlist", "enhanced_shortlist", "sorted_partial")
 
@@ -101,6 +104,26 @@ def draw_points(rng: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, d
     return cdist(x, y, metric) ** p, {"X_a": x, "X_b": y, "metric": metric, "p": p, "lazy": lazy}
 
 
+def in_any_format(rng: np.random.Generator, lengths: np.ndarray, is_edge: np.ndarray) -> Any:
+    """The formats disagree on zeros and on repeated entries, so they give different graphs."""
+    form, (tails, heads), n = rng.choice(GRAPH_FORMATS), is_edge.nonzero(), len(is_edge)
+    if form in ("csr", "csc", "coo") and rng.random() < 0.5:
+        repeats = rng.integers(1, 3, len(lengths))
+        tails, heads, lengths = (x.repeat(repeats) for x in (tails, heads, lengths))
+        lengths = lengths * rng.integers(1, 4, len(lengths))
+    lengths = np.where(rng.random(len(lengths)) < rng.choice([0, 0.1]), np.nan, lengths)
+    graph = scipy.sparse.csr_array((lengths, heads, tails.searchsorted(np.arange(n + 1))), (n, n))
+    if form == "masked":
+        return np.ma.array(graph.toarray(), mask=~is_edge)
+    if form == "dense":
+        # SciPy takes a tiny entry of a dense matrix for zero.
+        return np.where(graph.toarray() < 1e-7, rng.choice([0, np.inf]), graph.toarray())
+    if form == "bsr":
+        return graph.tobsr((2, 2) if n % 2 == 0 else (1, 1))
+    with warnings.catch_warnings(action="ignore", category=scipy.sparse.SparseEfficiencyWarning):
+        return graph.asformat(form)
+
+
 def draw_graph(rng: np.random.Generator, n: int) -> tuple[np.ndarray, dict[str, Any]]:
     """Most are connected, by a tree."""
     is_edge = rng.random((n, n)) < rng.choice([0, 1, 4]) / n
@@ -109,8 +132,11 @@ def draw_graph(rng: np.random.Generator, n: int) -> tuple[np.ndarray, dict[str, 
     is_edge |= is_edge.T & (rng.random((n, n)) < rng.choice([0, 0.9, 1]))
     count, directed = is_edge.sum(), bool(rng.random() < 0.4)
     kinds = rng.random(count), rng.integers(3, size=count) / 3, 10 ** rng.uniform(-15, 15, count)
-    adjacency = scipy.sparse.csr_matrix((kinds[rng.integers(3)], is_edge.nonzero()), (n, n))
-    return dijkstra(adjacency, directed), {"adjacency": adjacency, "directed": directed}
+    adjacency = in_any_format(rng, kinds[rng.integers(3)], is_edge)
+    return dijkstra(copy.deepcopy(adjacency), directed), {
+        "adjacency": adjacency,
+        "directed": directed,
+    }
 
 
 def draw_cost(rng: np.random.Generator, is_large: bool) -> tuple[np.ndarray, Any]:
@@ -167,4 +193,8 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
         options.update(unbalanced=tuple(prices), unbalanced_type="TV")
     if rng.random() < 0.4:
         options["n_threads"] = int(rng.integers(1, 3))
+    if (chance := rng.random()) < 0.15:
+        options["max_iter"] = int(rng.integers(1, 1 + sum(matrix.shape)))
+    elif chance < 0.25:
+        options["time_limit"] = int(rng.choice([0, 1, 2, 3, 5, 8, 13, 21, 34]))
     return Case(a, b, matrix, cost, options)

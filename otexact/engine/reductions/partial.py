@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from otexact.compiled.arrays import Floats
 from otexact.costs.padded import DummyCosts, PaddedCost
+from otexact.engine.duals import proved_bound
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError, among_first
 
@@ -49,7 +50,7 @@ def partial_duals(
 def partial_bound(a: Floats, b: Floats, u: Floats, v: Floats, mass: float) -> float:
     """What feasible potentials prove about the cost of moving `mass`."""
     u, v, rest = partial_duals(a, b, u, v, mass)
-    return float(a @ u + b @ v + rest)
+    return proved_bound(a, b, u, v) + float(rest)
 
 
 def solve_partial(
