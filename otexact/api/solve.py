@@ -265,14 +265,14 @@ def solve_graph(
     adjacency : (n, n) sparse matrix, array or tensor
         Entry (i, j) is the length of the edge from i to j, which is not negative. As in SciPy's
         `csgraph`, the edges are the stored entries of a sparse matrix, or the non-zero entries of
-        a dense one.
+        a dense one. NaN, infinity and a masked entry are no edge.
     a, b : (n,) arrays or tensors
         The weights on the nodes. The value is differentiable in them.
     directed : bool
         If False, each edge can be used both ways, so one triangle of the matrix is enough.
     **options
-        As in `solve`. With `mass`, `maximize` or a named `method`, each pass over the costs takes
-        a search from every source.
+        As in `solve`. With `maximize` or a named `method`, each pass over the costs takes a
+        search from every source.
 
     Returns
     -------
@@ -354,7 +354,7 @@ def solve_sample_batch(
     metric : str or callable
         As in `solve_sample`, or POT's "kl".
     p : float
-        As in POT, the order of the "minkowski" norm. Other metrics ignore it.
+        As in POT, the order of the "minkowski" norm. Other metrics ignore it, with a warning.
 
     Returns
     -------

@@ -6,6 +6,7 @@ solve and that of `dist`. The values themselves come from the compiled kernels i
 """
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,7 +15,7 @@ import numpy as np
 from otexact.arrays.scalars import constant, positive
 from otexact.arrays.types import Array
 from otexact.costs.points.metric import Metric
-from otexact.errors import InvalidInputError
+from otexact.errors import InvalidInputError, warn_at_caller
 
 #: A name from `METRICS`, any other name that SciPy's `cdist` knows, or a function of two points.
 MetricInput: TypeAlias = str | Callable[[Any, Any], Any]
@@ -188,9 +189,23 @@ def read_distance(metric: Any, p: Any = None) -> Distance:
     return Distance(metric, entry, 1.0, positive("p", p))
 
 
+def warn_if_ignored(metric: Any, p: Any, harmless: tuple[Any, ...]) -> None:
+    """For the functions in which, as in POT, only "minkowski" looks at `p`."""
+    is_harmless = p is None or (isinstance(p, numbers.Real) and p in harmless)
+    if not is_harmless and entry_of(metric).order is not None:
+        warn_at_caller(
+            f"p={p!r} is ignored: as in POT, only metric='minkowski' takes it here. In "
+            "solve_sample, p is the power of any metric"
+        )
+
+
 def read_dist_metric(metric: Any, p: Any) -> Distance:
-    """As POT's `dist` reads them: only "minkowski" looks at `p`."""
-    return read_distance(metric, p if entry_of(metric).order is None else None)
+    """As POT's `dist` reads them."""
+    if (entry := entry_of(metric)).order is None:
+        return read_distance(metric, p)
+    if type(p) is not int or p != 2:
+        warn_if_ignored(metric, p, (2, entry.default_power))
+    return read_distance(metric)
 
 
 def read_rooted_distance(metric: Any, p: Any) -> Distance:

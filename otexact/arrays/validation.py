@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.kinds import arrays_in, is_sparse, is_tensor, is_tracer
+from otexact.arrays.tables import differing_columns
 from otexact.arrays.types import Array
-from otexact.arrays.wide_numbers import MAX_EXACT_INTEGER, to_float64, warn_of_lost_digits
+from otexact.arrays.wide_numbers import MAX_EXACT_INTEGER, is_wide, to_float64, warn_of_lost_digits
 from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
 from otexact.limits import MAX_NODES
@@ -70,24 +71,28 @@ def _converted(name: str, x: Any) -> np.ndarray:
     require_unmasked(name, x)
     if any(map(is_tracer, arrays_in([x]))):
         raise InvalidInputError(f"{name} cannot be traced by JAX here; pass it as a constant")
+    if columns := differing_columns(x):
+        return _joined(name, [read_numbers(name, column) for column in columns])
     try:
         array = np.asarray(x.toarray() if is_sparse(x) else x)
         if array.dtype.kind in "OV" and not any(isinstance(v, str | bytes) for v in array.flat):
             return _from_objects(name, array)
         if _may_hide_integers(x, array):
-            return _from_objects(
-                name, np.array(x.astype(object) if hasattr(x, "iloc") else x, object)
-            )
+            return _from_objects(name, np.array(x, object))
     except (TypeError, ValueError, OverflowError) as error:
         raise InvalidInputError(f"{name} must be an array of real numbers: {error}") from None
     return array
 
 
+def _joined(name: str, columns: list[np.ndarray]) -> np.ndarray:
+    if any(map(is_wide, columns)):
+        return _from_objects(name, np.column_stack([column.astype(object) for column in columns]))
+    return np.column_stack(columns)
+
+
 def _may_hide_integers(x: Any, array: np.ndarray) -> bool:
-    """Whether `array` may have rounded the integers of a list or a frame that also has floats."""
-    if array.dtype != np.float64 or not (isinstance(x, (list, tuple)) or hasattr(x, "columns")):
-        return False
-    if hasattr(x, "iloc") and all(dtype.kind == "f" for dtype in x.dtypes):
+    """Whether `array` may have rounded the integers of a list that also has floats."""
+    if array.dtype != np.float64 or not isinstance(x, (list, tuple)):
         return False
     sizes = np.abs(array)
     return bool(((sizes > MAX_EXACT_INTEGER) & (sizes <= 2.0**64)).any())

@@ -95,6 +95,8 @@ class Geometry(ABC):
     is_shared = False
     #: Whether that matrix is known to be finite.
     is_checked = False
+    #: Whether the sources and the sinks are the same things, such as the nodes of a graph.
+    has_same_bins = False
     #: Whether `emd` returns a sparse plan.
     is_sparse = False
     #: The time to write out and solve an arc, relative to that of a ready matrix.
@@ -130,7 +132,7 @@ class Geometry(ABC):
 
     def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
         """The name, the user's object and the axis that one side's weights are matched to."""
-        return "M", self.given[item if len(self.given) > 1 else 0], side
+        return "M", self.given[item if len(self.given) > 1 else 0], side - 2
 
     def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes that the two weights may have, besides flat."""

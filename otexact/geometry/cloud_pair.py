@@ -6,7 +6,7 @@ import numpy as np
 
 from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import in_one_type
-from otexact.arrays.validation import read_finite, require_size
+from otexact.arrays.validation import read_finite
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
@@ -48,7 +48,6 @@ class CloudPair:
     ) -> None:
         self._x, self._y = points
         self._distance, self._names, self._access, self._lazy = distance, names, access, lazy
-        require_size(" and ".join(names), len(self._x), len(self._y))
         if distance.kernel is not None and distance.entry.embed is not None:
             self._x, self._y = map(self._embedded, names, self._finite())
 

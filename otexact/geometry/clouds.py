@@ -10,7 +10,7 @@ from otexact.arrays.backend import Backend, Term
 from otexact.arrays.gradients import PointPairs
 from otexact.arrays.metrics import METRICS, Distance
 from otexact.arrays.precision import flat_float64, in_one_type
-from otexact.arrays.validation import require_same_dims
+from otexact.arrays.validation import require_same_dims, require_size
 from otexact.compiled.arrays import Flags, Floats
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import MAX_SAFE_DEGREE, Metric, degree_of
@@ -27,6 +27,7 @@ from otexact.geometry.base import (
 )
 from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.points import Points, near_origin, shared_points
+from otexact.limits import MAX_NODES
 from otexact.methods import thresholds
 from otexact.methods.sorting import Line
 
@@ -61,6 +62,9 @@ class Clouds(Geometry):
         self._distance, self._lazy, self._names = distance, lazy, names
         self._metric = distance.kernel
         require_same_dims(names, self.dims, y.values.shape[1])
+        if len(x.values) + len(y.values) > MAX_NODES:
+            largest = (x.size + y.size).argmax()
+            require_size(" and ".join(names), x.size.item(largest), y.size.item(largest))
         labels.warn_of_any_reordered(names, x.given, y.given)
         #: The points as they are solved.
         self._x, self._y = near_origin(names, x, y) if distance.entry.is_shift_invariant else (x, y)
@@ -95,7 +99,8 @@ class Clouds(Geometry):
     def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
         given = self.given[side]
         is_listed = isinstance(given, (list, tuple)) and len(given) == len(self.x.size)
-        return self._names[side], given[item] if is_listed else given, labels.ROWS
+        cloud = given[item] if is_listed else given
+        return self._names[side], cloud, int(len(getattr(cloud, "shape", ())) == 3)
 
     def lines(self) -> tuple[Metric, Line, Line] | None:
         metric = self._metric

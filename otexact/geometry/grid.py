@@ -24,6 +24,7 @@ _ENTRIES_PER_ITEM = 2**17
 
 class Grid(SharedCost):
     is_checked = True
+    has_same_bins = True
 
     def __init__(self, grid: GridCost) -> None:
         self._grid = grid

@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.arrays.kinds import is_absent, is_sparse, ndim_of
-from otexact.arrays.labels import COLUMNS, warn_if_reordered
+from otexact.arrays.labels import (
+    COLUMNS,
+    ROWS,
+    warn_if_reordered,
+    warn_of_any_reordered,
+    warn_unless_alike,
+)
 from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import DOUBLE, flat_float64, precision_of
+from otexact.arrays.tables import is_labelled
 from otexact.arrays.validation import read_numbers
 from otexact.errors import InvalidInputError, naming_item
 from otexact.geometry.base import Geometry, SharedCost
@@ -55,13 +62,14 @@ def _count_of(options: Options, *arguments: Argument) -> int:
         counts["warm_start"] = len(options.warm_start)
     if len(set(counts.values())) > 1:
         raise InvalidInputError(f"the arguments disagree on the number of items: {counts}")
+    warn_unless_alike((x.name, x.given, ROWS) for x in arguments if x.items is not None)
     return next(iter(counts.values()), 1)
 
 
 def _warn_of_labels(argument: Argument, geometry: Geometry, side: int, count: int) -> None:
     name, given, items, _ = argument
     is_listed = isinstance(items, list | tuple)
-    if hasattr(given, "iloc") or is_listed:
+    if is_labelled(given) or is_listed:
         for item in range(min(count, 1) if geometry.is_shared and not is_listed else count):
             weights = items[item] if is_listed else given
             warn_if_reordered((name, weights, COLUMNS), geometry.labelled(item, side))
@@ -96,6 +104,10 @@ def _weights(argument: Argument, geometry: Geometry, side: int, count: int) -> W
 
 
 def _batch(geometry: Geometry, a: Argument, b: Argument, options: Options, count: int) -> Batch:
+    if geometry.has_same_bins:
+        warn_of_any_reordered(
+            ("a", "b"), *(x.given if x.items is not None else [x.given] for x in (a, b))
+        )
     return Batch(
         geometry, _weights(a, geometry, 0, count), _weights(b, geometry, 1, count), options, count
     )

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from otexact.arrays.labels import ROWS, warn_if_reordered
+from otexact.arrays.labels import ROWS, warn_if_reordered, warn_unless_aligned
 from otexact.arrays.precision import DOUBLE
+from otexact.arrays.tables import is_labelled
 from otexact.compiled.arrays import Floats, frozen
 from otexact.engine.flat_batch import FlatBatch, lay_out_items, single_item
 from otexact.engine.problem import Start
@@ -98,9 +99,11 @@ def is_one_for_each_item(warm_start: Any) -> bool:
 
 def single_problem(geometry: Geometry, a: Any, b: Any, options: Options) -> Batch:
     (m, n), (a_shape, b_shape) = geometry.shape(0), geometry.image_shapes(0)
-    if hasattr(a, "iloc") or hasattr(b, "iloc"):
+    if is_labelled(a) or is_labelled(b):
         warn_if_reordered(("a", a, ROWS), geometry.labelled(0, 0))
         warn_if_reordered(("b", b, ROWS), geometry.labelled(0, 1))
+        if geometry.has_same_bins:
+            warn_unless_aligned(("a", "b"), a, b)
     return Batch(
         geometry, shared_weights("a", a, m, a_shape), shared_weights("b", b, n, b_shape), options
     )

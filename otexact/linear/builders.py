@@ -60,8 +60,7 @@ def two_images(inputs: Inputs, options: Options) -> Batch:
 
 def read_images(A: Any, B: Any, normalize: bool) -> tuple[Array, Array]:
     """The weights for `two_images`. They keep their gradients."""
-    for axis in (labels.ROWS, labels.COLUMNS):
-        labels.warn_if_reordered(("A", A, axis), ("B", B, axis))
+    labels.warn_unless_aligned(("A", "B"), A, B)
     return _read_image("A", A, normalize), _read_image("B", B, normalize)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from otexact.arrays import labels
 from otexact.arrays.kinds import is_absent
 from otexact.arrays.libraries import backend_for
-from otexact.arrays.metrics import Distance, read_distance
+from otexact.arrays.metrics import Distance, read_distance, warn_if_ignored
 from otexact.arrays.scalars import at_least, constant, positive
 from otexact.arrays.types import Array
-from otexact.arrays.validation import read_unless_differentiable
+from otexact.arrays.validation import read_unless_differentiable, require_size
 from otexact.engine.flat_batch import Wanted
 from otexact.errors import InvalidInputError
 from otexact.geometry.clouds import Clouds, two_clouds
@@ -41,6 +41,7 @@ def one_line(metric: Any, p: float) -> Build:
     if not isinstance(metric, str) or metric not in _POWERS:
         raise InvalidInputError(f"metric must be one of {tuple(_POWERS)} on a line, not {metric!r}")
     distance = _distance(_POWERS[metric] or p)
+    warn_if_ignored(metric, p, (1, distance.power))
 
     def build(inputs: Inputs, options: Options) -> Batch:
         x, y = inputs.costs
@@ -73,6 +74,7 @@ def solve_lines_by_column(
             f"u_values and v_values must have shapes (m, ...) and (n, ...), "
             f"not {tuple(u.shape)} and {tuple(v.shape)}"
         )
+    require_size(" and ".join(names), len(u), len(v))
     is_single = u.ndim == 1
 
     def build(given: Inputs, options: Options) -> Batch:

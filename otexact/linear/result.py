@@ -5,8 +5,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from otexact.arrays.backend import Backend
-from otexact.arrays.libraries import backend_like
+from otexact.arrays.backend import Backend, Gradient
+from otexact.arrays.gradients import Entries, Pick
+from otexact.arrays.kinds import needs_gradient
+from otexact.arrays.libraries import backend_for, backend_like
 from otexact.arrays.types import Array, ArrayInput
 from otexact.arrays.validation import read_numbers
 from otexact.compiled.arrays import Floats
@@ -168,7 +170,7 @@ class Result(Generic[Arrays, Values]):
         ----------
         targets : (n, d) array, optional
             The sinks' positions, or any other features of theirs. The default is the points or
-            pixels that were solved.
+            pixels that were solved. With the plan held fixed, the map is differentiable in them.
 
         Returns
         -------
@@ -186,7 +188,12 @@ class Result(Generic[Arrays, Values]):
         shares = mass / np.bincount(rows, mass)[rows]
         np.add.at(mapped, rows, shares[:, None] * y[columns])
         shape = [len(axis) for axis in record.coordinates.get("x_axes", ())] or [m]
-        return self._backend.array(mapped.reshape(*shape, -1))
+        if not needs_gradient(targets):
+            return self._backend.array(mapped.reshape(*shape, -1))
+        dims = y.shape[1]
+        ends, starts = ((x[:, None] * dims + np.arange(dims)).ravel() for x in (columns, rows))
+        means = Entries([Pick(targets, ends)], shares.repeat(dims), starts)
+        return backend_for(targets).attach(mapped.ravel(), Gradient([means])).reshape(*shape, -1)
 
     def _displaced(self, t: float) -> Floats:
         if not 0 <= t <= 1:

@@ -6,6 +6,7 @@ import numpy as np
 
 from otexact.arrays.kinds import ndim_of
 from otexact.arrays.scalars import thread_count
+from otexact.arrays.tables import has_index
 from otexact.arrays.validation import read_numbers, read_unless_differentiable
 from otexact.engine.flat_batch import Wanted
 from otexact.geometry.grid_cost import GridCost
@@ -36,7 +37,7 @@ def solve_many_targets(inputs: Inputs, wanted: Wanted, processes: Any) -> AnyTra
         thread_count("processes", processes), thread_count("numThreads", keywords.get("n_threads"))
     )
     keywords = {name: value for name, value in keywords.items() if name != "n_threads"}
-    targets = b.T if hasattr(b, "iloc") else read_unless_differentiable("b", b).T
+    targets = b.T if has_index(b) else read_unless_differentiable("b", b).T
     return solve_transport(
         _build, Inputs(a, targets, costs, keywords), wanted, threads, inputs.backend()
     )

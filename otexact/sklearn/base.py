@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from otexact.arrays.labels import warn_of_any_reordered, warn_of_bins
-from otexact.arrays.validation import require_unmasked
+from otexact.arrays.tables import is_frame
+from otexact.arrays.validation import read_numbers, require_unmasked
 from otexact.errors import InvalidInputError
 from otexact.problems.pairwise.ground import Ground
 from otexact.problems.pairwise.reading import holds_clouds, samples_from
@@ -27,7 +28,9 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         require_unmasked("X", X)
         warn_of_any_reordered(("X", "X"), X, None)
         warn_of_bins("X", X, self.ground, int(fitting))
-        if not hasattr(X, "ndim") and hasattr(X, "__array__"):
+        if is_frame(X):
+            read_numbers("X", X)  # scikit-learn would take a column of dates for numbers
+        elif not hasattr(X, "ndim") and hasattr(X, "__array__"):
             X = np.asarray(X)
         if not holds_clouds(X):
             X = validate_data(self, X, reset=fitting, accept_sparse="csr", ensure_all_finite=False)

@@ -1,5 +1,6 @@
 """Inputs that are easily misread without a word: stored zeros, wide integers, labels and masks."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -241,3 +242,52 @@ def test_an_oversized_image_names_its_pixels():
     image = np.broadcast_to(1.0, (20000, 20000))
     with pytest.raises(otexact.InvalidInputError, match="A has 400000000 pixels"):
         otexact.solve_grid(image, image)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y, **p: (
+            otexact.solve_sample_batch(x[None], y[None], metric="euclidean", **p).value
+        ),
+        lambda x, y, **p: otexact.dist(x, y, "cityblock", **p),
+        lambda x, y, **p: otexact.emd2_1d(x, y, metric="euclidean", **p),
+    ],
+)
+def test_a_p_that_is_ignored_is_warned_of(call):
+    x, y = np.array([[0.0]]), np.array([[2.0]])
+    with warnings.catch_warnings(action="error"):
+        assert call(x, y) == 2
+    with pytest.warns(UserWarning, match="p=3 is ignored"):
+        assert call(x, y, p=3) == 2
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda z: WassersteinLoss()(z, z.real),
+        lambda z: WassersteinLoss()([z.real], [z]),
+        lambda z: WassersteinLoss()(z.real, z.real, z[0]),
+        lambda z: WassersteinLoss(z)(z.real, z.real),
+        lambda z: WassersteinLoss(z.real)(z, z.real),
+        lambda z: pair_minibatch(z.real, z),
+    ],
+)
+def test_complex_tensors_are_refused(call):
+    with pytest.raises(otexact.InvalidInputError, match="real numbers"):
+        call(torch.full((2, 2), 0.5 + 1j))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [otexact.wasserstein_1d, otexact.emd2_1d, otexact.solve_sample, otexact.solve_gromov_sample],
+)
+@pytest.mark.parametrize("size", [2**26 + 1, 2**33])
+def test_too_many_points_are_refused_before_anything_is_allocated(call, size):
+    points = np.broadcast_to(0.0, size)
+    tracemalloc.start()
+    with pytest.raises(otexact.InvalidInputError, match="limit"):
+        call(points, points)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6

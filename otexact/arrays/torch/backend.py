@@ -38,6 +38,8 @@ def on_cpu(name: str, x: Any) -> Tensor:
     x = x if x.is_cpu else x.cpu()
     if x.dtype in (torch.float32, torch.float64, torch.int64):
         return x
+    if x.is_complex():
+        raise InvalidInputError(f"{name} must hold real numbers, not {x.dtype}")
     return x.float() if x.is_floating_point() else x.double()
 
 

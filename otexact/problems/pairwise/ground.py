@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.kinds import is_sparse
+from otexact.arrays.labels import warn_unless_square_alike
 from otexact.arrays.sparse import stored_entries
 from otexact.arrays.validation import from_tensor
 from otexact.costs.base import Cost
@@ -20,6 +21,7 @@ class Ground:
     """A cost between bins, checked once in each process. None means bins on a line."""
 
     def __init__(self, given: Any) -> None:
+        warn_unless_square_alike("ground", given)
         self.given = from_tensor(given)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from otexact.arrays import labels
 from otexact.arrays.kinds import is_sparse, ndim_of
 from otexact.arrays.precision import precision_of
 from otexact.arrays.sparse import stored_entries
+from otexact.arrays.tables import is_frame
 from otexact.arrays.validation import from_tensor, read_cloud, read_finite, read_numbers
 from otexact.arrays.wide_numbers import concatenate_exactly, is_wide
 from otexact.errors import InvalidInputError
@@ -22,10 +23,10 @@ from otexact.problems.pairwise.samples import Cloud, CloudSamples, Histograms, S
 
 
 def holds_clouds(X: Any) -> bool:
-    if is_sparse(X) or (hasattr(X, "ndim") and X.ndim != 1):
-        return X.ndim == 3
+    if is_frame(X) or is_sparse(X) or (hasattr(X, "ndim") and X.ndim != 1):
+        return len(X.shape) == 3
     first: Any = next(iter(X), None) if np.iterable(X) and not isinstance(X, str) else None
-    if hasattr(first, "columns"):
+    if is_frame(first):
         return True
     is_sequence = np.iterable(first) and not isinstance(first, str)
     return is_sequence and np.iterable(next(iter(first), None))
