@@ -13,6 +13,7 @@ import otexact
 
 M, (A, B) = planar(7, 9), weights(7, 9, empty=0.2)
 X, Y = np.split(np.random.default_rng(0).normal(size=(16, 3)), [7])
+C1, C2 = otexact.dist(X), otexact.dist(Y)
 TV = {"unbalanced": (0.6, 1.0), "unbalanced_type": "TV"}
 CALLS = {
     "emd2": (otexact.emd2, (A, B, M)),
@@ -25,6 +26,14 @@ CALLS = {
     "maximize": (lambda *x: otexact.solve(*x, maximize=True).value, (M, A, B)),
     "penalties": (lambda *x: otexact.solve(*x, **TV).value, (M, A, 2 * B)),
     "grid": (lambda *x: otexact.solve(otexact.GridCost((3, 3)), *x).value, (B, B[::-1].copy())),
+    "images": (lambda *x: otexact.solve_grid(*x, normalize=True).value, (M + 1, M[::-1] + 2)),
+    "gromov": (otexact.gromov_wasserstein2, (C1, C2, A, B)),
+    "fused": (lambda *x: otexact.solve_gromov(*x).value, (C1, C2, M, A, B)),
+    "gromov clouds": (lambda *x: otexact.solve_gromov_sample(*x).value, (X, Y, A, B)),
+    "barycenter": (
+        lambda x, y: (otexact.lp.free_support_barycenter([x, y], [A, B], X[:3]) ** 2).sum(),
+        (X, Y),
+    ),
     **{
         metric: (lambda *x, m=metric: otexact.solve_sample(*x, metric=m, p=3).value, (X, Y, A, B))
         for metric in ("euclidean", "cityblock", "cosine", "minkowski", "chebyshev")
@@ -77,3 +86,67 @@ def test_bad_shapes_fail_while_tracing_and_bad_values_while_running():
         jax.jit(otexact.emd2)(B, B, M)
     with pytest.raises(Exception, match="M holds NaN"):
         jax.jit(otexact.emd2)(A, B, M * np.nan).block_until_ready()
+
+
+def test_plans_and_pairs_under_jit_and_vmap():
+    stack = np.stack([M, M[::-1]])
+    plans = jax.jit(jax.vmap(lambda M: otexact.emd(A, B, M)))(stack)
+    np.testing.assert_array_equal(plans, [otexact.emd(A, B, M) for M in stack])
+    pairs = jax.jit(jax.vmap(otexact.linear_sum_assignment))(stack)
+    np.testing.assert_array_equal(pairs, otexact.linear_sum_assignment(stack))
+    plans = jax.jit(jax.vmap(lambda C: otexact.gromov_wasserstein(C, C2)))(np.stack([C1, 2 * C1]))
+    np.testing.assert_allclose(plans[0], otexact.gromov_wasserstein(C1, C2))
+
+
+def test_second_derivatives_are_right_or_refused():
+    def value(x, a):
+        return otexact.solve_sample(x, Y, jax.nn.softmax(a), B).value
+
+    expected = 2 * np.diag(jax.nn.softmax(A).repeat(3))
+    np.testing.assert_allclose(jax.hessian(value)(X, A).reshape(21, 21), expected, atol=1e-12)
+    with pytest.raises(otexact.InvalidInputError, match="second derivative"):
+        jax.jacfwd(jax.grad(value, 0), 1)(X, A)
+
+
+def test_a_compiled_function_keeps_the_constants_that_it_was_traced_with():
+    target = np.array([[1.0]])
+    loss = jax.jit(jax.value_and_grad(lambda x: otexact.solve_sample(x, target).value))
+    first = loss(np.array([[3.0]]))
+    target[:] = 10
+    assert first == loss(np.array([[3.0]])) == (4, 4)
+
+
+def test_half_precision_does_not_overflow():
+    x, y = jnp.zeros((1, 1), jnp.float16), jnp.full((1, 1), 300, jnp.float16)
+    assert jax.jit(otexact.solve_sample)(x, y).value == otexact.solve_sample(x, y).value == 90000
+
+
+def test_a_gradient_without_jit_compiles_nothing_after_its_first_call(caplog):
+    gradient = jax.grad(lambda M: otexact.emd2(A, B, M))
+    gradient(M)
+    with jax.log_compiles():
+        gradient(2 * M)
+        assert not caplog.records
+        gradient_of_new_shape = jax.grad(lambda M: otexact.emd2([], [], M))
+        gradient_of_new_shape(np.ones((13, 17)))
+        assert caplog.records
+
+
+def test_a_gradient_by_a_cost_that_devices_share(run_python):
+    script = """
+        import jax, jax.numpy as jnp, otexact
+        from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+        M, a = jnp.array([[0.0, 1], [1, 0]]), jnp.array([1.0, 0])
+        for kind in (AxisType.Auto, AxisType.Explicit):
+            mesh = jax.make_mesh((2,), ("i",), axis_types=(kind,))
+            @jax.shard_map(mesh=mesh, in_specs=(P(), P("i")), out_specs=P())
+            def loss(M, b):
+                return jax.lax.pmean(otexact.emd2(a, b[0], M), "i")
+            with jax.set_mesh(mesh):
+                b = jax.device_put(jnp.eye(2), NamedSharding(mesh, P("i")))
+                print(jax.jit(jax.grad(loss))(M, b).tolist())
+                batched = lambda M, b: otexact.solve_batch(M, a=a, b=b).value.mean()
+                print(jax.jit(jax.grad(batched))(M, b).tolist())
+    """
+    printed = run_python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    assert printed.splitlines() == ["[[0.5, 0.5], [0.0, 0.0]]"] * 4

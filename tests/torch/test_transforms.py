@@ -41,6 +41,8 @@ LOSSES = {
     "root": case(lambda loss, x: loss(x, Y, x[..., 0].softmax(1)), p=3, root=True),
     "ragged": case(lambda loss, x: loss([x[0], x[1, :2]], [Y[0, :3], Y[1]]), reduction="none"),
     "warm": case(lambda loss, x: loss(x, Y), warm_start=True),
+    "partial": case(lambda loss, x: loss(x, Y), mass=0.6),
+    "unbalanced": case(lambda loss, x: loss(x, Y), unbalanced=(1.0, 2.0), unbalanced_type="TV"),
     "grid": case(between_histograms, otexact.GridCost((3, 4)), root=True),
     "tensor ground": case(between_histograms, torch.tensor(GROUND)),
     "array ground": case(between_histograms, GROUND, reduction="none"),
