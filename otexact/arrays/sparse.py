@@ -9,6 +9,10 @@ from otexact.compiled.arrays import Integers
 
 def stored_entries(matrix: Any) -> tuple[Integers, Integers, np.ndarray]:
     """The rows, columns and values of all that is stored, zeros and duplicates included."""
+    if matrix.format == "csr":  # On a small matrix, SciPy's conversion takes ten times as long.
+        starts, count = matrix.indptr, matrix.indptr[-1]
+        rows = np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
+        return rows, matrix.indices[:count].astype(np.int64), matrix.data[:count]
     if matrix.format != "dia":
         entries = matrix.tocoo()
         return entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data

@@ -31,6 +31,11 @@ def empty_arcs(capacity: int) -> Arcs:
     return Arcs(np.empty(capacity, np.uint32), np.empty(capacity, np.uint32), np.empty(capacity))
 
 
+@builder
+def first_arcs(arcs: Arcs, count: int) -> Arcs:
+    return Arcs(arcs.source[:count], arcs.sink[:count], arcs.cost[:count])
+
+
 @step
 def put_arc(arcs: Arcs, at: int, source: int, sink: int, cost: float) -> None:
     arcs.source[at] = source
@@ -80,7 +85,7 @@ def source_offsets(arcs: Arcs, sources: int) -> Integers:
 
 
 @kernel
-def _sort_by_source(arcs: Arcs, sources: int, ordered: Arcs) -> None:
+def sort_by_source(arcs: Arcs, sources: int, ordered: Arcs) -> None:
     start = source_offsets(arcs, sources)
     for arc in range(len(arcs.cost)):
         source = arcs.source[arc]
@@ -91,5 +96,5 @@ def _sort_by_source(arcs: Arcs, sources: int, ordered: Arcs) -> None:
 def group_by_source(arcs: Arcs, sources: int) -> Arcs:
     """`arcs` in order of source, by a stable counting sort."""
     ordered = empty_arcs(len(arcs.cost))
-    _sort_by_source(arcs, sources, ordered)
+    sort_by_source(arcs, sources, ordered)
     return ordered

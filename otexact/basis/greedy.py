@@ -76,7 +76,8 @@ def order_by_slack(slacks: Floats, artificial_cost: float) -> Indices:
     bucket = np.empty(len(slacks), np.uint8)
     start = np.zeros(_BUCKETS + 3, np.int64)
     for arc in range(len(slacks)):
-        share = min(max(slacks[arc] / artificial_cost, 0.0), 1.0)
+        share = slacks[arc] / artificial_cost
+        share = max(share, 0.0) if share < 1 else 1.0  # NaN counts as large
         # The square root gives finer buckets to the small slacks, which matter most.
         bucket[arc] = int(np.sqrt(share) * _BUCKETS)
         start[bucket[arc] + 1] += 1

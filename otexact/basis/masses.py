@@ -25,6 +25,17 @@ def total_of(weights: Floats) -> float:
     return sum_of(totals) + sum_of(losses)
 
 
+@step
+def excess_of(weights: Floats, others: Floats) -> float:
+    """The difference of two totals, summed in two floats so that light nodes are not lost."""
+    total = losses = 0.0
+    for at in range(len(weights) + len(others)):
+        term = weights[at] if at < len(weights) else -others[at - len(weights)]
+        total, lost = two_sum(total, term)
+        losses += lost
+    return total + losses
+
+
 @kernel
 def group_totals(groups: Integers, mass: Floats) -> Floats:
     """Sum `mass` by `groups`, with an error that does not grow with the size of a group."""

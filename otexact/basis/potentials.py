@@ -82,6 +82,22 @@ def row_slacks(potentials: Potentials, source: int, first_sink: int, costs: Lane
 
 
 @step
+def low_parts_of(potentials: Potentials) -> float:
+    """The most that the low parts can change a slack."""
+    most = 0.0
+    for low in potentials.low:
+        most = max(most, 2 * abs(low))
+    return most
+
+
+@step
+def suspicion_limit(potentials: Potentials, source: int, low_parts: float) -> float:
+    """An arc from `source` can be violated only if its cost plus its sink's high part is at most
+    this. So one float is enough to clear most arcs."""
+    return potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
+
+
+@step
 def fill_slacks(potentials: Potentials, arcs: Arcs, slacks: Floats) -> float:
     """Write the slack of every arc, and return the least, or zero."""
     least = 0.0
@@ -96,3 +112,21 @@ def slacks_of(potentials: Potentials, arcs: Arcs) -> Floats:
     slacks = np.empty(len(arcs.cost))
     fill_slacks(potentials, arcs, slacks)
     return slacks
+
+
+@kernel
+def tight_potentials(arcs: Arcs, sources: int, v: Floats) -> Floats:
+    """Potentials under which each node of `arcs` has a tight arc, and no arc is violated."""
+    guess = np.full(sources + len(v), np.inf)
+    for arc in range(len(arcs.cost)):
+        source, sink = arcs.source[arc], arcs.sink[arc]
+        guess[source] = min(guess[source], arcs.cost[arc] - v[sink - sources])
+    for arc in range(len(arcs.cost)):
+        source, sink = arcs.source[arc], arcs.sink[arc]
+        guess[sink] = min(guess[sink], arcs.cost[arc] - guess[source])
+    for node in range(len(guess)):
+        if guess[node] == np.inf:
+            guess[node] = 0.0
+        elif node >= sources:
+            guess[node] = -guess[node]
+    return guess

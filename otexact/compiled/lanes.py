@@ -65,6 +65,16 @@ def add_square(sums: Lanes, x: Lanes) -> Lanes:
     return sums + x * x
 
 
+def add_product(sums: Lanes, x: Lanes, y: Lanes | float) -> Lanes:
+    """`sums + x * y`, in one instruction where the CPU has it."""
+    return sums + x * y
+
+
+def exp2(x: Lanes) -> Lanes:
+    """2 to the power of each float32 lane, to a relative 1e-5. Lanes must lie within ±126."""
+    return np.exp2(x)
+
+
 def sqrt(x: Lanes) -> Lanes:
     """The square root of each lane."""
     return np.sqrt(x)

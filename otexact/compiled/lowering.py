@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,6 +20,11 @@ Typer = Callable[..., Any]
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
 _CACHE_LINE = 64
+_FLOAT32_FRACTION_BITS = 23
+# The polynomial that meets 2^x at five Chebyshev points between 0 and 1, highest power first.
+_EXP2_COEFFICIENTS = np.polyfit(
+    _points := (1 + np.polynomial.chebyshev.chebpts1(5)) / 2, 2**_points, 4
+).tolist()
 
 
 class _LanesType(types.Type):
@@ -253,6 +259,24 @@ def _(builder: Any, array: Any, indices: Any, start: Any) -> Any:
 @_emits(lanes.add_square, _lanes_among)
 def _(builder: Any, sums: Any, x: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, x, sums)
+
+
+@_emits(lanes.add_product, _lanes_among)
+def _(builder: Any, sums: Any, x: Any, y: Any) -> Any:
+    return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, y, sums)
+
+
+@_emits(lanes.exp2, _lanes_among)
+def _(builder: Any, x: Any) -> Any:
+    """A polynomial gives the power of the fraction, and the whole part is added to its exponent."""
+    whole = _call(builder, f"llvm.floor.{_suffix(x.type)}", x.type, x)
+    fraction, power = builder.fsub(x, whole), x.type(_EXP2_COEFFICIENTS[0])
+    for coefficient in _EXP2_COEFFICIENTS[1:]:
+        terms = power, fraction, x.type(coefficient)
+        power = _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, *terms)
+    exponent = _cast(builder, whole, _I32)
+    exponent = builder.shl(exponent, exponent.type(_FLOAT32_FRACTION_BITS))
+    return builder.bitcast(builder.add(builder.bitcast(power, exponent.type), exponent), x.type)
 
 
 @_emits(lanes.sqrt, _lanes_among)

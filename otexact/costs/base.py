@@ -49,6 +49,8 @@ class Cost(ABC):
     needs_path_search = False
     #: Whether sinks with close numbers have close costs.
     is_spatially_ordered = False
+    #: Whether Sinkhorn's iterations on its shortlist save more time than they take.
+    suits_smoothing = False
     #: The factor by which the cost of unplaced mass rises in each round. Affects only speed.
     artificial_cost_growth = 3.0
 
@@ -101,6 +103,10 @@ class Cost(ABC):
         """Potentials that are feasible on every arc, found without a pass over the costs."""
         least = self.cost_range()[0]
         return np.full(len(a), least if least < np.inf else 0.0), np.zeros(len(b))
+
+    def rough_sink_potentials(self) -> Floats:
+        """A guess at v, for when there is no coarser problem to give one."""
+        return np.zeros(self.shape[1])
 
     def duplicates(self) -> Representatives | None:
         """The sources and the sinks that have identical costs, if merging them would save time."""

@@ -33,6 +33,11 @@ def empty_candidates(capacity: int) -> Candidates:
     return Candidates(np.empty(capacity), np.empty(capacity, np.uint32))
 
 
+@builder
+def first_candidates(candidates: Candidates, count: int) -> Candidates:
+    return Candidates(candidates.score[:count], candidates.column[:count])
+
+
 def empty_column_best(columns: int) -> ColumnBest:
     return ColumnBest(np.full(columns, np.inf), np.zeros(columns), np.zeros(columns))
 

@@ -41,6 +41,11 @@ OUTCOME = np.dtype(
         ("iterations", np.int64),
         ("first_arc", np.int64),
         ("arcs", np.int64),
+        # In a partial transport: the mass that moved, and the value's derivative by it.
+        ("moved", np.float64),
+        ("by_mass", np.float64),
+        # Under total variation, if plans are wanted: the value without its penalties.
+        ("linear_value", np.float64),
     ]
 )
 Items = Annotated[NDArray[Any], Layout(ITEM, 1, False)]
@@ -152,7 +157,7 @@ def are_balanced(a: Floats, b: Floats, tolerance: float) -> bool:
 
 
 @step
-def _shift(values: Floats, amount: float) -> None:
+def shift(values: Floats, amount: float) -> None:
     for at in range(len(values)):
         values[at] += amount
 
@@ -165,13 +170,13 @@ def centre(u: Floats, v: Floats, a: ConstFloats, b: ConstFloats) -> None:
         excess += a[source] * scale * u[source]
     for sink in range(len(v)):
         excess -= b[sink] * scale * v[sink]
-    _shift(u, -excess)
-    _shift(v, excess)
+    shift(u, -excess)
+    shift(v, excess)
 
 
 @step
 def remove_mean(values: Floats) -> None:
-    _shift(values, -total_of(values) / len(values))
+    shift(values, -total_of(values) / len(values))
 
 
 @kernel

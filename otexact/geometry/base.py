@@ -95,6 +95,8 @@ class Geometry(ABC):
     is_shared = False
     #: Whether that matrix is known to be finite.
     is_checked = False
+    #: Whether +inf there forbids an arc, rather than showing an overflow or a bad point.
+    may_forbid = True
     #: Whether the sources and the sinks are the same things, such as the nodes of a graph.
     has_same_bins = False
     #: Whether `emd` returns a sparse plan.

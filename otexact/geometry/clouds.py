@@ -43,6 +43,7 @@ _DIMS_PER_ARC_WORK = 100
 class Clouds(Geometry):
     """`lazy` is that of `solve_sample`, and `names` are what errors call the two clouds."""
 
+    may_forbid = False
     _kernel_points: tuple[Floats, Floats] | None = None
 
     def __init__(

@@ -1,5 +1,6 @@
 """Costs that are given as one matrix, dense or sparse."""
 
+from abc import abstractmethod
 from typing import Any, cast
 
 import numpy as np
@@ -21,13 +22,26 @@ from otexact.geometry.base import MAX_SMALL_ENTRIES, PlanArcs, SharedCost
 from otexact.lazy import scipy
 from otexact.limits import require_memory
 
+# A sparse matrix with up to this many entries is expanded for the small kernel. Affects only speed.
+_MAX_EXPANDED_ENTRIES = 256**2
+
 
 class _StoredMatrix(SharedCost):
+    _entries: Floats | None = None
+
     def __init__(self, name: str, given: Any, matrix: Any) -> None:
         self._name = name
         self._matrix = matrix
         self.given = (given,)
         self.sources, self.sinks = matrix_shape(name, matrix)
+
+    @abstractmethod
+    def _flat_entries(self) -> Floats: ...
+
+    def matrices(self, first: int, stop: int) -> Floats:
+        if self._entries is None:
+            self._entries = self._flat_entries()
+        return self._entries
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
         used = Pick(given[0], arcs.rows * self.sinks + arcs.columns)
@@ -51,15 +65,11 @@ class _StoredMatrix(SharedCost):
 
 
 class Matrix(_StoredMatrix):
-    _entries: Floats | None = None
-
     def fits_small_kernel(self, count: int) -> bool:
         return self._matrix.size <= MAX_SMALL_ENTRIES and not is_wide(self._matrix)
 
-    def matrices(self, first: int, stop: int) -> Floats:
-        if self._entries is None:
-            self._entries = flat_float64(self._matrix)
-        return self._entries
+    def _flat_entries(self) -> Floats:
+        return flat_float64(self._matrix)
 
     def is_worth_examining(self, nodes: int) -> bool:
         if super().is_worth_examining(nodes):
@@ -94,6 +104,17 @@ class SparseMatrix(_StoredMatrix):
     def __init__(self, name: str, given: Any, matrix: Any) -> None:
         read_numbers(name, np.empty(0, matrix.dtype))
         super().__init__(name, given, matrix)
+
+    def fits_small_kernel(self, count: int) -> bool:
+        if self.sources * self.sinks > _MAX_EXPANDED_ENTRIES:
+            return False
+        return self._matrix.dtype == np.float64 or not is_wide(stored_entries(self._matrix)[2])
+
+    def _flat_entries(self) -> Floats:
+        rows, columns, stored = stored_entries(self._matrix)
+        places, entries = rows * self.sinks + columns, np.full(self.sources * self.sinks, np.inf)
+        entries[places] = np.bincount(places, stored)[places]
+        return entries
 
     def _build_cost(self, threads: int) -> SparseCost:
         rows, columns, entries = stored_entries(self._matrix)

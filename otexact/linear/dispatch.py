@@ -12,8 +12,9 @@ import numpy as np
 from otexact.compiled.arrays import Flags
 from otexact.compiled.threads import map_on_threads
 from otexact.costs.points.metric import Metric
-from otexact.engine.budget import Bar
+from otexact.engine.budget import UNLIMITED, Bar
 from otexact.engine.flat_batch import UNSOLVED, Items, Outputs, Wanted, empty_outputs
+from otexact.engine.reductions.total_variation import TvPrices
 from otexact.errors import InfeasibleError, InvalidInputError, warn_at_caller
 from otexact.linear.batch import Batch
 from otexact.linear.general import Extras, solve_item
@@ -21,8 +22,10 @@ from otexact.linear.options import Options
 from otexact.linear.progress import progress_bar
 from otexact.linear.result import STOPPED
 from otexact.linear.solutions import Solutions
-from otexact.methods.small.kernel import Rules, admitted_nodes, solve_small_batch
+from otexact.linear.starts import has_starts, sink_potentials
+from otexact.methods.small.kernel import NO_STARTS, Rules, admitted_nodes, solve_small_batch
 from otexact.methods.small.method import AUCTION_MIN_SIZES
+from otexact.methods.small.support import LIGHTER_SIDE, NOT_PARTIAL, Relaxation
 from otexact.methods.sorting import Line, solve_lines
 from otexact.methods.thresholds import SMALL_MAX_NODES
 
@@ -31,7 +34,9 @@ _MIN_PART_WORK = 2**16  # a smaller part is not worth handing to a thread
 _MAX_PART_WORK = 2**18  # a few milliseconds, so that Ctrl-C works and matrices stay in the cache
 _PARTS_PER_THREAD = 8
 
-_make_rules = functools.lru_cache(Rules)
+# The small kernel cannot be stopped. Under a time limit it takes only what it would finish at this
+# pace, which is several times slower than its usual one.
+_ARCS_PER_SECOND = 2e7
 
 
 class _Sorting:
@@ -50,27 +55,58 @@ class _Sorting:
         return solve_lines(metric, x.part(first, stop), y.part(first, stop), self._flat, first, out)
 
 
+@functools.lru_cache
+def _rules(
+    method: str,
+    limits: tuple[int, float | None],
+    relaxation: tuple[float | str | None, TvPrices | None],
+    is_shared: bool,
+    is_checked: bool,
+    may_forbid: bool,
+) -> Rules:
+    (max_iter, seconds), (mass, prices) = limits, relaxation
+    moved = LIGHTER_SIDE if isinstance(mass, str) else mass or NOT_PARTIAL
+    return Rules(
+        auction_min_size=AUCTION_MIN_SIZES[method],
+        max_nodes=SMALL_MAX_NODES,
+        max_arcs=UNLIMITED if seconds is None else int(min(seconds * _ARCS_PER_SECOND, UNLIMITED)),
+        max_iter=max_iter,
+        is_shared=is_shared,
+        is_checked=is_checked,
+        may_forbid=may_forbid,
+        relaxation=Relaxation(moved, *(prices or ())),
+    )
+
+
 class _SmallKernel:
     """The route for small dense problems. It takes all the items, or those that `takes` flags."""
 
-    supported_options = _Sorting.supported_options | {"method", "maximize"}
+    supported_options = _Sorting.supported_options | {
+        "method",
+        "maximize",
+        "mass",
+        "tv_prices",
+        "time_limit",
+        "warm_start",
+        "potentials_init",
+    }
     work_per_node = 64.0
 
     def __init__(self, batch: Batch) -> None:
         geometry, options = batch.geometry, batch.options
         self._batch = batch
-        self._rules = _make_rules(
-            AUCTION_MIN_SIZES[options.method],
-            SMALL_MAX_NODES,
-            options.max_iter,
+        self._rules = _rules(
+            options.method,
+            (options.max_iter, options.time_limit),
+            (options.mass, options.tv_prices),
             geometry.is_shared,
             geometry.is_checked,
+            geometry.may_forbid,
         )
         self.work_per_arc = geometry.work_per_arc
         self.takes = geometry.fits_small_kernel(batch.count)
-        if batch.hints:
-            self.takes = self.takes & ~np.isin(np.arange(batch.count), list(batch.hints))
-        if batch.max_nodes > SMALL_MAX_NODES and self.takes is not False:
+        may_be_large = batch.max_nodes > SMALL_MAX_NODES or options.time_limit is not None
+        if may_be_large and self.takes is not False:
             nodes = admitted_nodes(batch.flat, self._rules)
             self.takes = self.takes & (nodes > 0)
             if batch.count == 1 and self.takes and nodes[0] > SMALL_MAX_NODES:
@@ -80,8 +116,9 @@ class _SmallKernel:
         batch = self._batch
         matrices = batch.geometry.matrices(first, stop)
         if batch.options.maximize:
-            matrices = -matrices
-        return solve_small_batch(matrices, batch.flat, first, stop, self._rules, out)
+            matrices = np.where(np.isinf(matrices), matrices, -matrices)
+        starts = sink_potentials(batch, first, stop) if has_starts(batch) else NO_STARTS
+        return solve_small_batch(matrices, starts, batch.flat, (first, stop), self._rules, out)
 
 
 #: Its `solve` tries a range of items, and returns how many it has solved.

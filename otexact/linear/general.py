@@ -45,11 +45,6 @@ class Extras(NamedTuple):
     lower_bound: float
     log: dict[str, Any]
     scale: CostScale
-    #: In a partial transport: the mass that moved, and the value's derivative by it.
-    moved: float | None
-    by_mass: float
-    #: Under total variation: the value without its penalties.
-    linear_value: float | None
 
 
 def access_for(options: Options) -> Access:
@@ -77,7 +72,7 @@ def solve_item(
         return Problem(masses.a, masses.b, signed, masses.tolerance, was_declined=was_declined)
 
     def solver(cost: Cost, scale: CostScale) -> Solution:
-        start = start_for(batch, item, scale)
+        start = start_for(batch, item, scale.factor)
         with np.errstate(over="ignore"):
             return _solve(problem_for(cost), masses.moved, options, scale, budget, start)
 
@@ -89,9 +84,13 @@ def solve_item(
             )
         writer = _DualWriter(batch, item, problem_for(cost), masses.moved, out)
         bound = writer.write_in_time(solution)
-    out.outcomes["value"][item], out.outcomes["iterations"][item] = solution.value, solution.n_iter
+    outcome = out.outcomes[item]
+    outcome["value"], outcome["iterations"] = solution.value, solution.n_iter
+    outcome["linear_value"] = solution.linear_value or 0.0
     # The offset is paid for each unit that moves.
     offset = -scale.offset if options.maximize else scale.offset
+    if masses.moved is not None:
+        outcome["moved"], outcome["by_mass"] = masses.moved, duals.mass_gradient(solution) + offset
     if len(out.gradients) and options.mass == "min":
         by_a, by_b = dual_slots(batch.flat, item, out.gradients)
         by_lighter = by_a if masses.a.sum() <= masses.b.sum() else by_b
@@ -103,9 +102,6 @@ def solve_item(
         lower_bound=bound,
         log=solution.log,
         scale=scale,
-        moved=masses.moved,
-        by_mass=0.0 if masses.moved is None else duals.mass_gradient(solution) + offset,
-        linear_value=solution.linear_value,
     )
 
 

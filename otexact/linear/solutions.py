@@ -69,9 +69,13 @@ class Solutions:
         return values
 
     def linear_value(self, item: int) -> float:
-        """The cost of the plan, without any penalties."""
-        value = self.extras[item].linear_value if item in self.extras else None
-        return self.value(item) if value is None else value and value * self._factor(item)
+        """Under total variation: the cost of the plan, without its penalties."""
+        value = self.out.outcomes["linear_value"].item(item)
+        return value and value * self._factor(item)
+
+    def moved(self, item: int) -> float | None:
+        """The mass that a partial transport moved."""
+        return None if self.batch.options.mass is None else self.out.outcomes["moved"].item(item)
 
     def roots(self, p: float) -> Floats:
         """The values' p-th roots, which are finite even where a value overflows."""
@@ -112,7 +116,7 @@ class Solutions:
         return self.extras[item].log if item in self.extras else {}
 
     def plan(self, item: int) -> Plan:
-        _, _, _, first, count = self.out.outcomes.item(item)
+        first, count = self.out.outcomes.item(item)[3:5]
         out, arcs = self.out, slice(first, first + count)
         return Plan(out.rows[arcs], out.columns[arcs], out.mass[arcs])
 
@@ -184,16 +188,17 @@ class Solutions:
 
     def mass_gradients(self) -> Floats:
         """The derivative of each item's value by the option `mass`."""
-        gradients = np.zeros(self.batch.count)
-        for item, extra in self.extras.items():
-            gradients[item] = _scaled(extra.by_mass, self._factor(item))
+        unscaled = self.out.outcomes["by_mass"]
+        gradients = self._sign * unscaled
+        for item in self.extras:
+            gradients[item] = _scaled(unscaled[item], self._factor(item))
         return gradients
 
     def price_gradients(self) -> Floats:
         """(items, 2): by how much each plan misses `a`, and `b`. These are the derivatives of its
         value by the two prices of total variation."""
         gradients = np.zeros((self.batch.count, 2))
-        for item, extra in self.extras.items():
-            a, b, _, _ = self.batch.masses(item)
-            gradients[item] = [tv_penalty(extra.plan, a, b, unit) for unit in ((1, 0), (0, 1))]
+        for item in range(self.batch.count if self.batch.options.tv_prices else 0):
+            plan, (a, b, _, _) = self.plan(item), self.batch.masses(item)
+            gradients[item] = [tv_penalty(plan, a, b, unit) for unit in ((1, 0), (0, 1))]
         return gradients

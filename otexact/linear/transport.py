@@ -36,7 +36,8 @@ class Transport:
         tracked = None
         if isinstance(backend, AutodiffBackend) and batch.count:
             tracked = tracked_inputs(backend, inputs, batch.options)
-            wanted = Wanted(wanted.plans or tracked.costs, wanted.potentials, tracked.weights)
+            needs_plans = wanted.plans or tracked.costs or tracked.prices
+            wanted = Wanted(needs_plans, wanted.potentials, tracked.weights)
         self._solutions = solutions = solve_all(batch, wanted, threads)
         gradient = None
         if tracked is not None and any(tracked):
@@ -114,7 +115,7 @@ class Transport:
             like=self.backend.like,
             coordinates=self.batch.geometry.coordinates(item),
             maximize=options.maximize,
-            mass=solutions.extras[item].moved if item in solutions.extras else None,
+            mass=solutions.moved(item),
             tv_prices=options.tv_prices,
             terms=terms,
         )
@@ -132,7 +133,8 @@ class Transport:
         """The items that a batched kernel solved, as rows of arrays, if they have one shape."""
         batch, out = self.batch, self._solutions.out
         items, outcomes = batch.flat.items, out.outcomes
-        if len(self._solutions.extras) == batch.count or batch.options.maximize:
+        is_plain = batch.options.is_full and not batch.options.maximize
+        if len(self._solutions.extras) == batch.count or not is_plain:
             return {}
         (m, n), slots = batch.shape(0), len(out.potentials)
         are_alike = (items["sources"] == m).all() and (items["sinks"] == n).all()

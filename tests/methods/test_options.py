@@ -17,7 +17,7 @@ import otexact
 
 
 @pytest.mark.parametrize("method", ASSIGNMENT_METHODS)
-@pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_iter": 60}, {"time_limit": 0}])
+@pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_iter": 20}, {"time_limit": 0}])
 @pytest.mark.parametrize("n", [100, 400])
 def test_an_early_stop_is_feasible_and_bounded(method, limit, n):
     M, (a, b) = (

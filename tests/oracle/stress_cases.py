@@ -141,7 +141,8 @@ def draw_graph(rng: np.random.Generator, n: int) -> tuple[np.ndarray, dict[str, 
 
 def draw_cost(rng: np.random.Generator, is_large: bool) -> tuple[np.ndarray, Any]:
     form = rng.choice(["dense", "dense", "single", "sparse", "points", "grid", "graph"])
-    m, n = (int(size) for size in rng.integers(1, 1000 if is_large else rng.choice([4, 9, 18]), 2))
+    longest = rng.choice([60, 200, 1000] if is_large else [4, 9, 18])
+    m, n = (int(size) for size in rng.integers(1, longest, 2))
     n = m if rng.random() < 0.4 else n
     if form == "grid":
         return draw_grid(rng, is_large)

@@ -25,7 +25,13 @@ from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import POOL_SIZE
 from otexact.costs.dense import scan
-from otexact.costs.dense.probes import LANDMARKS, PROBE_SIDE, is_of_low_rank, pool_similar_rows
+from otexact.costs.dense.probes import (
+    LANDMARKS,
+    PROBE_SIDE,
+    column_offsets,
+    is_of_low_rank,
+    pool_similar_rows,
+)
 from otexact.costs.duplicates import Representatives, first_occurrences, representatives_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
 from otexact.costs.sampling import even_sample, irregular_sample
@@ -44,15 +50,16 @@ class RowCost(Cost):
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[scan.Block]:
         m, n = self.shape
-        stop, height = m if stop is None else stop, self._block_height()
+        stop, height = m if stop is None else stop, self.block_height()
         for first in range(start, stop, height):
             checkpoint()
             yield scan.Block(self.rows(first, min(first + height, stop)), first, m)
 
-    def _block_height(self) -> int:
+    def block_height(self) -> int:
         return max(self.entries_per_block // self.shape[1], 1)
 
-    def _collect(self, scan_block: Callable[..., int], duals: Any, per_row: int) -> Arcs:
+    def collect(self, scan_block: Callable[..., int], duals: Any, per_row: int) -> Arcs:
+        """The arcs that a kernel like `scan.price_block` finds in the rows and the columns."""
         m, n = self.shape
 
         def scan_range(start: int) -> tuple[list[Arcs], ColumnBest]:
@@ -64,16 +71,16 @@ class RowCost(Cost):
             return lists, best
 
         # Threads take whole blocks, so that their number cannot change the outcome.
-        share = -(-m // (self.threads * self._block_height())) * self._block_height()
+        share = -(-m // (self.threads * self.block_height())) * self.block_height()
         parts = map_on_threads(scan_range, range(0, m, share), self.threads)
         by_row = (arcs for lists, _ in parts for arcs in lists)
         return join(*by_row, best_of_columns([best for _, best in parts], m))
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        return self._collect(scan.shortlist_block, v, per_row)
+        return self.collect(scan.shortlist_block, v, per_row)
 
     def price(self, potentials: Potentials, per_row: int) -> Arcs:
-        return self._collect(scan.price_block, potentials, per_row)
+        return self.collect(scan.price_block, potentials, per_row)
 
     def row_minima(self, v: Floats) -> Floats:
         return np.concatenate([scan.row_minima_of(block.costs, v) for block in self.blocks()])
@@ -144,6 +151,7 @@ class DenseCost(RowCost):
     """A C-ordered float32 or float64 matrix, which is never copied."""
 
     entries_per_block = 2**22
+    suits_smoothing = True
 
     def __init__(self, matrix: Floats, threads: int = 1) -> None:
         self.matrix, self.shape, self.threads = frozen(matrix), matrix.shape, threads
@@ -161,6 +169,9 @@ class DenseCost(RowCost):
 
     def cost_range(self) -> tuple[float, float]:
         return self.extremes[:2]
+
+    def rough_sink_potentials(self) -> Floats:
+        return column_offsets(self.matrix)
 
     def duplicates(self) -> Representatives | None:
         return representatives_of_matrix(self.matrix)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
+from otexact.basis.potentials import Potentials, low_parts_of, row_slacks, suspicion_limit
 from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, unsigned
 from otexact.compiled.lanes import (
     WIDTH,
@@ -30,6 +30,7 @@ from otexact.costs.picking import (
     ColumnBest,
     emit_row,
     empty_candidates,
+    first_candidates,
     keep_best,
     worst_of,
 )
@@ -37,8 +38,8 @@ from otexact.costs.sampling import golden_index
 
 #: A scan prefetches this many entries ahead.
 READ_AHEAD = 1024
-# One 64-bit mask covers this many columns.
-_CHUNK = 4 * WIDTH
+#: One 64-bit mask covers this many columns.
+CHUNK = 4 * WIDTH
 # Once a row has its quota of arcs, another must be violated this many times as much to replace one.
 _MIN_REPLACING_GAIN = 1.01
 _MAX_FLOAT = float(np.finfo(np.float64).max)
@@ -131,14 +132,14 @@ def cheapest_in_row(
         in_even, in_odd = at_most(even, limit), at_most(odd, limit)
         passed += count_lanes(in_even) + count_lanes(in_odd)
         even, odd = where(in_even, np.inf, even), where(in_odd, np.inf, odd)
-    chunks = (len(row) + _CHUNK - 1) // _CHUNK
+    chunks = (len(row) + CHUNK - 1) // CHUNK
     count, highest = 0, min(limit, _MAX_FLOAT)
     for turn in range(salt % chunks, salt % chunks + chunks):
-        start, cheap = (turn if turn < chunks else turn - chunks) * _CHUNK, 0
-        for part in range(0, _CHUNK, WIDTH):
+        start, cheap = (turn if turn < chunks else turn - chunks) * CHUNK, 0
+        for part in range(0, CHUNK, WIDTH):
             prefetch(row, len(row) + start + part)
             offers = reduced_lanes(row, v, start + part)
-            takes_ties = count < _CHUNK
+            takes_ties = count < CHUNK
             cheap |= (at_most(offers, highest) if takes_ties else below(offers, highest)) << part
         while cheap:
             column = unsigned(start + first_lane(cheap))
@@ -166,20 +167,28 @@ def _offer_row(best: ColumnBest, source: int, row: Floats, u: float) -> None:
         _offer_lanes(best, source, start, costs - u, costs)
 
 
+@step
+def list_row(
+    block: Block, at: int, kept: Candidates, found: Arcs, count: int, best: ColumnBest
+) -> int:
+    """Append a row's cheapest arcs to the first `count` of `found`, and update `best`."""
+    source, row, u = block.first_row + at, block.costs[at], np.inf
+    for score in kept.score:
+        u = min(u, score)
+    if len(kept.score):
+        _offer_row(best, source, row, u)
+    return emit_row(found, count, source, block.sources, kept.column, row)
+
+
 @kernel
 def shortlist_block(block: Block, v: Floats, per_row: int, found: Arcs, best: ColumnBest) -> int:
     """Write each row's cheapest arcs to `found`, update `best`, and return the arcs' number."""
     candidates, count = empty_candidates(len(v)), 0
     for at in range(len(block.costs)):
-        source, row = block.first_row + at, block.costs[at]
-        collected, _ = cheapest_in_row(row, v, per_row, source, candidates)
+        source = block.first_row + at
+        collected, _ = cheapest_in_row(block.costs[at], v, per_row, source, candidates)
         kept = keep_best(candidates, collected, per_row, source)
-        count = emit_row(found, count, source, block.sources, candidates.column[:kept], row)
-        u = np.inf
-        for place in range(kept):
-            u = min(u, candidates.score[place])
-        if kept:
-            _offer_row(best, source, row, u)
+        count = list_row(block, at, first_candidates(candidates, kept), found, count, best)
     return count
 
 
@@ -197,8 +206,7 @@ def _violated_in_row(pricing: _Pricing, block: Block, at: int, first: int) -> in
     """Collect a row's most violated arcs, going round from the column `first`, and count them."""
     potentials, low_parts, per_row, candidates, best, slacks = pricing
     source, row, sinks = block.first_row + at, block.costs[at], potentials.high[block.sources :]
-    # One float is enough to clear most arcs.
-    suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
+    suspicious = suspicion_limit(potentials, source, low_parts)
     collected, limit = 0, 0.0
     for begin, end in ((first, len(row)), (0, first)):
         for start in range(begin, end, WIDTH):
@@ -227,9 +235,7 @@ def price_block(
     block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
 ) -> int:
     """Write each row's most violated arcs to `found`, update `best`, and return their number."""
-    candidates, low_parts = empty_candidates(2 * per_row + WIDTH), 0.0
-    for low in potentials.low:
-        low_parts = max(low_parts, 2 * abs(low))
+    candidates, low_parts = empty_candidates(2 * per_row + WIDTH), low_parts_of(potentials)
     pricing = _Pricing(potentials, low_parts, per_row, candidates, best, np.empty(WIDTH))
     vectors, count, kept = (block.costs.shape[1] + WIDTH - 1) // WIDTH, 0, 0
     for at in range(len(block.costs)):

@@ -23,33 +23,34 @@ Solver = Callable[[Problem, Start | None], Solution]
 #: The price of missing `a` by one unit, and that of missing `b`. One may be infinite.
 TvPrices = tuple[float, float]
 
-_NOWHERE = -1
+#: What a node overfills if it destroys its mass instead.
+NOWHERE = -1
 # An assignment with at most this many entries is solved on a capped copy of its matrix, which the
 # auction can take. Affects only speed.
 _MAX_CAPPED_ENTRIES = 1536**2
-# This share of the mass always passes between the two dummies. Without it, the rounding of their
-# weights could force some mass onto a real arc, however expensive.
-_IDLE_SHARE = 2.0**-10
+#: This share of the mass always passes between the two dummies. Without it, the rounding of their
+#: weights could force some mass onto a real arc, however expensive.
+IDLE_SHARE = 2.0**-10
 
 
-class _Disposal(NamedTuple):
-    """Per node of one side: the cost of disposing of a unit, and the node that this overfills."""
+class Disposal(NamedTuple):
+    """Per node: the cost of disposing of a unit, and the node that this overfills."""
 
     cost: Floats
     overfills: Integers
 
 
-def _cheaper_disposal(own: float, other: float, least: Floats, cheapest: Integers) -> _Disposal:
+def _cheaper_disposal(own: float, other: float, least: Floats, cheapest: Integers) -> Disposal:
     ships = least + other < own
-    return _Disposal(np.where(ships, least + other, own), np.where(ships, cheapest, _NOWHERE))
+    return Disposal(np.where(ships, least + other, own), np.where(ships, cheapest, NOWHERE))
 
 
-def _disposals(cost: Cost, prices: TvPrices) -> tuple[_Disposal, _Disposal]:
+def _disposals(cost: Cost, prices: TvPrices) -> tuple[Disposal, Disposal]:
     (m, n), (price_a, price_b) = cost.shape, prices
     if cost.cost_range()[0] >= abs(price_a - price_b):
         return (
-            _Disposal(np.full(m, price_a), np.full(m, _NOWHERE)),
-            _Disposal(np.full(n, price_b), np.full(n, _NOWHERE)),
+            Disposal(np.full(m, price_a), np.full(m, NOWHERE)),
+            Disposal(np.full(n, price_b), np.full(n, NOWHERE)),
         )
     columns, rows = cost.cheapest_partners()
     of_rows, of_columns = cost.row_minima(np.zeros(n)), cost.column_minima(np.zeros(m))
@@ -70,7 +71,7 @@ def _solve_padded(
     """Solve with the two dummies. The plan includes their arcs, and their potentials are zero."""
     (m, n), a, b = problem.cost.shape, problem.a, problem.b
     cost = PaddedCost(problem.cost, disposal_costs)
-    idle = _IDLE_SHARE * (a.sum() + b.sum())
+    idle = IDLE_SHARE * (a.sum() + b.sum())
     supply, demand = np.append(a, b.sum() + idle), np.append(b, a.sum() + idle)
     padded = Problem(supply, demand, cost, problem.tolerance)
     try:
@@ -121,15 +122,15 @@ def _solve_capped(
     return solution
 
 
-def _without_dummies(plan: Plan, of_sources: _Disposal, of_sinks: _Disposal) -> Plan:
+def _without_dummies(plan: Plan, of_sources: Disposal, of_sinks: Disposal) -> Plan:
     """Drop the arcs that destroy mass, and replace those that overfill a node by real arcs."""
     m, n = len(of_sources.cost), len(of_sinks.cost)
     rows, columns, mass = plan.take((plan.rows < m) | (plan.columns < n))
     to_sink, from_source = columns == n, rows == m
     columns[to_sink] = of_sources.overfills[rows[to_sink]]
     rows[from_source] = of_sinks.overfills[columns[from_source]]
-    plan = Plan(rows, columns, mass).take((rows != _NOWHERE) & (columns != _NOWHERE))
-    overfills = max(of_sources.overfills.max(), of_sinks.overfills.max()) != _NOWHERE
+    plan = Plan(rows, columns, mass).take((rows != NOWHERE) & (columns != NOWHERE))
+    overfills = max(of_sources.overfills.max(), of_sinks.overfills.max()) != NOWHERE
     return plan.merged(n) if overfills else plan
 
 

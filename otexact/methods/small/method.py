@@ -3,8 +3,7 @@
 import numpy as np
 
 from otexact.costs.dense.cost import DenseCost
-from otexact.costs.dense.probes import is_irregular
-from otexact.engine.budget import Budget
+from otexact.engine.budget import UNLIMITED, Budget
 from otexact.engine.flat_batch import (
     METHOD_NAMES,
     UNSOLVED,
@@ -18,6 +17,7 @@ from otexact.methods import thresholds
 from otexact.methods.small.kernel import (
     ALWAYS_AUCTION,
     NEVER_AUCTION,
+    NO_STARTS,
     Rules,
     admitted_nodes,
     solve_small_batch,
@@ -40,15 +40,16 @@ def try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
     if nodes > max_nodes:
         if not isinstance(cost, DenseCost) or nodes > thresholds.SMALL_MAX_AUCTION_NODES:
             return None
-        if nodes <= thresholds.SMALL_MAX_IRREGULAR_NODES and is_irregular(cost.probe):
-            max_nodes = nodes
-        magnitude = cost.known_magnitude
+        max_nodes = thresholds.SMALL_MAX_EXAMINED_NODES
+        magnitude = cost.known_magnitude if cost.known_magnitude < np.inf else 0.0
     rules = Rules(
         auction_min_size=AUCTION_MIN_SIZES[method],
         max_nodes=max_nodes,
+        max_arcs=UNLIMITED,
         max_iter=budget.left(),
         is_shared=True,
         is_checked=True,
+        may_forbid=True,
         magnitude=magnitude,
     )
     if solution := _solve(problem, rules):
@@ -63,8 +64,8 @@ def _solve(problem: Problem, rules: Rules) -> Solution | None:
         return None
     costs = problem.cost.rows(0, m).astype(np.float64, copy=False).ravel()
     out = empty_outputs(batch.items, Wanted(plans=True, potentials=True))
-    solve_small_batch(costs, batch, 0, 1, rules, out)
-    value, method, iterations, _, arcs = out.outcomes.item(0)
+    solve_small_batch(costs, NO_STARTS, batch, (0, 1), rules, out)
+    value, method, iterations, _, arcs, *_ = out.outcomes.item(0)
     if method == UNSOLVED:
         return None
     plan = Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs])

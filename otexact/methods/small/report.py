@@ -1,131 +1,156 @@
-"""Check the tree of a small problem, and write it out in the caller's numbering."""
+"""Write the solution of a small problem out, in the caller's numbering and without dummies."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from otexact.basis.arcs import empty_arcs
-from otexact.basis.masses import list_basis
-from otexact.basis.potentials import MAX_POTENTIAL_RATIO
-from otexact.basis.tree import Tree, root_of
-from otexact.compiled.arrays import ConstMatrix, Floats, Integers
+from otexact.basis.masses import list_basis, total_of
+from otexact.basis.tree import Tree
+from otexact.compiled.arrays import ConstFloats, ConstMatrix, Floats
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, lower_column_minima
-from otexact.costs.picking import empty_candidates, keep_best, worst_of
-from otexact.engine.flat_batch import (
-    FlatBatch,
-    Outputs,
-    centre,
-    dual_slots,
-    remove_mean,
-    weights_of,
-)
-
-# A remaining violation is negligible below this share of the plan's costs.
-_NEGLIGIBLE = 2.0**-43
+from otexact.engine.flat_batch import Outputs, centre, remove_mean, shift
+from otexact.engine.reductions.total_variation import NOWHERE, Disposal
+from otexact.methods.small.support import LIGHTER_SIDE, Relaxation, Support, has_prices, is_full
 
 
-class Support(NamedTuple):
-    """The bins with mass, which are the tree's nodes: the sources, then the sinks."""
+class Item(NamedTuple):
+    """A problem as the caller gave it, and how it maps to the tree's nodes."""
 
-    sources: int
-    bins: Integers
-    mass: Floats
+    costs: ConstMatrix
+    a: ConstFloats
+    b: ConstFloats
+    relaxation: Relaxation
+    support: Support
+    disposal: Disposal
+
+
+@step
+def _merge_repeats(out: Outputs, first: int, stop: int) -> int:
+    """Add up the masses of repeated arcs, and return where the remaining arcs end."""
+    end = first
+    for arc in range(first, stop):
+        row, column, mass, at = out.rows[arc], out.columns[arc], out.mass[arc], first
+        while at < end and (out.rows[at] != row or out.columns[at] != column):
+            at += 1
+        out.rows[at], out.columns[at] = row, column
+        out.mass[at] = mass + (out.mass[at] if at < end else 0.0)
+        end += at == end
+    return end
 
 
 @builder
-def negligible_for(tree: Tree, flow: Floats) -> float:
-    """The largest violation that is only rounding, relative to both the mean and the median cost of
-    the plan."""
-    used, count = empty_candidates(root_of(tree)), 0
-    total_flow = plan_size = 0.0
-    for node in range(root_of(tree)):
-        cost = abs(tree.cost[node]) if tree.parent[node] != root_of(tree) else 0.0
-        total_flow += flow[node]
-        plan_size += flow[node] * cost
-        used.score[count] = cost
-        count += (cost != 0) & (flow[node] > 0)
-    if not count:
-        return 0.0
-    median = worst_of(used, 0, keep_best(used, count, (count + 1) // 2, 0))
-    return _NEGLIGIBLE * min(plan_size / total_flow, median)
+def write_plan(tree: Tree, flow: Floats, item: Item, first: int, out: Outputs) -> int:
+    """Write the plan to `out` from the arc `first` on, and return its number of arcs."""
+    (m, n), bins, overfills = item.costs.shape, item.support.bins, item.disposal.overfills
+    arcs, amounts = empty_arcs(len(bins)), np.empty(len(bins))
+    end, may_repeat = first, False
+    for arc in range(list_basis(tree, flow, 0.0, arcs, amounts)):
+        row, column = bins[arcs.source[arc]], bins[arcs.sink[arc]]
+        is_real = row < m and column < n
+        if row == m:
+            row = overfills[m + column] if column < n else NOWHERE
+        elif column == n:
+            column = overfills[row]
+        if row != NOWHERE and column != NOWHERE:
+            out.rows[end], out.columns[end], out.mass[end] = row, column, amounts[arc]
+            end, may_repeat = end + 1, may_repeat or not is_real
+    return (_merge_repeats(out, first, end) if may_repeat else end) - first
 
 
 @step
-def is_placed(tree: Tree, flow: Floats) -> bool:
-    unplaced = 0
-    for node in range(root_of(tree)):
-        unplaced += (flow[node] > 0) & (tree.parent[node] == root_of(tree))
-    return unplaced == 0
-
-
-@step
-def has_precise_potentials(tree: Tree, mass: Floats, flow: Floats) -> bool:
-    """Whether the potentials are small enough to prove the plan's cost to its last digits."""
+def _potential_of(tree: Tree, node: int) -> float:
     high, low = tree.potentials
-    total_flow = plan_size = potential_size = 0.0
-    least_cost = np.inf
-    for node in range(root_of(tree)):
-        cost = abs(tree.cost[node])
-        total_flow += flow[node]
-        plan_size += flow[node] * cost
-        potential_size += mass[node] * (abs(high[node] - high[0]) + abs(low[node]))
-        if cost != 0:
-            least_cost = min(least_cost, cost)
-    return potential_size <= MAX_POTENTIAL_RATIO * (plan_size or total_flow * least_cost)
+    return (high[node] - high[0]) + (low[node] - low[0])
+
+
+@step
+def top_potentials(tree: Tree, item: Item) -> tuple[float, float]:
+    """The greatest u and the greatest v of the bins with mass."""
+    (m, n), (sources, bins, _, _) = item.costs.shape, item.support
+    top_u = top_v = -np.inf
+    for node in range(sources - (bins[sources - 1] == m)):
+        top_u = max(top_u, _potential_of(tree, node))
+    for node in range(sources, len(bins) - (bins[-1] == n)):
+        top_v = max(top_v, -_potential_of(tree, node))
+    return top_u, top_v
 
 
 @builder
-def write_plan(tree: Tree, support: Support, flow: Floats, first_arc: int, out: Outputs) -> int:
-    """Write the plan to `out` from `first_arc` on, and return its number of arcs."""
-    arcs = empty_arcs(len(support.bins))
-    count = list_basis(tree, flow, 0.0, arcs, out.mass[first_arc:])
-    for arc in range(count):
-        out.rows[first_arc + arc] = support.bins[arcs.source[arc]]
-        out.columns[first_arc + arc] = support.bins[arcs.sink[arc]]
-    return count
+def _ceilings(item: Item, top_u: float, top_v: float) -> Floats:
+    """The most that each bin's potential may be if the bin is empty."""
+    if has_prices(item.relaxation):
+        return item.disposal.cost
+    ceilings = np.empty(len(item.a) + len(item.b))
+    for at in range(len(ceilings)):
+        ceilings[at] = top_u if at < len(item.a) else top_v
+    return ceilings
+
+
+@step
+def _fill_empty(known: Floats, minima: Floats, ceilings: Floats) -> None:
+    """Give each empty bin, whose potential is -inf, its c-transform, capped at its ceiling."""
+    largest = -np.inf
+    for potential in known:
+        largest = max(largest, potential)
+    for at in range(len(known)):
+        if known[at] == -np.inf:
+            filled = min(minima[at], ceilings[at])
+            known[at] = filled if filled < np.inf else largest
 
 
 @builder
 def _write_potentials(
-    tree: Tree, support: Support, costs: ConstMatrix, duals: tuple[Floats, Floats], jointly: bool
+    tree: Tree, item: Item, tops: tuple[float, float], jointly: bool, duals: Floats
 ) -> None:
-    """An empty bin gets its c-transform: over all bins if `jointly`, else over those with mass."""
-    (high, low), (u, v) = tree.potentials, duals
-    for side in duals:
-        for at in range(len(side)):
-            side[at] = -np.inf
-    for node in range(len(support.bins)):
-        potential = (high[node] - high[0]) + (low[node] - low[0])
-        if node < support.sources:
-            u[support.bins[node]] = potential
-        else:
-            v[support.bins[node]] = -potential
-    filled = v.copy()
-    if len(support.bins) - support.sources < len(v):
-        for column in range(len(v)):
-            filled[column] = np.inf
-        lower_column_minima(costs, u, filled)
-        for column in range(len(v)):
-            filled[column] = v[column] if v[column] > -np.inf else filled[column]
-    for row in range(len(u)):
+    """Write u and then v. An empty bin's potential is feasible against all bins if `jointly`, and
+    otherwise against those with mass."""
+    costs, (m, n), (sources, bins, _, _) = item.costs, item.costs.shape, item.support
+    u, v, known = duals[:m], duals[m:], 0
+    # Under total variation, each side's potentials are measured from the other side's dummy.
+    origin_u = _potential_of(tree, len(bins) - 1) if has_prices(item.relaxation) else 0.0
+    origin_v = _potential_of(tree, sources - 1) if has_prices(item.relaxation) else 0.0
+    for at in range(m + n):
+        duals[at] = -np.inf
+    for node in range(sources - (bins[sources - 1] == m)):
+        u[bins[node]], known = _potential_of(tree, node) - origin_u, known + 1
+    for node in range(sources, len(bins) - (bins[-1] == n)):
+        v[bins[node]], known = origin_v - _potential_of(tree, node), known + 1
+    if known == m + n:
+        return
+    ceilings, minima, with_mass = _ceilings(item, *tops), np.full(m + n, np.inf), v.copy()
+    lower_column_minima(costs, u, minima[m:])
+    _fill_empty(v, minima[m:], ceilings[m:])
+    for row in range(m):
         if u[row] == -np.inf:
-            u[row] = least_in_row(costs[row], filled if jointly else v)
-    for column in range(len(v)):
-        v[column] = filled[column]
+            minima[row] = least_in_row(costs[row], v if jointly else with_mass)
+    _fill_empty(u, minima[:m], ceilings[:m])
 
 
 @builder
-def write_duals(
-    tree: Tree, support: Support, costs: ConstMatrix, batch: FlatBatch, item: int, out: Outputs
-) -> None:
-    """Write the potentials and the gradients that are wanted. `costs` covers the empty bins."""
-    if len(out.potentials):
-        (u, v), (a, b) = dual_slots(batch, item, out.potentials), weights_of(batch, item)
-        _write_potentials(tree, support, costs, (u, v), True)
-        centre(u, v, a, b)
-    if len(out.gradients):
-        by_a, by_b = dual_slots(batch, item, out.gradients)
-        _write_potentials(tree, support, costs, (by_a, by_b), False)
+def write_potentials(tree: Tree, item: Item, potentials: Floats) -> None:
+    """Write u and then v, as `engine.duals.all_potentials` defines them."""
+    tops = (np.inf, np.inf) if is_full(item.relaxation) else top_potentials(tree, item)
+    _write_potentials(tree, item, tops, True, potentials)
+    if not has_prices(item.relaxation):
+        centre(potentials[: len(item.a)], potentials[len(item.a) :], item.a, item.b)
+
+
+@builder
+def write_gradients(tree: Tree, item: Item, gradients: Floats) -> None:
+    """Write those by a and then those by b, as `engine.duals.weight_gradients` defines them."""
+    relaxation, by_a, by_b = item.relaxation, gradients[: len(item.a)], gradients[len(item.a) :]
+    top_u, top_v = (np.inf, np.inf) if is_full(relaxation) else top_potentials(tree, item)
+    tops, shifts = (top_u, top_v), (-top_u, -top_v)
+    if relaxation.mass == LIGHTER_SIDE and total_of(item.a) <= total_of(item.b):
+        tops, shifts = (np.inf, top_v), (top_v, -top_v)
+    elif relaxation.mass == LIGHTER_SIDE:
+        tops, shifts = (top_u, np.inf), (-top_u, top_u)
+    _write_potentials(tree, item, tops, False, gradients)
+    if is_full(relaxation):
         remove_mean(by_a)
         remove_mean(by_b)
+    elif not has_prices(relaxation):
+        shift(by_a, shifts[0])
+        shift(by_b, shifts[1])

@@ -2,15 +2,26 @@
 
 import numpy as np
 
-from otexact.basis.arcs import NO_ARC, Arcs
+from otexact.basis.arcs import NO_ARC, Arcs, put_arc
 from otexact.basis.cycles import pivot
 from otexact.basis.greedy import Filling, fill
-from otexact.basis.potentials import row_slacks, slacks_of
+from otexact.basis.potentials import low_parts_of, row_slacks, slack, slacks_of, suspicion_limit
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import ConstMatrix, Floats, signed, unsigned
-from otexact.compiled.lanes import WIDTH, below, broadcast, load, min_lane, minimum, prefetch, where
+from otexact.compiled.lanes import (
+    WIDTH,
+    at_most,
+    below,
+    broadcast,
+    first_lane,
+    load,
+    min_lane,
+    minimum,
+    prefetch,
+    where,
+)
 from otexact.compiled.roles import builder, step
-from otexact.costs.dense.scan import READ_AHEAD, best_two_in_row, place_of_least
+from otexact.costs.dense.scan import CHUNK, READ_AHEAD, best_two_in_row, place_of_least
 from otexact.engine.flat_batch import DECLINED
 from otexact.engine.simplex.search import DRIFT_NOISE
 
@@ -31,7 +42,7 @@ def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
             if left[source] > 0:
                 column, offer, _ = best_two_in_row(costs[source], v)
                 if offer == np.inf:
-                    return
+                    continue
                 fill(filling, source, sources + column, costs[source, column])
                 v[column] = v[column] if left[sources + column] > 0 else -np.inf
                 is_filling = True
@@ -101,13 +112,33 @@ def pivot_on_rows(
     return pivots
 
 
-@step
-def worst_violation(tree: Tree, costs: ConstMatrix) -> float:
-    """By how much the refreshed tree's potentials are violated at most."""
-    least = broadcast(0.0)
-    for source in range(len(costs)):
-        for start in range(0, costs.shape[1], WIDTH):
-            prefetch(costs[source], start + READ_AHEAD)
-            row = load(costs[source], start, np.inf)
-            least = minimum(row_slacks(tree.potentials, source, len(costs) + start, row), least)
-    return -min_lane(least)
+@builder
+def list_violated(
+    tree: Tree, costs: ConstMatrix, floor: float, arcs: Arcs, count: int
+) -> tuple[int, float]:
+    """Price every arc against the refreshed tree. Each row adds to the first `count` of `arcs` its
+    most violated one under `floor`, as long as there is room.
+
+    Returns the number of rows that have such an arc, and the worst violation of all.
+    """
+    (sources, sinks), potentials, violated, worst = costs.shape, tree.potentials, 0, 0.0
+    of_sinks, low_parts = potentials.high[sources : sources + sinks], low_parts_of(potentials)
+    for source in range(sources):
+        row, suspicious = costs[source], suspicion_limit(potentials, source, low_parts)
+        least, column = 0.0, 0
+        for first in range(0, sinks, CHUNK):
+            suspects = 0
+            for start in range(first, min(first + CHUNK, sinks), WIDTH):
+                prefetch(row, start + READ_AHEAD)
+                offers = load(row, start, np.inf) + load(of_sinks, start, 0.0)
+                suspects |= at_most(offers, suspicious) << (start - first)
+            while suspects:
+                at = first + first_lane(suspects)
+                suspects &= suspects - 1
+                exact = slack(potentials, source, sources + at, row[at])
+                if exact < least:
+                    least, column = exact, at
+        if least < floor and count + violated < len(arcs.cost):
+            put_arc(arcs, count + violated, source, sources + column, row[column])
+        violated, worst = violated + (least < floor), max(worst, -least)
+    return violated, worst

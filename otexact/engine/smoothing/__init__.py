@@ -1,0 +1,1 @@
+"""Sinkhorn's iterations in float32, which only make guesses for the simplex."""

@@ -1,0 +1,111 @@
+"""The ways to a nearly optimal tree: from a guess, from an auction, and from cold.
+
+Each counts its pivots. None proves anything: that is left to `optimise`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import empty_arcs, first_arcs
+from otexact.basis.forest import fill_forest
+from otexact.basis.greedy import finish_filling, order_by_slack, start_filling
+from otexact.basis.masses import total_of
+from otexact.basis.potentials import HUGE, tight_potentials
+from otexact.basis.tree import Tree, refresh
+from otexact.compiled.arrays import ConstMatrix, Floats
+from otexact.compiled.roles import builder
+from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
+from otexact.methods.small.auction import fill_by_auction
+from otexact.methods.small.guess import Guess
+from otexact.methods.small.placing import (
+    raise_artificial_cost,
+    settled_flows,
+    start_placing,
+    unplaced_mass,
+)
+from otexact.methods.small.precision import negligible_for
+from otexact.methods.small.simplex import fill_rows, list_violated, pivot_on_list, pivot_on_rows
+
+#: Unplaced mass costs this many times the largest cost, so that any arc is cheaper.
+ARTIFICIAL_COST_FACTOR = 4
+#: Stands for a violation that has not been measured.
+UNPRICED = -1.0
+# In one float, a reduced cost above this share of the largest cost may be rounding.
+_ROUNDING = 2.0**-44
+
+# These affect only speed.
+# From a guess, unplaced mass first costs this many times the guess's error.
+_FIRST_RISE = 6.0
+_RISE_GROWTH = 4.0
+_MAX_ROUNDS = 12
+
+
+class Progress(NamedTuple):
+    pivots: int  # or DECLINED
+    #: By how much the tree's potentials are violated at most, or UNPRICED.
+    violation: float
+
+
+@builder
+def fill_from_guess(tree: Tree, mass: Floats, guess: Guess) -> float:
+    """Build `tree`, and return the share of the mass that is unplaced; inf for a failed guess."""
+    if not guess.size:
+        return np.inf
+    likely = first_arcs(guess.arcs, guess.size)
+    potentials = tight_potentials(likely, tree.sources, guess.v)
+    for potential in potentials:
+        if not abs(potential) < HUGE:
+            return np.inf
+    filling = start_placing(tree, mass)
+    fill_forest(filling, likely, order_by_slack(guess.doubts[: guess.size], 1.0))
+    finish_filling(filling, potentials, 0.0)
+    return unplaced_mass(tree, tree.flow) / total_of(mass)
+
+
+@builder
+def pivot_from_guess(
+    tree: Tree, costs: ConstMatrix, mass: Floats, guess: Guess, budget: int
+) -> Progress:
+    """Column generation from the guessed arcs. It gives up if they prove to be a poor guess."""
+    floor = -negligible_for(tree, tree.flow) / 2
+    count, pivots, rise, is_placed = guess.size, 0, _FIRST_RISE * guess.error, False
+    for turn in range(_MAX_ROUNDS):
+        if not is_placed:
+            raise_artificial_cost(tree, rise)
+            rise *= _RISE_GROWTH
+        pivots += pivot_on_list(tree, first_arcs(guess.arcs, count), floor, budget - pivots)
+        refresh(tree)
+        is_placed = settled_flows(tree, mass)[1]
+        if is_placed or turn > 0:
+            violated, worst = list_violated(tree, costs, floor, guess.arcs, count)
+            count += violated
+            if is_placed and not violated:
+                return Progress(pivots, worst)
+            if count > len(guess.arcs.cost) or pivots == budget:
+                break
+    return Progress(pivots, UNPRICED)
+
+
+@builder
+def start_by_auction(
+    tree: Tree, costs: ConstMatrix, mass: Floats, magnitude: float, budget: int
+) -> int:
+    potentials, v = np.zeros(len(mass)), np.zeros(costs.shape[1])
+    filling = start_filling(tree, mass.copy())
+    must_bid = not rows_seldom_collide(costs, len(costs), NEARLY_SOLVED_COLLISIONS)
+    likely = fill_by_auction(filling, costs, v, potentials) if must_bid else empty_arcs(0)
+    fill_rows(filling, costs, v)
+    finish_filling(filling, potentials, ARTIFICIAL_COST_FACTOR * magnitude)
+    return pivot_on_list(tree, likely, -negligible_for(tree, tree.flow) / 2, budget)
+
+
+@builder
+def start_from_cold(
+    tree: Tree, costs: ConstMatrix, mass: Floats, magnitude: float, budget: int
+) -> int:
+    filling = start_placing(tree, mass)
+    fill_rows(filling, costs, np.zeros(costs.shape[1]))
+    finish_filling(filling, np.zeros(len(mass)), 0.0)
+    raise_artificial_cost(tree, ARTIFICIAL_COST_FACTOR * magnitude)
+    return pivot_on_rows(tree, costs, -magnitude * _ROUNDING, budget, False)
