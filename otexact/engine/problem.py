@@ -42,13 +42,15 @@ def joined(*plans: Plan) -> Plan:
 class Start(NamedTuple):
     """A guess at the sinks' potentials and, optionally, arcs to fill first, in order.
 
-    If `listed` is given, it replaces the cost's shortlist as the first arc list.
+    If `listed` is given, it replaces the cost's shortlist as the first arc list. A start that
+    `is_rough` has no arcs, and is improved by smoothing where the cost suits that.
     """
 
     v: Floats
     rows: Integers = np.empty(0, np.int64)
     columns: Integers = np.empty(0, np.int64)
     listed: Arcs | None = None
+    is_rough: bool = False
 
 
 class Problem(NamedTuple):

@@ -19,5 +19,5 @@ def _simplex(problem: Problem, budget: Budget, start: Start | None) -> Solution:
 
 
 def by_column_generation(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    start = start or guess_start(problem, budget, _simplex)
+    start = start or guess_start(problem, budget, _simplex)._replace(is_rough=True)
     return generate(problem, budget, start, pivot_until_optimal)

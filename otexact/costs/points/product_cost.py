@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
-from otexact.basis.potentials import Potentials, relative_to, slacks_of
+from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.costs.base import Coarsening, Cost
+from otexact.costs.bounds import ROUNDING_SHARE, cheapest_shift, rounded_up, upper_duals
 from otexact.costs.clusters import POOL_SIZE, subsample
 from otexact.costs.points.candidate_search import CandidateSearch
 from otexact.costs.points.cost import CloudCost, StoredCloudCost
@@ -25,8 +26,6 @@ from otexact.costs.sparse import SparseCost
 
 SOURCES = 0
 SINKS = 1
-# Potentials are raised by this share, to allow for their rounding and that of the scores.
-_ROUNDING = 2.0**-48
 
 # The rest affect only speed.
 # How many arcs a scan keeps for a row, at most for a column, and when it seeks only a minimum.
@@ -108,7 +107,7 @@ class ProductCost(CloudCost):
 
     def _minima(self, side: int, duals: Floats) -> Floats:
         everyone = np.arange(self.shape[side])
-        cheapest = self._cheapest_arcs(side, everyone, _rounded_up(duals), _KEPT_FOR_MINIMUM)
+        cheapest = self._cheapest_arcs(side, everyone, rounded_up(duals), _KEPT_FOR_MINIMUM)
         minima = _least_scores(cheapest, duals)
         if len(undecided := np.flatnonzero(minima > cheapest.bound)):
             others = np.arange(len(duals))
@@ -148,7 +147,7 @@ class ProductCost(CloudCost):
 
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
         m, n = self.shape
-        self._bounds = np.empty(m), _rounded_up(v)
+        self._bounds = np.empty(m), rounded_up(v)
         self._cached = self._scan_rows(np.arange(m), self._bounds[SINKS])
         offers = np.bincount(self._cached.sink, minlength=m + n)[m:]
         if len(unlisted := np.flatnonzero(offers < _KEPT_FOR_MINIMUM)):
@@ -165,9 +164,9 @@ class ProductCost(CloudCost):
         """Scan the rows and columns whose bounds are below `u` and `v`, and raise those bounds."""
         row_bounds, column_bounds = self._bounds
         rises = v - column_bounds
-        shift = _cheapest_shift(row_bounds - u, rises)
+        shift = cheapest_shift(row_bounds - u, rises)
         row_bounds, columns = row_bounds - shift, np.flatnonzero(rises > shift)
-        is_stale = row_bounds < u + _ROUNDING * (np.abs(row_bounds) + abs(shift))
+        is_stale = row_bounds < u + ROUNDING_SHARE * (np.abs(row_bounds) + abs(shift))
         if is_stale.mean() + len(columns) / len(v) > _MAX_RESCANNED_SHARE:
             is_stale[:], columns = True, columns[:0]
         row_bounds[is_stale] = -np.inf
@@ -198,9 +197,7 @@ class ProductCost(CloudCost):
         (m, n), violated = self.shape, self._violated(potentials, per_row)
         if len(np.unique(violated.source)) > _MAX_VIOLATED_SHARE * m:
             return violated
-        typical = np.argpartition(potentials.high[:m], m // 2)[m // 2]
-        rounded = relative_to(potentials, int(typical))
-        u, v = _rounded_up(rounded[:m]), _rounded_up(-rounded[m : m + n])
+        u, v = upper_duals(potentials, m, n)
         self._rescan(u, v)
         if len((violated := self._violated(potentials, per_row)).cost):
             return violated
@@ -241,10 +238,6 @@ class ProductCost(CloudCost):
         return Coarsening(a, b, coarse, lift)
 
 
-def _rounded_up(duals: Floats) -> Floats:
-    return np.where(duals > 0, 1 + _ROUNDING, 1 - _ROUNDING) * duals
-
-
 def _least_scores(cheapest: CheapestArcs, duals: Floats) -> Floats:
     least = np.full(len(cheapest.bound), np.inf)
     np.minimum.at(least, cheapest.query_rows, cheapest.costs - duals[cheapest.targets])
@@ -257,15 +250,3 @@ def _is_precise_enough(cheapest: CheapestArcs, duals: Floats) -> bool:
     return bool(
         np.mean(cheapest.bound - least > _MIN_PRECISE_SHARE * (most - least)) > _MIN_PRECISE_SHARE
     )
-
-
-def _cheapest_shift(margins: Floats, rises: Floats) -> float:
-    """Choose a constant to move from the row bounds to the column bounds.
-
-    Columns whose potentials have risen by more must be scanned again, and so must rows with a
-    smaller margin. The constant makes those fewest.
-    """
-    shifts = np.sort(rises)
-    rows = np.searchsorted(np.sort(margins), shifts) / len(margins)
-    columns = 1 - np.searchsorted(shifts, shifts, side="right") / len(shifts)
-    return float(shifts[(rows + columns).argmin()])

@@ -48,7 +48,7 @@ def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
             pass  # Pooling can lose the arcs that the full problem relies on.
         else:
             return Start(coarse.lift(solution.u, solution.v))
-    return Start(np.zeros(len(problem.b)))
+    return Start(problem.cost.rough_sink_potentials())
 
 
 def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser) -> Solution:
@@ -67,7 +67,7 @@ def _optimum(
     while optimise(master.tree, master.arc_list.arcs, budget):
         if schedule.raise_unpriced():
             continue
-        violated = master.cost.price(master.tree.potentials, _PRICED_PER_ROW)
+        violated = master.pricer.price(master.tree.potentials, _PRICED_PER_ROW)
         unplaced = master.unplaced()
         is_optimal = not len(violated.cost) or (not unplaced.any() and _are_ties(master, violated))
         budget.end_round(partial(_gap_of, master, violated, unplaced))

@@ -3,17 +3,26 @@
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
+from otexact.basis.forest import build_from_forest
 from otexact.basis.greedy import fill_in_order, order_by_slack
 from otexact.basis.masses import balance, list_basis, recompute_flows
 from otexact.basis.paths import reattach_by_shortest_paths
-from otexact.basis.potentials import HUGE, Potentials, exact_potentials, relative_to, slacks_of
+from otexact.basis.potentials import (
+    HUGE,
+    Potentials,
+    exact_potentials,
+    relative_to,
+    slacks_of,
+    tight_potentials,
+)
 from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
-from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
+from otexact.costs.dense.cached_pricing import pricer_for
 from otexact.costs.sampling import even_sample
 from otexact.engine.generation.arc_list import ArcList
 from otexact.engine.problem import Plan, Problem, Start
+from otexact.engine.smoothing.listed import smooth_on_list
 from otexact.errors import InvalidInputError
 
 # Potentials are sums of real and artificial costs, so they need room above this before overflow.
@@ -21,6 +30,7 @@ _MAX_ARTIFICIAL_COST = 1e304
 
 # The rest affect only speed.
 _MAX_LISTED_PER_ROW = 10
+_MAX_SMOOTHED_PER_ROW = 20
 # Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
 _MIN_LISTED_PER_ROW = 2
 # Once less than this share of the nodes are unplaced, `ArcList.shifted_arcs` are listed too.
@@ -32,6 +42,8 @@ _WIDE_NEIGHBOURHOOD = 4
 # The first artificial cost is this quantile of the listed slacks, so that most arcs beat it.
 _SLACK_QUANTILE = 0.7
 _SAMPLED_SLACKS = 512
+# After smoothing, it is this many times the last epsilon.
+_SMOOTH_START_RATIO = 6.0
 # A sparse cost is cheap to price, so its artificial cost starts lower, which saves pivots.
 _SPARSE_START_SHARE = 0.25
 # A slack below this share of a typical potential is a tie.
@@ -54,6 +66,7 @@ class Master:
 
     def __init__(self, problem: Problem, start: Start) -> None:
         self.cost = problem.cost
+        self.pricer = self.cost if start.listed else pricer_for(self.cost)
         self.sources, sinks = problem.cost.shape
         self.mass = np.concatenate((problem.a, problem.b))
         self.unit = balance(self.mass, self.sources)
@@ -62,9 +75,11 @@ class Master:
         self.tree = large_tree(self.sources, sinks)
 
         v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
-        shortlist = start.listed or self.cost.shortlist(v, _arcs_per_row(self.sources, sinks))
+        may_smooth = start.is_rough and self.cost.suits_smoothing
+        per_row = _arcs_per_row(self.sources, sinks, may_smooth)
+        shortlist = start.listed or self.pricer.shortlist(v, per_row)
         checkpoint()
-        guess = _tight_potentials(shortlist, self.sources, v)
+        guess = tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _MAX_ARTIFICIAL_COST:
             raise _too_large()
         slacks = slacks_of(exact_potentials(guess), shortlist)
@@ -76,9 +91,23 @@ class Master:
         arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
         self.arc_list = ArcList(self.cost, self.mass, arcs)
         checkpoint()
-        cheapest = select(shortlist, order_by_slack(slacks, self.artificial_cost))
-        checkpoint()
-        self.rebuild(join(given, cheapest), guess)
+        has_ties = self.artificial_cost < self._typical_slack
+        is_in_range = self._typical_slack > 1 / HUGE and np.abs(guess).max() < HUGE
+        if may_smooth and is_in_range and not has_ties:
+            self._build_by_smoothing(guess)
+        else:
+            cheapest = select(shortlist, order_by_slack(slacks, self.artificial_cost))
+            checkpoint()
+            self.rebuild(join(given, cheapest), guess)
+
+    def _build_by_smoothing(self, guess: Floats) -> None:
+        """Improve `guess` by smoothing on the arc list, and build the tree from the smooth plan."""
+        arcs = self.arc_list.arcs
+        smooth = smooth_on_list(arcs, self.mass, self.sources, guess, self._typical_slack)
+        self.artificial_cost = self._typical_slack = _SMOOTH_START_RATIO * smooth.epsilon
+        build_from_forest(
+            self.tree, self.mass.copy(), arcs, smooth.order, smooth.potentials, self.artificial_cost
+        )
 
     def _admissible(self, start: Start) -> Arcs:
         if not len(start.rows):
@@ -174,9 +203,9 @@ class Master:
         arc_list.admit(potentials, violated, *others)
 
 
-def _arcs_per_row(sources: int, sinks: int) -> int:
-    extra = (_MAX_LISTED_PER_ROW - _MIN_LISTED_PER_ROW) * min(sinks, sources) // sources
-    return _MIN_LISTED_PER_ROW + extra
+def _arcs_per_row(sources: int, sinks: int, is_smoothed: bool) -> int:
+    most = _MAX_SMOOTHED_PER_ROW if is_smoothed else _MAX_LISTED_PER_ROW
+    return _MIN_LISTED_PER_ROW + (most - _MIN_LISTED_PER_ROW) * min(sinks, sources) // sources
 
 
 def _too_large() -> InvalidInputError:
@@ -205,21 +234,3 @@ def _first_artificial_cost(slacks: Floats, guess: Floats) -> tuple[float, float]
 
 def _power_of_two(least: float) -> float:
     return float(2.0 ** np.ceil(np.log2(least))) if least > 0 else _FALLBACK_SLACK
-
-
-@kernel
-def _tight_potentials(arcs: Arcs, sources: int, v: Floats) -> Floats:
-    """Potentials under which each node of `arcs` has a tight arc, and no arc is violated."""
-    guess = np.full(sources + len(v), np.inf)
-    for arc in range(len(arcs.cost)):
-        source, sink = arcs.source[arc], arcs.sink[arc]
-        guess[source] = min(guess[source], arcs.cost[arc] - v[sink - sources])
-    for arc in range(len(arcs.cost)):
-        source, sink = arcs.source[arc], arcs.sink[arc]
-        guess[sink] = min(guess[sink], arcs.cost[arc] - guess[source])
-    for node in range(len(guess)):
-        if guess[node] == np.inf:
-            guess[node] = 0.0
-        elif node >= sources:
-            guess[node] = -guess[node]
-    return guess

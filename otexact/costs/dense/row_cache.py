@@ -1,0 +1,105 @@
+"""The cheapest arcs of each row of a matrix, and a bound on the others: see `costs.bounds`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.arcs import Arcs, put_arc
+from otexact.basis.potentials import Potentials, slack
+from otexact.compiled.arrays import ConstRealMatrix, Floats, IndexMatrix, Integers, Matrix, unsigned
+from otexact.compiled.roles import kernel, step
+from otexact.costs.dense.scan import Block, cheapest_in_row, list_row
+from otexact.costs.picking import (
+    Candidates,
+    ColumnBest,
+    empty_candidates,
+    first_candidates,
+    keep_best,
+    worst_of,
+)
+
+# A scan keeps at least this many arcs of a row, and at most the second. Affects only speed.
+_MIN_KEPT = 24
+_MAX_KEPT = 48
+
+
+class RowCache(NamedTuple):
+    """Row i has cached `counts[i]` arcs. Each of its others has `cost - v >= bounds[i]`, but for
+    rounding, under the `v` of the last call to `renew`."""
+
+    columns: IndexMatrix
+    costs: Matrix
+    counts: Integers
+    bounds: Floats
+
+
+def empty_cache(rows: int) -> RowCache:
+    columns, costs = np.empty((rows, _MAX_KEPT), np.uint32), np.empty((rows, _MAX_KEPT))
+    return RowCache(columns, costs, np.zeros(rows, np.int64), np.full(rows, -np.inf))
+
+
+@step
+def _scan(row: Floats, v: Floats, source: int, candidates: Candidates, cache: RowCache) -> None:
+    """Fill a row's cache anew. Its arcs are also left in `candidates`."""
+    count, bound = cheapest_in_row(row, v, _MIN_KEPT, source, candidates)
+    if count > _MAX_KEPT:
+        count = keep_best(candidates, count, _MAX_KEPT, source)
+        bound = worst_of(candidates, 0, count)
+    for at in range(count):
+        column = candidates.column[at]
+        cache.columns[source, at], cache.costs[source, at] = column, row[column]
+    cache.counts[source], cache.bounds[source] = count, bound
+
+
+@kernel
+def shortlist_block(
+    cache: RowCache, block: Block, v: Floats, per_row: int, found: Arcs, best: ColumnBest
+) -> int:
+    """Like `scan.shortlist_block`, but it also fills the cache."""
+    candidates, count = empty_candidates(len(v)), 0
+    for at in range(len(block.costs)):
+        source = block.first_row + at
+        _scan(block.costs[at], v, source, candidates, cache)
+        kept = keep_best(candidates, cache.counts[source], per_row, source)
+        count = list_row(block, at, first_candidates(candidates, kept), found, count, best)
+    return count
+
+
+@step
+def _add_columns(row: Floats, v: Floats, source: int, risen: Integers, cache: RowCache) -> bool:
+    """Cache the arcs to `risen` columns that are under the row's bound. Returns whether all fit."""
+    for column in risen:
+        if row[unsigned(column)] - v[unsigned(column)] < cache.bounds[source]:
+            count, at = cache.counts[source], 0
+            while at < count and cache.columns[source, at] != column:
+                at += 1
+            if at == _MAX_KEPT:
+                return False
+            cache.columns[source, at], cache.costs[source, at] = column, row[column]
+            cache.counts[source] = max(count, at + 1)
+    return True
+
+
+@kernel
+def renew(
+    costs: ConstRealMatrix, first_row: int, v: Floats, risen: Integers, cache: RowCache
+) -> None:
+    """Scan the rows of a block whose bound is -inf, and only the `risen` columns of the others."""
+    candidates = empty_candidates(len(v))
+    for at in range(len(costs)):
+        source = first_row + at
+        if cache.bounds[source] == -np.inf or not _add_columns(costs[at], v, source, risen, cache):
+            _scan(costs[at], v, source, candidates, cache)
+
+
+@kernel
+def list_violated(cache: RowCache, potentials: Potentials, found: Arcs) -> int:
+    """Write the cached arcs that are violated, and count them."""
+    sources, count = len(cache.counts), 0
+    for source in range(sources):
+        for at in range(cache.counts[source]):
+            sink, cost = sources + cache.columns[source, at], cache.costs[source, at]
+            if slack(potentials, source, sink, cost) < 0:
+                put_arc(found, count, source, sink, cost)
+                count += 1
+    return count
