@@ -1,15 +1,19 @@
 """SciPy's `linear_sum_assignment`."""
 
+import math
 from typing import Any
 
 from otexact.arrays.kinds import eager, ndim_of
+from otexact.arrays.scalars import at_least
 from otexact.arrays.types import ArrayInput
 from otexact.errors import naming_item
 from otexact.problems.assignment import linear_assignment
 
 
 @eager
-def linear_sum_assignment(cost_matrix: ArrayInput[Any, Any], maximize: bool = False) -> Any:
+def linear_sum_assignment(
+    cost_matrix: ArrayInput[Any, Any], maximize: bool = False, *, cost_limit: float | None = None
+) -> Any:
     """Pair rows with columns, each at most once and as many as can be, at the least total cost.
 
     Parameters
@@ -18,12 +22,16 @@ def linear_sum_assignment(cost_matrix: ArrayInput[Any, Any], maximize: bool = Fa
         An infinite cost forbids its pair.
     maximize : bool
         Find the greatest total instead. A pair is then forbidden by `-inf`.
+    cost_limit : float, optional
+        Leave dearer pairs unmatched, as `lap.lapjv` does: each missing pair costs this much. With
+        `maximize`, it is the least score that a pair may have.
 
     Returns
     -------
     row_ind, col_ind : (min(m, n),) integer arrays or tensors
         The pairs, by ascending row. A stack gives them a leading axis, and a list gives a list
-        with a tuple `(row_ind, col_ind)` for each matrix.
+        with a tuple `(row_ind, col_ind)` for each matrix. Under `cost_limit` there may be fewer
+        pairs, and for a stack each of the two is a list with an array for each matrix.
 
     Raises
     ------
@@ -34,11 +42,14 @@ def linear_sum_assignment(cost_matrix: ArrayInput[Any, Any], maximize: bool = Fa
     --------
     >>> linear_sum_assignment([[4, 1], [2, 6], [1, 9]])
     (array([0, 2]), array([1, 0]))
+    >>> linear_sum_assignment([[4, 3], [2, 6], [1, 9]], cost_limit=2.5)
+    (array([2]), array([0]))
     """
+    limit = None if cost_limit is None else at_least("cost_limit", cost_limit, -math.inf)
     if not (isinstance(cost_matrix, list | tuple) and ndim_of(cost_matrix) == 3):
-        return linear_assignment(cost_matrix, bool(maximize))
+        return linear_assignment(cost_matrix, bool(maximize), limit)
     pairs = []
     for item, matrix in enumerate(cost_matrix):
         with naming_item(item):
-            pairs.append(linear_assignment(matrix, bool(maximize)))
+            pairs.append(linear_assignment(matrix, bool(maximize), limit))
     return pairs

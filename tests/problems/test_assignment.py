@@ -1,5 +1,6 @@
 """`linear_sum_assignment` against SciPy's."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -99,3 +100,90 @@ def test_many_of_the_largest_floats(shape, rng):
 def test_a_constant_matrix_gives_the_identity(shape, maximize):
     pairs = linear_sum_assignment(np.ones(shape), maximize)
     np.testing.assert_array_equal(pairs, [np.arange(min(shape))] * 2)
+
+
+GATED_SIDES = st.sampled_from([1, 2, 7, 30, 65, 130])
+
+
+def gated(rng, shape, gate, has_ties):
+    near = rng.integers(3, size=shape) / 4 if has_ties else rng.random(shape)
+    return np.where(rng.random(shape) < rng.choice([0.5, 2, 6]) / max(shape), near, gate)
+
+
+@settings(max_examples=400)
+@given(
+    st.integers(0, 10**6),
+    st.tuples(GATED_SIDES, GATED_SIDES),
+    st.sampled_from([0.6, 1.0, 1e5, np.inf]),
+    st.sampled_from([1, -1]),
+    st.sampled_from([np.float32, np.float64]),
+)
+def test_gated_matrices(seed, shape, gate, sign, dtype):
+    rng = np.random.default_rng(seed)
+    M = gated(rng, shape, gate, has_ties=seed % 3 == 0)
+    M[rng.random(shape) < 0.1 * (seed % 4 == 0)] = np.inf
+    M = (sign * M).astype(dtype)
+    ours = outcome(linear_sum_assignment, M, sign < 0)
+    theirs = outcome(scipy.optimize.linear_sum_assignment, M, sign < 0)
+    if isinstance(theirs, str):
+        assert ours == theirs
+    else:
+        assert len(set(ours[0])) == len(set(ours[1])) == min(shape)
+        assert M[ours].sum(dtype=float) == pytest.approx(M[theirs].sum(dtype=float), rel=1e-13)
+
+
+@pytest.mark.parametrize("entry", [np.nan, -np.inf])
+@pytest.mark.parametrize("cost_limit", [None, 0.5])
+def test_one_invalid_entry_in_a_gated_matrix(entry, cost_limit, rng):
+    M = gated(rng, (100, 120), 1e5, has_ties=False)
+    M[77, 119] = entry
+    with pytest.raises(ValueError, match="invalid numeric entries"):
+        linear_sum_assignment(M, cost_limit=cost_limit)
+
+
+def best_under(M, limit):
+    """SciPy's optimum where a row, or a column, may go unmatched at half the limit."""
+    m, n = M.shape
+    extended = np.block(
+        [[M, np.full((m, m), limit / 2)], [np.full((n, n), limit / 2), np.zeros((n, m))]]
+    )
+    return extended[scipy.optimize.linear_sum_assignment(extended)].sum() - (m + n) * limit / 2
+
+
+@settings(max_examples=300)
+@given(
+    st.integers(0, 10**6),
+    st.tuples(GATED_SIDES, st.sampled_from([1, 7, 30, 200])),
+    st.sampled_from([-1.0, 0.0, 0.02, 0.5, 3.0, 1e3]),
+    st.sampled_from([1, -1]),
+)
+def test_cost_limit(seed, shape, limit, sign):
+    rng = np.random.default_rng(seed)
+    M = gated(rng, shape, np.inf, seed % 3 == 0) if seed % 2 else rng.random(shape) - 0.01
+    rows, columns = linear_sum_assignment(sign * M, sign < 0, cost_limit=sign * limit)
+    assert (np.diff(rows) > 0).all() and len(set(columns)) == len(rows)
+    assert (M[rows, columns] <= limit).all()
+    assert (M[rows, columns] - limit).sum() == pytest.approx(best_under(M, limit), abs=1e-8)
+
+
+@pytest.mark.parametrize("limit", [1e18, np.finfo(float).max, np.inf])
+@pytest.mark.parametrize("share", [0.01, 0.9])
+def test_a_huge_limit_does_not_round_the_costs(limit, share, rng):
+    M = np.where(rng.random((200, 200)) < share, rng.random((200, 200)), np.inf)
+    M[:9] = np.inf
+    np.testing.assert_array_equal(
+        linear_sum_assignment(M, cost_limit=limit), linear_sum_assignment(M, cost_limit=1e3)
+    )
+
+
+def test_cost_limit_in_every_library():
+    stack = np.array([[[1.0, 9], [9, 2]], [[9, 9], [3, 9]], [[9, 9], [9, 9]]])
+    for array in np.array, torch.tensor, jax.numpy.array:
+        rows, columns = linear_sum_assignment(array(stack), cost_limit=5)
+        assert [x.tolist() for x in rows + columns] == [[0, 1], [1], [], [0, 1], [0], []]
+        assert type(rows[0]) is type(linear_sum_assignment(array(stack))[0])
+        assert linear_sum_assignment(list(array(stack)), cost_limit=5)[1][0].tolist() == [1]
+    with pytest.raises(ValueError, match="cost_limit cannot be combined with .* JAX"):
+        jax.jit(lambda M: linear_sum_assignment(M, cost_limit=5))(stack)
+    with pytest.raises(ValueError, match="cost_limit must be a number"):
+        linear_sum_assignment(stack, cost_limit=np.nan)

@@ -1,4 +1,4 @@
-"""Rectangular assignments by shortest augmenting paths (Jonker and Volgenant).
+"""Shortest augmenting paths on a whole matrix of any shape.
 
 Where columns far outnumber rows, most paths are one arc long, and nothing else is as quick. The
 potentials are single floats, so an item is declined if they grow large beside its plan's costs.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.potentials import HUGE, MAX_POTENTIAL_RATIO
-from otexact.compiled.arrays import ConstRealMatrix, Floats, IntegerMatrix, Integers, Matrix
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers, Matrix
 from otexact.compiled.lanes import (
     WIDTH,
     at_most,
@@ -22,10 +22,8 @@ from otexact.compiled.lanes import (
     store,
     where,
 )
-from otexact.compiled.roles import builder, kernel, step
+from otexact.compiled.roles import builder, step
 
-#: Written in place of the first row index of an item that is not solved.
-DECLINED = -1
 # The row of a column that is not matched.
 _FREE = -1.0
 
@@ -153,24 +151,13 @@ def _solve(matching: _Matching) -> bool:
     return largest <= MAX_POTENTIAL_RATIO * size / len(matching.costs)
 
 
-@kernel
-def assign_stack(
-    stacked: ConstRealMatrix, sign: float, rows: IntegerMatrix, columns: IntegerMatrix
-) -> int:
-    """Write each item's pairs by ascending row, and count the items that are declined.
-
-    `stacked` holds the items' matrices one below another.
-    """
-    (count, pairs), declined = rows.shape, 0
-    m, n = len(stacked) // count, stacked.shape[1]
-    matching = _empty_matching(pairs, max(m, n))
-    for item in range(count):
-        if not (_read(stacked[item * m : (item + 1) * m], sign, matching) and _solve(matching)):
-            rows[item, 0], declined = DECLINED, declined + 1
-            continue
-        at = 0
-        for row in range(m):
-            column = matching.column_of[row] if m <= n else int(matching.row_of[row])
-            if column >= 0:
-                rows[item, at], columns[item, at], at = row, column, at + 1
-    return declined
+@builder
+def match_dense(matrix: ConstRealMatrix, sign: float, column_of: Integers) -> bool:
+    """Write each row's column, or -1. Returns False to decline the matrix."""
+    m, n = matrix.shape
+    matching = _empty_matching(min(m, n), max(m, n))
+    if not (_read(matrix, sign, matching) and _solve(matching)):
+        return False
+    for row in range(m):
+        column_of[row] = matching.column_of[row] if m <= n else int(matching.row_of[row])
+    return True

@@ -1,0 +1,1 @@
+"""Assignments by shortest augmenting paths (Jonker and Volgenant)."""
