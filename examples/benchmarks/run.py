@@ -14,6 +14,7 @@ os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
 import built_on
 import calls
 import cliffs
+import everyday
 import grids
 import headlines
 import learning
@@ -27,6 +28,9 @@ BENCHMARKS = {
     for benchmark in (
         headlines.headlines,
         matrices.families,
+        everyday.weighted,
+        everyday.options,
+        everyday.gated,
         matrices.extremes,
         matrices.largest,
         matrices.assignments,

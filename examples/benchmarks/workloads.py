@@ -11,6 +11,7 @@ Problem = tuple[np.ndarray, np.ndarray, np.ndarray]
 Clouds = tuple[np.ndarray, np.ndarray]
 
 WEIGHTED = ("uniform", "integer", "plane-weighted", "photo")
+EVERYDAY = (*WEIGHTED, "cube-weighted", "gauss64-weighted", "uneven", "oblong")
 EQUAL_WEIGHTS = ("plane", "cube", "gauss64", "noise-to-digit")
 IMAGE_CLASSES = ("photo", "smooth", "rough", "noise", "shapes")
 
@@ -40,7 +41,7 @@ def pixel_cost(side: int) -> np.ndarray:
 
 
 def clouds(family: str, n: int, rng: np.random.Generator) -> Clouds:
-    if family.startswith("plane"):
+    if family == "plane":
         return rng.normal(size=(n, 2)), 1 + rng.normal(size=(n, 2)) * (1.5, 0.7)
     if family == "cube":
         return rng.random((n, 3)), rng.random((n, 3))
@@ -70,12 +71,19 @@ def make(family: str, n: int, seed: int = 0) -> Problem:
     if family == "integer":
         supply = rng.integers(1, 1001, n) * 1.0
         return supply, rng.permutation(supply), rng.integers(1, n + 1, (n, n)) * 1.0
+    if family == "oblong":
+        x, y = rng.normal(size=(n + n // 5, 8)), rng.normal(size=(n - n // 5, 8))
+        return np.full(len(x), 1 / len(x)), np.full(len(y), 1 / len(y)), cdist(x, y, "sqeuclidean")
+    if family == "uneven":
+        a, b = rng.lognormal(0, 2.5, (2, n))
+        return a / a.sum(), b / b.sum(), cdist(*clouds("cube", n, rng), "sqeuclidean")
     a = b = np.full(n, 1 / n)
-    if family in WEIGHTED:
+    if family in EVERYDAY:
         a, b = rng.dirichlet(np.ones(n)), rng.dirichlet(np.ones(n))
     if family == "uniform":
         return a, b, rng.random((n, n))
-    return a, b, cloud_cost(family, *clouds(family, n, rng))
+    shape = family.removesuffix("-weighted")
+    return a, b, cloud_cost(shape, *clouds(shape, n, rng))
 
 
 def embeddings(kind: str, n: int, axes: int, seed: int = 0) -> Clouds:
