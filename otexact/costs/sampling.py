@@ -15,7 +15,8 @@ GOLDEN = (5**0.5 - 1) / 2
 @step
 def golden_index(turn: Any, size: int) -> Any:
     """The `turn`-th index of a sequence below `size`. Any run of turns covers the range evenly."""
-    return np.int64((turn + 1) * GOLDEN % 1 * size)
+    multiple = (turn + 1) * GOLDEN
+    return np.int64((multiple - np.floor(multiple)) * size)
 
 
 @functools.lru_cache

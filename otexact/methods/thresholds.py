@@ -6,9 +6,11 @@ Each names the benchmark that shows whether it is still right. Run one with
 
 #: The small kernel takes problems with up to this many nodes with mass. See `families`.
 SMALL_MAX_NODES = 900
-#: It takes this many once a problem has been checked for duplicates and for a Monge order. See
-#: `cliffs`.
-SMALL_MAX_EXAMINED_NODES = 2100
+#: Ties, heavy tails and clusters slow column generation down, so for such costs the small kernel
+#: takes up to this many nodes. See `cliffs`.
+SMALL_MAX_IRREGULAR_NODES = 2100
+#: It takes this many if the costs suit smoothing. See `weighted`.
+SMALL_MAX_SMOOTHED_NODES = 2800
 #: It takes assignments with up to this many nodes, by an auction. See `assignments`.
 SMALL_MAX_AUCTION_NODES = 3072
 #: For a smaller assignment, the simplex is quicker than the auction. See `batches`.

@@ -7,12 +7,13 @@ import awkward
 import numpy as np
 import pytest
 from awkward import CLOUDS, MATRICES, chain
-from reference import assert_optimal
+from reference import assert_optimal, pixel_cost
 from scipy.spatial.distance import cdist
 
 import otexact
 from otexact.costs.clusters import dimension_of
-from otexact.costs.dense.cost import RowCost
+from otexact.costs.dense.cost import DenseCost, RowCost
+from otexact.costs.dense.probes import is_irregular
 from otexact.costs.points.index import tree_order
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
@@ -127,3 +128,8 @@ def test_the_first_penalty_does_not_depend_on_the_size(rng):
 def test_a_noisy_line_has_no_more_dimensions_than_its_space(n, rng):
     _, y, _ = CLOUDS["near-a-line"](rng, n)
     assert 0 < dimension_of(y[tree_order(y)]) <= 3
+
+
+@pytest.mark.parametrize("side", range(22, 34))
+def test_the_distances_within_a_grid_do_not_pass_for_clusters(side):
+    assert not is_irregular(DenseCost(pixel_cost((side, side))).probe)

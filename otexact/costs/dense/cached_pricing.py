@@ -18,7 +18,7 @@ _MIN_CACHED_SIDE = 512
 # An arc takes this many times as long to read in a column as in a row.
 _COLUMN_EFFORT = 8.0
 # The matrix is not read while the cache has more violated arcs than this for each row.
-_MIN_VIOLATED_PER_ROW = 0.02
+_MIN_VIOLATED_PER_ROW = 0.05
 # The cache is given up if more than this share of the rows have more tight arcs than it holds.
 _MAX_TIED_SHARE = 0.2
 
@@ -66,7 +66,7 @@ class CachedPricer:
 
         def renew_block(first: int) -> None:
             checkpoint()
-            row_cache.renew(matrix[first : first + height], first, v, risen, self._cache)
+            row_cache.renew(matrix[first : first + height], first, u, v, risen, self._cache)
 
         map_on_threads(renew_block, range(0, len(u), height), self._cost.threads)
         return np.flatnonzero(~(bounds >= u + rounding))
@@ -80,6 +80,6 @@ class CachedPricer:
 
 
 def pricer_for(cost: Cost) -> Cost | CachedPricer:
-    if isinstance(cost, DenseCost) and min(cost.shape) >= _MIN_CACHED_SIDE:
+    if isinstance(cost, DenseCost) and min(cost.shape) >= _MIN_CACHED_SIDE and cost.suits_smoothing:
         return CachedPricer(cost)
     return cost

@@ -24,7 +24,7 @@ from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import POOL_SIZE
-from otexact.costs.dense import scan
+from otexact.costs.dense import scan, swaps
 from otexact.costs.dense.probes import (
     LANDMARKS,
     PROBE_SIDE,
@@ -151,7 +151,6 @@ class DenseCost(RowCost):
     """A C-ordered float32 or float64 matrix, which is never copied."""
 
     entries_per_block = 2**22
-    suits_smoothing = True
 
     def __init__(self, matrix: Floats, threads: int = 1) -> None:
         self.matrix, self.shape, self.threads = frozen(matrix), matrix.shape, threads
@@ -169,6 +168,10 @@ class DenseCost(RowCost):
 
     def cost_range(self) -> tuple[float, float]:
         return self.extremes[:2]
+
+    @cached_property
+    def suits_smoothing(self) -> bool:  # type: ignore[override]
+        return swaps.suits_smoothing(self.matrix)
 
     def rough_sink_potentials(self) -> Floats:
         return column_offsets(self.matrix)

@@ -17,13 +17,19 @@ _MAX_LOW_RANK = 7.0
 _MAX_CONSTANT_SHARE = 0.95
 # Costs above this quantile are clipped, so that a few huge ones do not decide the rank.
 _CLIPPED_QUANTILE = 0.96
+# A probe is mostly ties if less than this share of its values are distinct.
+_MIN_DISTINCT_SHARE = 0.05
+# It is heavy-tailed if its maximum is this many times as far from its minimum as its median is.
+_MIN_HEAVY_TAIL_RATIO = 30
+# It is clustered if its median is this many times as far from its minimum as its 2% quantile is.
+_MIN_CLUSTERED_RATIO = 300
 # When rows are compared, differences beyond this many typical ranges are compressed.
 _LINEAR_WIDTHS = 3
 # Infinite costs are clipped to this, so that sums stay finite.
 _MAX_COST = 1e300
 # The columns' means are taken over this many rows, if the matrix has several times as many.
-_ROWS_FOR_MEANS = 128
-_MIN_ROWS_PER_SAMPLED = 4
+_ROWS_FOR_MEANS = 64
+_MIN_ROWS_PER_SAMPLED = 8
 # They must vary this many times as much as those of the sample's two halves differ.
 _MIN_SIGNAL_RATIO = 3
 
@@ -44,6 +50,16 @@ def is_of_low_rank(probe: Floats) -> bool:
     probe -= probe.mean(axis=1, keepdims=True)
     gram = probe.T @ probe
     return bool(np.trace(gram) ** 2 < _MAX_LOW_RANK * (gram**2).sum())
+
+
+def is_irregular(probe: Floats) -> bool:
+    """Whether most costs tie, or they are heavy-tailed or clustered."""
+    ranked = np.sort(probe.ravel()) / np.float64(2)
+    if np.count_nonzero(ranked[1:] != ranked[:-1]) < _MIN_DISTINCT_SHARE * len(ranked):
+        return True
+    least, low, median, most = ranked[[0, len(ranked) // 50, len(ranked) // 2, -1]].tolist()
+    is_heavy_tailed = most - least > _MIN_HEAVY_TAIL_RATIO * (median - least)
+    return is_heavy_tailed or median - least > _MIN_CLUSTERED_RATIO * (low - least)
 
 
 def pool_similar_rows(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Floats]:
@@ -76,5 +92,7 @@ def column_offsets(matrix: Floats) -> Floats:
         if not (one + other).std() > _MIN_SIGNAL_RATIO * (one - other).std():
             return np.zeros(n)
         means = (one + other) / 2
-        before, after = (len(np.unique(x.argmin(axis=1))) for x in (sample, sample - means))
+        before = len(np.unique(sample.argmin(axis=1)))
+        sample -= means
+        after = len(np.unique(sample.argmin(axis=1)))
     return means if after > before else np.zeros(n)

@@ -8,7 +8,7 @@ from otexact.basis.arcs import Arcs, put_arc
 from otexact.basis.potentials import Potentials, slack
 from otexact.compiled.arrays import ConstRealMatrix, Floats, IndexMatrix, Integers, Matrix, unsigned
 from otexact.compiled.roles import kernel, step
-from otexact.costs.dense.scan import Block, cheapest_in_row, list_row
+from otexact.costs.dense.scan import READ_AHEAD, Block, cheapest_in_row, collect_under, list_row
 from otexact.costs.picking import (
     Candidates,
     ColumnBest,
@@ -18,9 +18,11 @@ from otexact.costs.picking import (
     worst_of,
 )
 
-# A scan keeps at least this many arcs of a row, and at most the second. Affects only speed.
+# These affect only speed. The first scan of a row keeps at least _MIN_KEPT arcs.
 _MIN_KEPT = 24
 _MAX_KEPT = 48
+# A later scan reaches this share as far above the row's potential as the first did.
+_MARGIN_SHARE = 0.7
 
 
 class RowCache(NamedTuple):
@@ -31,17 +33,21 @@ class RowCache(NamedTuple):
     costs: Matrix
     counts: Integers
     bounds: Floats
+    margins: Floats  # per row: how far above its potential a later scan reaches
 
 
 def empty_cache(rows: int) -> RowCache:
     columns, costs = np.empty((rows, _MAX_KEPT), np.uint32), np.empty((rows, _MAX_KEPT))
-    return RowCache(columns, costs, np.zeros(rows, np.int64), np.full(rows, -np.inf))
+    return RowCache(
+        columns, costs, np.zeros(rows, np.int64), np.full(rows, -np.inf), np.zeros(rows)
+    )
 
 
 @step
-def _scan(row: Floats, v: Floats, source: int, candidates: Candidates, cache: RowCache) -> None:
-    """Fill a row's cache anew. Its arcs are also left in `candidates`."""
-    count, bound = cheapest_in_row(row, v, _MIN_KEPT, source, candidates)
+def _keep(
+    row: Floats, source: int, candidates: Candidates, count: int, bound: float, cache: RowCache
+) -> None:
+    """Fill a row's cache anew, from the best of the `count` candidates that are under `bound`."""
     if count > _MAX_KEPT:
         count = keep_best(candidates, count, _MAX_KEPT, source)
         bound = worst_of(candidates, 0, count)
@@ -59,7 +65,11 @@ def shortlist_block(
     candidates, count = empty_candidates(len(v)), 0
     for at in range(len(block.costs)):
         source = block.first_row + at
-        _scan(block.costs[at], v, source, candidates, cache)
+        found_in_row, bound = cheapest_in_row(block.costs[at], v, _MIN_KEPT, source, candidates)
+        _keep(block.costs[at], source, candidates, found_in_row, bound, cache)
+        for score in candidates.score[: cache.counts[source]]:
+            margin = _MARGIN_SHARE * (cache.bounds[source] - score)
+            cache.margins[source] = max(cache.margins[source], margin)
         kept = keep_best(candidates, cache.counts[source], per_row, source)
         count = list_row(block, at, first_candidates(candidates, kept), found, count, best)
     return count
@@ -82,14 +92,16 @@ def _add_columns(row: Floats, v: Floats, source: int, risen: Integers, cache: Ro
 
 @kernel
 def renew(
-    costs: ConstRealMatrix, first_row: int, v: Floats, risen: Integers, cache: RowCache
+    costs: ConstRealMatrix, first_row: int, u: Floats, v: Floats, risen: Integers, cache: RowCache
 ) -> None:
     """Scan the rows of a block whose bound is -inf, and only the `risen` columns of the others."""
     candidates = empty_candidates(len(v))
     for at in range(len(costs)):
         source = first_row + at
         if cache.bounds[source] == -np.inf or not _add_columns(costs[at], v, source, risen, cache):
-            _scan(costs[at], v, source, candidates, cache)
+            bound = u[source] + cache.margins[source]
+            count = collect_under(costs[at], v, bound, 0, READ_AHEAD, candidates)
+            _keep(costs[at], source, candidates, count, bound, cache)
 
 
 @kernel

@@ -113,13 +113,39 @@ def least_and_gap(row: Floats, v: Floats) -> tuple[float, float]:
 
 
 @step
+def collect_under(
+    row: Floats, v: Floats, limit: float, salt: int, ahead: int, candidates: Candidates
+) -> int:
+    """Collect the finite arcs whose `row - v` is under `limit`, and count them.
+
+    Only some of many arcs that tie at the limit are collected, and `salt` decides which. The
+    entries that lie `ahead` further on are prefetched.
+    """
+    chunks = (len(row) + CHUNK - 1) // CHUNK
+    count, highest = 0, min(limit, _MAX_FLOAT)
+    for turn in range(salt % chunks, salt % chunks + chunks):
+        start, cheap = (turn if turn < chunks else turn - chunks) * CHUNK, 0
+        for part in range(0, CHUNK, WIDTH):
+            prefetch(row, ahead + start + part)
+            offers = reduced_lanes(row, v, start + part)
+            takes_ties = count < CHUNK
+            cheap |= (at_most(offers, highest) if takes_ties else below(offers, highest)) << part
+        while cheap:
+            column = unsigned(start + first_lane(cheap))
+            cheap &= cheap - 1
+            candidates.score[unsigned(count)] = row[column] - v[column]
+            candidates.column[unsigned(count)] = column
+            count += 1
+    return count
+
+
+@step
 def cheapest_in_row(
     row: Floats, v: Floats, wanted: int, salt: int, candidates: Candidates
 ) -> tuple[int, float]:
     """Collect at least the `wanted` finite arcs of least `row - v`, in two passes.
 
-    Returns how many were collected, and a limit that no other arc is under. Only some
-    of many arcs that tie at the limit are collected, and `salt` decides which.
+    Returns how many were collected, and a limit that no other arc is under.
     """
     # The lanes' minima are distinct arcs, so the k-th least of them bounds the row's k-th least.
     even = odd = broadcast(np.inf)
@@ -132,22 +158,7 @@ def cheapest_in_row(
         in_even, in_odd = at_most(even, limit), at_most(odd, limit)
         passed += count_lanes(in_even) + count_lanes(in_odd)
         even, odd = where(in_even, np.inf, even), where(in_odd, np.inf, odd)
-    chunks = (len(row) + CHUNK - 1) // CHUNK
-    count, highest = 0, min(limit, _MAX_FLOAT)
-    for turn in range(salt % chunks, salt % chunks + chunks):
-        start, cheap = (turn if turn < chunks else turn - chunks) * CHUNK, 0
-        for part in range(0, CHUNK, WIDTH):
-            prefetch(row, len(row) + start + part)
-            offers = reduced_lanes(row, v, start + part)
-            takes_ties = count < CHUNK
-            cheap |= (at_most(offers, highest) if takes_ties else below(offers, highest)) << part
-        while cheap:
-            column = unsigned(start + first_lane(cheap))
-            cheap &= cheap - 1
-            candidates.score[unsigned(count)] = row[column] - v[column]
-            candidates.column[unsigned(count)] = column
-            count += 1
-    return count, limit
+    return collect_under(row, v, limit, salt, len(row), candidates), limit
 
 
 @step

@@ -23,6 +23,7 @@ from otexact.costs.sampling import even_sample
 from otexact.engine.generation.arc_list import ArcList
 from otexact.engine.problem import Plan, Problem, Start
 from otexact.engine.smoothing.listed import smooth_on_list
+from otexact.engine.smoothing.weighting import arcs_of_heavy_sources, favouring_heavy_sinks
 from otexact.errors import InvalidInputError
 
 # Potentials are sums of real and artificial costs, so they need room above this before overflow.
@@ -77,7 +78,10 @@ class Master:
         v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
         may_smooth = start.is_rough and self.cost.suits_smoothing
         per_row = _arcs_per_row(self.sources, sinks, may_smooth)
+        v = favouring_heavy_sinks(self.cost, problem.b, v, per_row) if may_smooth else v
         shortlist = start.listed or self.pricer.shortlist(v, per_row)
+        if may_smooth:
+            shortlist = join(shortlist, arcs_of_heavy_sources(self.cost, problem.a, v, per_row))
         checkpoint()
         guess = tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _MAX_ARTIFICIAL_COST:
@@ -105,8 +109,9 @@ class Master:
         arcs = self.arc_list.arcs
         smooth = smooth_on_list(arcs, self.mass, self.sources, guess, self._typical_slack)
         self.artificial_cost = self._typical_slack = _SMOOTH_START_RATIO * smooth.epsilon
+        self.arc_list.arcs, mass = smooth.arcs, self.mass.copy()
         build_from_forest(
-            self.tree, self.mass.copy(), arcs, smooth.order, smooth.potentials, self.artificial_cost
+            self.tree, mass, smooth.arcs, smooth.order, smooth.potentials, self.artificial_cost
         )
 
     def _admissible(self, start: Start) -> Arcs:

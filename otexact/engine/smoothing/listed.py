@@ -7,32 +7,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, source_offsets
+from otexact.basis.arcs import Arcs, select, source_offsets
 from otexact.basis.greedy import order_by_slack
 from otexact.basis.masses import total_of
-from otexact.basis.potentials import tight_potentials
+from otexact.basis.potentials import exact_potentials, slacks_of, tight_potentials
 from otexact.compiled.arrays import Floats, Indices, Integers, Singles, unsigned
 from otexact.compiled.lanes import NARROW_WIDTH, exp2, load_whole, store
 from otexact.compiled.roles import builder, kernel, step
 from otexact.compiled.threads import checkpoint
-from otexact.engine.smoothing.scaling import OVERSHOOT, Side, doubt_of, rescale, side_of
+from otexact.engine.smoothing.scaling import Side, doubt_of, rescale, side_of
 
 # This keeps float32 clear of denormal numbers, which are slow.
 _MAX_EXPONENT = 50.0
 
 # The rest affect only speed.
 # Each stage's epsilon, as a share of a typical slack.
-_EPSILON_SHARES = (1 / 8, 1 / 16)
-_ITERATIONS_PER_STAGE = 15
+_EPSILON_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
+_ITERATIONS_PER_STAGE = 10
+_OVERSHOOT = 0.75
 # An arc with more doubt than this carries next to nothing.
 _MAX_DOUBT = 0.98
+# Such an arc is dropped, unless its slack is under this many epsilons.
+_MAX_KEPT_SLACK = 4
 # A stage scales a node by at most this factor.
-_MAX_SCALING = 30.0
+_MAX_SCALING = 15.0
 
 
 class Smoothed(NamedTuple):
     potentials: Floats
-    order: Indices  # the arcs that are likely to be used, the likeliest first
+    arcs: Arcs  # those that may still be used, grouped by source
+    order: Indices  # those of them that carry mass, the likeliest first
     epsilon: float
 
 
@@ -106,7 +110,7 @@ def _run_stage(
         plan.columns[arc] = arcs.sink[arc] - sources
     _exponentiate(arcs, potentials, epsilon, plan.gibbs)
     for turn in range(_ITERATIONS_PER_STAGE):
-        _iterate(plan, OVERSHOOT if 0 < turn < _ITERATIONS_PER_STAGE - 1 else 0.0)
+        _iterate(plan, _OVERSHOOT if 0 < turn < _ITERATIONS_PER_STAGE - 1 else 0.0)
     _absorb(plan.sources, potentials[:sources], epsilon)
     _absorb(plan.sinks, potentials[sources:], -epsilon)
     doubts = np.empty(count)
@@ -126,4 +130,8 @@ def smooth_on_list(
         doubts = _run_stage(arcs, mass, sources, potentials, epsilon)
         checkpoint()
     potentials = tight_potentials(arcs, sources, -potentials[sources:])
-    return Smoothed(potentials, order_by_slack(doubts, _MAX_DOUBT), epsilon)
+    slacks = slacks_of(exact_potentials(potentials), arcs)
+    kept = np.flatnonzero((doubts < _MAX_DOUBT) | (slacks <= _MAX_KEPT_SLACK * epsilon))
+    return Smoothed(
+        potentials, select(arcs, kept), order_by_slack(doubts[kept], _MAX_DOUBT), epsilon
+    )

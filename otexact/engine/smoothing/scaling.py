@@ -10,8 +10,6 @@ from otexact.compiled.roles import builder, step
 
 #: No weight counts as less than this, where the mean is about 1. It keeps float32 in range.
 MIN_WEIGHT = 1e-4
-#: Each change of a scale is exceeded by this share of itself, which speeds convergence up.
-OVERSHOOT = 0.5
 # A scale overshoots as if it had changed by at most this factor, which keeps the iteration stable.
 _MAX_OVERSHOT_RATIO = np.float32(4)
 _TINY = np.float32(1e-30)
@@ -39,7 +37,10 @@ def side_of(mass: Floats, unit: float) -> Side:
 
 @step
 def rescale(side: Side, first: int, stop: int, overshoot: float) -> None:
-    """Scale some nodes to their weights, and beyond by the share `overshoot` of that change."""
+    """Scale some nodes to their weights, and beyond by the share `overshoot` of that change.
+
+    Overshooting speeds convergence up.
+    """
     weights, scales, sums = side.weights[first:stop], side.scales[first:stop], side.sums[first:stop]
     more, less = np.float32(1 + overshoot), np.float32(1 - overshoot)
     for at in range(len(weights)):

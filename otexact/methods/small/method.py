@@ -3,6 +3,7 @@
 import numpy as np
 
 from otexact.costs.dense.cost import DenseCost
+from otexact.costs.dense.probes import is_irregular
 from otexact.engine.budget import UNLIMITED, Budget
 from otexact.engine.flat_batch import (
     METHOD_NAMES,
@@ -22,6 +23,7 @@ from otexact.methods.small.kernel import (
     admitted_nodes,
     solve_small_batch,
 )
+from otexact.methods.small.optimise import MIN_SMOOTHED_SIDE
 
 #: The methods that the small kernel runs, each with the smallest assignment that it auctions.
 AUCTION_MIN_SIZES = {
@@ -40,7 +42,7 @@ def try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
     if nodes > max_nodes:
         if not isinstance(cost, DenseCost) or nodes > thresholds.SMALL_MAX_AUCTION_NODES:
             return None
-        max_nodes = thresholds.SMALL_MAX_EXAMINED_NODES
+        max_nodes = _max_nodes_for(cost)
         magnitude = cost.known_magnitude if cost.known_magnitude < np.inf else 0.0
     rules = Rules(
         auction_min_size=AUCTION_MIN_SIZES[method],
@@ -55,6 +57,14 @@ def try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
     if solution := _solve(problem, rules):
         budget.spend(solution.n_iter)
     return solution
+
+
+def _max_nodes_for(cost: DenseCost) -> int:
+    if min(cost.shape) >= MIN_SMOOTHED_SIDE and cost.suits_smoothing:
+        return thresholds.SMALL_MAX_SMOOTHED_NODES
+    if sum(cost.shape) <= thresholds.SMALL_MAX_IRREGULAR_NODES and is_irregular(cost.probe):
+        return thresholds.SMALL_MAX_IRREGULAR_NODES
+    return thresholds.SMALL_MAX_NODES
 
 
 def _solve(problem: Problem, rules: Rules) -> Solution | None:

@@ -10,6 +10,7 @@ from otexact.basis.masses import list_basis
 from otexact.basis.tree import Tree, refresh
 from otexact.compiled.arrays import ConstMatrix, Floats
 from otexact.compiled.roles import builder
+from otexact.costs.dense.swaps import suits_smoothing
 from otexact.engine.flat_batch import DECLINED
 from otexact.methods.small.guess import guess_from_potentials
 from otexact.methods.small.placing import raise_artificial_cost, settled_flows, start_placing
@@ -31,8 +32,9 @@ _MAX_PIVOTS_PER_NODE = 200
 # Each run in two floats resolves about twelve more digits than the last.
 _MAX_PRECISE_RUNS = 10
 
-# These affect only speed. With a shorter side, a cold start is quicker than smoothing.
-_MIN_SMOOTHED_SIDE = 20
+# These affect only speed.
+#: With a shorter side, a cold start is quicker than smoothing.
+MIN_SMOOTHED_SIDE = 40
 # A warm start is dropped if its arcs leave more than this share of the mass unplaced.
 _MAX_WARM_UNPLACED_SHARE = 0.1
 
@@ -55,16 +57,16 @@ def _start(tree: Tree, task: Task, budget: int) -> tuple[Progress, bool]:
     if len(task.v):
         guess = guess_from_potentials(costs, task.v)
         if fill_from_guess(tree, mass, guess) <= _MAX_WARM_UNPLACED_SHARE:
-            return pivot_from_guess(tree, costs, mass, guess, budget), False
+            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), False
     if task.suits_auction:
         if budget < len(costs):
             return Progress(DECLINED, UNPRICED), True
         pivots = start_by_auction(tree, costs, mass, magnitude, budget - len(costs))
         return Progress(len(costs) + pivots, UNPRICED), True
-    if min(costs.shape) >= _MIN_SMOOTHED_SIDE:
+    if min(costs.shape) >= MIN_SMOOTHED_SIDE and suits_smoothing(costs):
         guess = guess_by_smoothing(costs, mass)
         if fill_from_guess(tree, mass, guess) < np.inf:
-            return pivot_from_guess(tree, costs, mass, guess, budget), False
+            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), False
     return Progress(start_from_cold(tree, costs, mass, magnitude, budget), UNPRICED), False
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from otexact.basis.arcs import NO_ARC, Arcs, put_arc
 from otexact.basis.cycles import pivot
 from otexact.basis.greedy import Filling, fill
-from otexact.basis.potentials import low_parts_of, row_slacks, slack, slacks_of, suspicion_limit
+from otexact.basis.potentials import low_parts_of, row_slacks, slacks_of, suspicion_limit
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import ConstMatrix, Floats, signed, unsigned
 from otexact.compiled.lanes import (
@@ -13,7 +13,6 @@ from otexact.compiled.lanes import (
     at_most,
     below,
     broadcast,
-    first_lane,
     load,
     min_lane,
     minimum,
@@ -21,7 +20,7 @@ from otexact.compiled.lanes import (
     where,
 )
 from otexact.compiled.roles import builder, step
-from otexact.costs.dense.scan import CHUNK, READ_AHEAD, best_two_in_row, place_of_least
+from otexact.costs.dense.scan import READ_AHEAD, best_two_in_row, place_of_least
 from otexact.engine.flat_batch import DECLINED
 from otexact.engine.simplex.search import DRIFT_NOISE
 
@@ -125,20 +124,20 @@ def list_violated(
     of_sinks, low_parts = potentials.high[sources : sources + sinks], low_parts_of(potentials)
     for source in range(sources):
         row, suspicious = costs[source], suspicion_limit(potentials, source, low_parts)
-        least, column = 0.0, 0
-        for first in range(0, sinks, CHUNK):
-            suspects = 0
-            for start in range(first, min(first + CHUNK, sinks), WIDTH):
-                prefetch(row, start + READ_AHEAD)
-                offers = load(row, start, np.inf) + load(of_sinks, start, 0.0)
-                suspects |= at_most(offers, suspicious) << (start - first)
-            while suspects:
-                at = first + first_lane(suspects)
-                suspects &= suspects - 1
-                exact = slack(potentials, source, sources + at, row[at])
-                if exact < least:
-                    least, column = exact, at
-        if least < floor and count + violated < len(arcs.cost):
-            put_arc(arcs, count + violated, source, sources + column, row[column])
-        violated, worst = violated + (least < floor), max(worst, -least)
+        least, base = broadcast(0.0), broadcast(0.0)
+        for start in range(0, sinks, WIDTH):
+            prefetch(row, start + READ_AHEAD)
+            lanes = load(row, start, np.inf)
+            if at_most(lanes + load(of_sinks, start, 0.0), suspicious):
+                slacks = row_slacks(potentials, source, sources + start, lanes)
+                base, least = (
+                    where(below(slacks, least), float(start), base),
+                    minimum(slacks, least),
+                )
+        worst = max(worst, -min_lane(least))
+        if min_lane(least) < floor:
+            if count + violated < len(arcs.cost):
+                column = place_of_least(least, base)
+                put_arc(arcs, count + violated, source, sources + column, row[column])
+            violated += 1
     return violated, worst

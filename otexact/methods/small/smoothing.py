@@ -32,7 +32,7 @@ from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, reduced_lanes
 from otexact.costs.picking import empty_candidates, keep_best, worst_of
 from otexact.costs.sampling import golden_index
-from otexact.engine.smoothing.scaling import MIN_WEIGHT, OVERSHOOT, doubt_of, side_of
+from otexact.engine.smoothing.scaling import MIN_WEIGHT, doubt_of, side_of
 from otexact.methods.small.guess import Guess, empty_guess
 from otexact.methods.small.sinkhorn import SmoothPlan, empty_smooth_plan, iterate
 
@@ -40,19 +40,20 @@ from otexact.methods.small.sinkhorn import SmoothPlan, empty_smooth_plan, iterat
 # The first epsilon comes from the reduced costs between this many rows and as many columns.
 _SAMPLE_SIDE = 8
 # With more ties than this for each other sampled cost, a cold start is quicker.
-_MAX_TIE_RATIO = 0.25
+_MAX_TIE_RATIO = 0.15
 # It is this share of their median; or less, if their lowest eighth is far below that.
-_FIRST_EPSILON_SHARE = 0.12
+_FIRST_EPSILON_SHARE = 0.1
 _MAX_MEDIAN_RATIO = 8
 _MAX_STAGES = 12
 _MAX_ITERATIONS_PER_STAGE = 12
+_OVERSHOOT = 0.5
 # A stage ends once less than this share of the mass misses its column.
 _MAX_MISSED_SHARE = 0.04
 # A stage first repeats the last one's scaling of the columns, up to this factor.
 _MAX_REPEATED_SCALING = 100.0
 # The stages end once this many sampled rows reach this `_concentration`.
 _CONCENTRATION_ROWS = 16
-_MIN_CONCENTRATION = 0.5
+_MIN_CONCENTRATION = 0.55
 # An arc is listed if it carries this share of the weight of its lighter end.
 _MIN_LISTED_SHARE = 0.02
 
@@ -153,13 +154,13 @@ def _concentration(plan: SmoothPlan) -> float:
 @builder
 def _run_stage(plan: SmoothPlan, is_first: bool, total_mass: float) -> bool:
     """Returns whether the plan is concentrated enough for this stage to be the last."""
-    missed = iterate(plan, 0.0, 0.0 if is_first else OVERSHOOT)
+    missed = iterate(plan, 0.0, 0.0 if is_first else _OVERSHOOT)
     is_last = not is_first and not _concentration(plan) < _MIN_CONCENTRATION
     for _ in range(_MAX_ITERATIONS_PER_STAGE):
         if not missed > _MAX_MISSED_SHARE * total_mass:
             break
-        missed = iterate(plan, OVERSHOOT, OVERSHOOT)
-    iterate(plan, OVERSHOOT, 0.0)
+        missed = iterate(plan, _OVERSHOOT, _OVERSHOOT)
+    iterate(plan, _OVERSHOOT, 0.0)
     return is_last
 
 

@@ -16,6 +16,7 @@ from otexact.basis.tree import Tree, refresh
 from otexact.compiled.arrays import ConstMatrix, Floats
 from otexact.compiled.roles import builder
 from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
+from otexact.engine.flat_batch import DECLINED
 from otexact.methods.small.auction import fill_by_auction
 from otexact.methods.small.guess import Guess
 from otexact.methods.small.placing import (
@@ -36,9 +37,11 @@ _ROUNDING = 2.0**-44
 
 # These affect only speed.
 # From a guess, unplaced mass first costs this many times the guess's error.
-_FIRST_RISE = 6.0
-_RISE_GROWTH = 4.0
-_MAX_ROUNDS = 12
+_FIRST_RISE = 12.0
+_RISE_GROWTH = 8.0
+# A guess is poor if it needs more rounds than this, or more than this share of the rows violate it.
+_MAX_ROUNDS = 6
+_MAX_VIOLATED_SHARE = 0.6
 
 
 class Progress(NamedTuple):
@@ -64,10 +67,16 @@ def fill_from_guess(tree: Tree, mass: Floats, guess: Guess) -> float:
 
 
 @builder
+def _pivot_on_all(tree: Tree, costs: ConstMatrix, magnitude: float, budget: int) -> int:
+    raise_artificial_cost(tree, ARTIFICIAL_COST_FACTOR * magnitude)
+    return pivot_on_rows(tree, costs, -magnitude * _ROUNDING, budget, False)
+
+
+@builder
 def pivot_from_guess(
-    tree: Tree, costs: ConstMatrix, mass: Floats, guess: Guess, budget: int
+    tree: Tree, costs: ConstMatrix, mass: Floats, magnitude: float, guess: Guess, budget: int
 ) -> Progress:
-    """Column generation from the guessed arcs. It gives up if they prove to be a poor guess."""
+    """Column generation from the guessed arcs. If they prove poor, it pivots on whole rows."""
     floor = -negligible_for(tree, tree.flow) / 2
     count, pivots, rise, is_placed = guess.size, 0, _FIRST_RISE * guess.error, False
     for turn in range(_MAX_ROUNDS):
@@ -82,9 +91,10 @@ def pivot_from_guess(
             count += violated
             if is_placed and not violated:
                 return Progress(pivots, worst)
-            if count > len(guess.arcs.cost) or pivots == budget:
+            if count > len(guess.arcs.cost) or violated > _MAX_VIOLATED_SHARE * len(costs):
                 break
-    return Progress(pivots, UNPRICED)
+    made = _pivot_on_all(tree, costs, magnitude, budget - pivots)
+    return Progress(DECLINED if made == DECLINED else pivots + made, UNPRICED)
 
 
 @builder
@@ -107,5 +117,4 @@ def start_from_cold(
     filling = start_placing(tree, mass)
     fill_rows(filling, costs, np.zeros(costs.shape[1]))
     finish_filling(filling, np.zeros(len(mass)), 0.0)
-    raise_artificial_cost(tree, ARTIFICIAL_COST_FACTOR * magnitude)
-    return pivot_on_rows(tree, costs, -magnitude * _ROUNDING, budget, False)
+    return _pivot_on_all(tree, costs, magnitude, budget)
