@@ -82,22 +82,6 @@ def row_slacks(potentials: Potentials, source: int, first_sink: int, costs: Lane
 
 
 @step
-def low_parts_of(potentials: Potentials) -> float:
-    """The most that the low parts can change a slack."""
-    most = 0.0
-    for low in potentials.low:
-        most = max(most, 2 * abs(low))
-    return most
-
-
-@step
-def suspicion_limit(potentials: Potentials, source: int, low_parts: float) -> float:
-    """An arc from `source` can be violated only if its cost plus its sink's high part is at most
-    this. So one float is enough to clear most arcs."""
-    return potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
-
-
-@step
 def fill_slacks(potentials: Potentials, arcs: Arcs, slacks: Floats) -> float:
     """Write the slack of every arc, and return the least, or zero."""
     least = 0.0

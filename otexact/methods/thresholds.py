@@ -10,7 +10,7 @@ SMALL_MAX_NODES = 900
 #: takes up to this many nodes. See `cliffs`.
 SMALL_MAX_IRREGULAR_NODES = 2100
 #: It takes this many if the costs suit smoothing. See `weighted`.
-SMALL_MAX_SMOOTHED_NODES = 2800
+SMALL_MAX_SMOOTHED_NODES = 2400
 #: It takes assignments with up to this many nodes, by an auction. See `assignments`.
 SMALL_MAX_AUCTION_NODES = 3072
 #: For a smaller assignment, the simplex is quicker than the auction. See `batches`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.basis.potentials import Potentials, low_parts_of, row_slacks, suspicion_limit
+from otexact.basis.potentials import ROUNDING, Potentials, row_slacks
 from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, unsigned
 from otexact.compiled.lanes import (
     WIDTH,
@@ -217,7 +217,8 @@ def _violated_in_row(pricing: _Pricing, block: Block, at: int, first: int) -> in
     """Collect a row's most violated arcs, going round from the column `first`, and count them."""
     potentials, low_parts, per_row, candidates, best, slacks = pricing
     source, row, sinks = block.first_row + at, block.costs[at], potentials.high[block.sources :]
-    suspicious = suspicion_limit(potentials, source, low_parts)
+    # One float is enough to clear most arcs.
+    suspicious = potentials.high[source] + ROUNDING * abs(potentials.high[source]) + low_parts
     collected, limit = 0, 0.0
     for begin, end in ((first, len(row)), (0, first)):
         for start in range(begin, end, WIDTH):
@@ -246,7 +247,9 @@ def price_block(
     block: Block, potentials: Potentials, per_row: int, found: Arcs, best: ColumnBest
 ) -> int:
     """Write each row's most violated arcs to `found`, update `best`, and return their number."""
-    candidates, low_parts = empty_candidates(2 * per_row + WIDTH), low_parts_of(potentials)
+    candidates, low_parts = empty_candidates(2 * per_row + WIDTH), 0.0
+    for low in potentials.low:
+        low_parts = max(low_parts, 2 * abs(low))
     pricing = _Pricing(potentials, low_parts, per_row, candidates, best, np.empty(WIDTH))
     vectors, count, kept = (block.costs.shape[1] + WIDTH - 1) // WIDTH, 0, 0
     for at in range(len(block.costs)):

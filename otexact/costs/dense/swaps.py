@@ -17,7 +17,7 @@ _MIN_SWAPS = 32
 _MAX_SWAPS = 256
 # A gain below this share of its costs is a tie.
 _MAX_TIED_GAIN = 1e-13
-_MAX_TIED_SHARE = 0.1
+_MAX_TIED_SHARE = 0.075
 # The gains' arithmetic mean over their geometric one: about 1.5 for independent costs, 1.9 for
 # points in the plane, and 2.3 or more for clusters and heavy tails.
 _MAX_MEAN_RATIO = 2.15

@@ -5,14 +5,16 @@ import numpy as np
 from otexact.basis.arcs import NO_ARC, Arcs, put_arc
 from otexact.basis.cycles import pivot
 from otexact.basis.greedy import Filling, fill
-from otexact.basis.potentials import low_parts_of, row_slacks, slacks_of, suspicion_limit
+from otexact.basis.potentials import row_slacks, slacks_of
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import ConstMatrix, Floats, signed, unsigned
 from otexact.compiled.lanes import (
     WIDTH,
+    Lanes,
     at_most,
     below,
     broadcast,
+    first_lane,
     load,
     min_lane,
     minimum,
@@ -30,7 +32,10 @@ _LISTED_PER_BLOCK = 24
 
 @step
 def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
-    """Let each row in turn fill its cheapest open column, round after round. Overwrites `v`."""
+    """Let each row in turn fill its cheapest open column, round after round. Overwrites `v`.
+
+    A row with infinite mass comes last, and fills all that are still open.
+    """
     sources, left = len(costs), filling.left
     for column in range(len(v)):
         v[column] = v[column] if left[sources + column] > 0 else -np.inf
@@ -38,13 +43,17 @@ def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
     while is_filling:
         is_filling = False
         for source in range(sources):
-            if left[source] > 0:
+            if 0 < left[source] < np.inf:
                 column, offer, _ = best_two_in_row(costs[source], v)
                 if offer == np.inf:
                     continue
                 fill(filling, source, sources + column, costs[source, column])
                 v[column] = v[column] if left[sources + column] > 0 else -np.inf
                 is_filling = True
+    for source in range(sources):
+        for column in range(len(v) if left[source] == np.inf else 0):
+            if costs[source, column] < np.inf:
+                fill(filling, source, sources + column, costs[source, column])
 
 
 @builder
@@ -111,7 +120,13 @@ def pivot_on_rows(
     return pivots
 
 
-@builder
+@step
+def _slacks_at(tree: Tree, costs: ConstMatrix, source: int, start: int) -> Lanes:
+    row = load(costs[source], start, np.inf)
+    return row_slacks(tree.potentials, source, len(costs) + start, row)
+
+
+@step
 def list_violated(
     tree: Tree, costs: ConstMatrix, floor: float, arcs: Arcs, count: int
 ) -> tuple[int, float]:
@@ -120,24 +135,19 @@ def list_violated(
 
     Returns the number of rows that have such an arc, and the worst violation of all.
     """
-    (sources, sinks), potentials, violated, worst = costs.shape, tree.potentials, 0, 0.0
-    of_sinks, low_parts = potentials.high[sources : sources + sinks], low_parts_of(potentials)
+    (sources, sinks), violated, worst = costs.shape, 0, 0.0
     for source in range(sources):
-        row, suspicious = costs[source], suspicion_limit(potentials, source, low_parts)
-        least, base = broadcast(0.0), broadcast(0.0)
+        lanes = broadcast(0.0)
         for start in range(0, sinks, WIDTH):
-            prefetch(row, start + READ_AHEAD)
-            lanes = load(row, start, np.inf)
-            if at_most(lanes + load(of_sinks, start, 0.0), suspicious):
-                slacks = row_slacks(potentials, source, sources + start, lanes)
-                base, least = (
-                    where(below(slacks, least), float(start), base),
-                    minimum(slacks, least),
-                )
-        worst = max(worst, -min_lane(least))
-        if min_lane(least) < floor:
-            if count + violated < len(arcs.cost):
-                column = place_of_least(least, base)
-                put_arc(arcs, count + violated, source, sources + column, row[column])
-            violated += 1
+            prefetch(costs[source], start + READ_AHEAD)
+            lanes = minimum(_slacks_at(tree, costs, source, start), lanes)
+        least = min_lane(lanes)
+        if least < floor and count + violated < len(arcs.cost):
+            for start in range(0, sinks, WIDTH):
+                found = at_most(_slacks_at(tree, costs, source, start), least)
+                if found:
+                    column = start + first_lane(found)
+                    put_arc(arcs, count + violated, source, sources + column, costs[source, column])
+                    break
+        violated, worst = violated + (least < floor), max(worst, -least)
     return violated, worst

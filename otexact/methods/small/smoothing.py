@@ -39,8 +39,6 @@ from otexact.methods.small.sinkhorn import SmoothPlan, empty_smooth_plan, iterat
 # All of these affect only speed, since the simplex finishes the job.
 # The first epsilon comes from the reduced costs between this many rows and as many columns.
 _SAMPLE_SIDE = 8
-# With more ties than this for each other sampled cost, a cold start is quicker.
-_MAX_TIE_RATIO = 0.15
 # It is this share of their median; or less, if their lowest eighth is far below that.
 _FIRST_EPSILON_SHARE = 0.1
 _MAX_MEDIAN_RATIO = 8
@@ -54,6 +52,10 @@ _MAX_REPEATED_SCALING = 100.0
 # The stages end once this many sampled rows reach this `_concentration`.
 _CONCENTRATION_ROWS = 16
 _MIN_CONCENTRATION = 0.55
+# Smoothing fails if a stage raises the concentration by less than this factor, while it is still
+# below _MIN_USABLE_CONCENTRATION. Then many plans tie.
+_MIN_CONCENTRATION_GAIN = 1.1
+_MIN_USABLE_CONCENTRATION = 0.2
 # An arc is listed if it carries this share of the weight of its lighter end.
 _MIN_LISTED_SHARE = 0.02
 
@@ -65,14 +67,14 @@ _MIN_SQUARED_ENTRY = 1e-12
 
 @builder
 def _first_epsilon(costs: ConstMatrix, v: Floats) -> float:
-    """Returns 0 if smoothing would not pay. Sets `v` to the columns' minima over some rows."""
+    """Returns 0 if the sample shows no scale. Sets `v` to the columns' minima over some rows."""
     m, n = costs.shape
     for start in range(0, n, WIDTH):
         least = broadcast(np.inf)
         for turn in range(2 * _SAMPLE_SIDE):
             least = minimum(load(costs[golden_index(turn, m)], start, 0.0), least)
         store(v, start, where(below(least, np.inf), least, 0.0))
-    sample, count, ties = empty_candidates(_SAMPLE_SIDE**2), 0, 0
+    sample, count = empty_candidates(_SAMPLE_SIDE**2), 0
     for turn in range(_SAMPLE_SIDE):
         row = costs[golden_index(2 * _SAMPLE_SIDE + turn, m)]
         u = least_in_row(row, v)
@@ -80,9 +82,8 @@ def _first_epsilon(costs: ConstMatrix, v: Floats) -> float:
             column = golden_index(_SAMPLE_SIDE * turn + at, n)
             reduced = (row[column] - v[column]) - u
             sample.score[count] = reduced
-            ties += reduced == 0
             count += 0 < reduced < np.inf
-    if count < 2 or ties > _MAX_TIE_RATIO * count:
+    if count < 2:
         return 0.0
     half = keep_best(sample, count, (count + 1) // 2, 0)
     median = worst_of(sample, 0, half)
@@ -152,16 +153,16 @@ def _concentration(plan: SmoothPlan) -> float:
 
 
 @builder
-def _run_stage(plan: SmoothPlan, is_first: bool, total_mass: float) -> bool:
-    """Returns whether the plan is concentrated enough for this stage to be the last."""
+def _run_stage(plan: SmoothPlan, is_first: bool, total_mass: float) -> float:
+    """Returns the plan's concentration, or 0 in the first stage, where it is not measured."""
     missed = iterate(plan, 0.0, 0.0 if is_first else _OVERSHOOT)
-    is_last = not is_first and not _concentration(plan) < _MIN_CONCENTRATION
+    concentration = 0.0 if is_first else _concentration(plan)
     for _ in range(_MAX_ITERATIONS_PER_STAGE):
         if not missed > _MAX_MISSED_SHARE * total_mass:
             break
         missed = iterate(plan, _OVERSHOOT, _OVERSHOOT)
     iterate(plan, _OVERSHOOT, 0.0)
-    return is_last
+    return concentration
 
 
 @step
@@ -192,11 +193,14 @@ def guess_by_smoothing(costs: ConstMatrix, mass: Floats) -> Guess:
     unit = total_mass / total_of(mass[:m])
     plan = empty_smooth_plan(side_of(mass[:m], unit), side_of(mass[m:], unit))
     _exponentiate(costs, v, epsilon, plan)
+    concentration = 0.0
     for stage in range(1, _MAX_STAGES + 1):
-        is_last = _run_stage(plan, stage == 1, total_mass)
+        before, concentration = concentration, _run_stage(plan, stage == 1, total_mass)
+        if concentration < min(_MIN_CONCENTRATION_GAIN * before, _MIN_USABLE_CONCENTRATION):
+            return guess
         for column in range(n):
             v[column] += epsilon * np.log(plan.sinks.scales[column] / plan.sinks.weights[column])
-        if is_last or stage == _MAX_STAGES:
+        if not concentration < _MIN_CONCENTRATION or stage == _MAX_STAGES:
             break
         _halve_epsilon(plan, 1.0 if stage == 1 else _MAX_REPEATED_SCALING)
         epsilon /= 2
