@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from otexact.arrays.kinds import eager, ndim_of
 from otexact.arrays.scalars import at_least
 from otexact.arrays.types import ArrayInput
 from otexact.errors import naming_item
-from otexact.problems.assignment import linear_assignment
+from otexact.problems.assignment import assign_matrix, linear_assignment
 
 
 @eager
@@ -46,7 +48,10 @@ def linear_sum_assignment(
     (array([2]), array([0]))
     """
     limit = None if cost_limit is None else at_least("cost_limit", cost_limit, -math.inf)
-    if not (isinstance(cost_matrix, list | tuple) and ndim_of(cost_matrix) == 3):
+    if type(cost_matrix) is np.ndarray and cost_matrix.ndim == 2 and cost_matrix.dtype.kind == "f":
+        # A tracker's matrix is solved sooner than other kinds of input are told apart.
+        return assign_matrix(cost_matrix, bool(maximize), limit)
+    if not (isinstance(cost_matrix, (list, tuple)) and ndim_of(cost_matrix) == 3):
         return linear_assignment(cost_matrix, bool(maximize), limit)
     pairs = []
     for item, matrix in enumerate(cost_matrix):

@@ -1,7 +1,6 @@
 """Assignments in SciPy's form: pairs of indices, for matrices of any shape."""
 
 import sys
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,34 @@ import numpy as np
 from otexact.arrays.libraries import backend_for
 from otexact.arrays.validation import read_numbers
 from otexact.arrays.wide_numbers import is_wide, to_float64
-from otexact.compiled.arrays import Integers
+from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.flat_batch import Wanted
 from otexact.errors import InfeasibleError, InvalidInputError, naming_item
 from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
 from otexact.linear.options import DEFAULTS
-from otexact.methods import thresholds
-from otexact.methods.matching.gated import UNMATCHED, outweighing
-from otexact.methods.matching.kernel import DECLINED, NO_LIMIT, assign_stack
+from otexact.methods.matching.gated import outweighing
+from otexact.methods.matching.kernel import (
+    DECLINED,
+    MAX_SCANNED_ENTRIES,
+    NO_LIMIT,
+    match_matrix,
+    match_stack,
+)
 
-# Augmenting paths scan at most m * m * n entries. One call of their kernel may scan this many.
-_MAX_SCANNED_ENTRIES = 2**31
 # Sums of larger costs could overflow. Scaling them down by a power of two changes no digit.
 _MAX_COST = 2.0**900
 _SHRINK = 2.0**-124
+_DOUBLE = np.dtype(np.float64)
+_INTEGER = np.dtype(np.int64)
 _INVALID = "matrix contains invalid numeric entries"
 
 
 def linear_assignment(given: Any, maximize: bool, cost_limit: float | None) -> tuple[Any, Any]:
     """The best pairs of a matrix, or of each in a stack, in the library of `given`."""
     if type(given) is np.ndarray:
-        return _assign(_read_matrices(given), maximize, cost_limit)
+        return _assign(given, maximize, cost_limit)
 
     def blank(placeholder: Any) -> tuple[Integers, Integers]:
         if cost_limit is not None:
@@ -43,11 +47,8 @@ def linear_assignment(given: Any, maximize: bool, cost_limit: float | None) -> t
         pairs = np.zeros((*items, min(m, n)), np.int64)
         return pairs, pairs
 
-    def assign(matrices: Any) -> tuple[Any, Any]:
-        return _assign(_read_matrices(matrices), maximize, cost_limit)
-
     backend = backend_for(given)
-    rows, columns = backend.call_host(assign, given, blank)
+    rows, columns = backend.call_host(lambda x: _assign(x, maximize, cost_limit), given, blank)
     if isinstance(rows, list):
         return list(map(backend.integers, rows)), list(map(backend.integers, columns))
     return backend.integers(rows), backend.integers(columns)
@@ -114,57 +115,69 @@ def _under_limit(matrix: np.ndarray, maximize: bool, limit: float) -> tuple[Inte
         return np.empty(0, np.int64), np.empty(0, np.int64)
     most = float(costs.max(where=is_allowed, initial=least))
     gate = min(limit, outweighing(least, most, min(costs.shape)), sys.float_info.max)
-    rows, columns = _assign(np.where(is_allowed, costs, gate), False, None)
+    rows, columns = assign_matrix(np.where(is_allowed, costs, gate), False, None)
     is_kept = is_allowed[rows, columns]
     return rows[is_kept], columns[is_kept]
 
 
-def _assign(matrices: np.ndarray, maximize: bool, limit: float | None) -> tuple[Any, Any]:
-    """The rows and the columns of the best pairs of a matrix, or of each in a stack."""
-    (m, n), is_stack = matrices.shape[-2:], matrices.ndim == 3
-    shape = len(matrices) if is_stack else 1, min(m, n)
-    rows, columns = np.empty(shape, np.int64), np.empty(shape, np.int64)
-    for item in _augmented(matrices, maximize, limit, rows, columns) if rows.size else ():
-        matrix = matrices[item] if is_stack else matrices
-        with naming_item(item) if is_stack else nullcontext():
-            if limit is None:
-                rows[item], columns[item] = _by_transport(matrix, maximize)
-            else:
-                kept_rows, kept_columns = _under_limit(matrix, maximize, limit)
-                rows[item] = UNMATCHED
-                rows[item, : len(kept_rows)], columns[item, : len(kept_rows)] = (
-                    kept_rows,
-                    kept_columns,
-                )
+def _declined(matrix: np.ndarray, maximize: bool, limit: float | None) -> tuple[Integers, Integers]:
     if limit is None:
-        return (rows, columns) if is_stack else (rows[0], columns[0])
-    counts = [np.count_nonzero(own != UNMATCHED) for own in rows]
-    if not is_stack:
-        return rows[0, : counts[0]], columns[0, : counts[0]]
+        return _by_transport(matrix, maximize)
+    return _under_limit(matrix, maximize, limit)
+
+
+def _for_kernel(matrices: np.ndarray) -> Floats | None:
+    """Returns None if a float would round the costs."""
+    if matrices.dtype.char == "f":
+        return np.ascontiguousarray(matrices, np.float32)
+    is_exact = matrices.dtype is _DOUBLE or not is_wide(matrices)
+    return np.ascontiguousarray(matrices, _DOUBLE) if is_exact else None
+
+
+def assign_matrix(
+    matrix: np.ndarray, maximize: bool, limit: float | None
+) -> tuple[Integers, Integers]:
+    most, costs = min(matrix.shape), _for_kernel(matrix)
+    rows, columns = np.empty(most, _INTEGER), np.empty(most, _INTEGER)
+    if costs is None:
+        return _declined(matrix, maximize, limit) if most else (rows, columns)
+    count = match_matrix(costs, maximize, NO_LIMIT if limit is None else limit, rows, columns)
+    if count == most:
+        return rows, columns
+    if count == DECLINED:
+        return _declined(matrix, maximize, limit)
+    return rows[:count], columns[:count]
+
+
+def _assign_stack(matrices: np.ndarray, maximize: bool, limit: float | None) -> tuple[Any, Any]:
+    """Under a `limit`, the rows and the columns are lists, since their lengths differ."""
+    (items, m, n), costs = matrices.shape, _for_kernel(matrices)
+    rows, columns = (np.empty((items, min(m, n)), np.int64) for _ in range(2))
+    counts = np.full(items, DECLINED if rows.size else 0)
+    if rows.size and costs is not None:
+        per_call = MAX_SCANNED_ENTRIES // (m * n * min(m, n)) or 1
+        for first in range(0, items, per_call):
+            part, rules = (
+                slice(first, first + per_call),
+                (maximize, NO_LIMIT if limit is None else limit),
+            )
+            counts[part] = match_stack(
+                costs[part].reshape(-1, n), *rules, rows[part], columns[part]
+            )
+    for item in np.flatnonzero(counts == DECLINED).tolist():
+        with naming_item(item):
+            pairs = _declined(matrices[item], maximize, limit)
+        counts[item] = count = len(pairs[0])
+        rows[item, :count], columns[item, :count] = pairs
+    if limit is None:
+        return rows, columns
     return _trimmed(rows, counts), _trimmed(columns, counts)
 
 
-def _trimmed(indices: Integers, counts: list[int]) -> list[Integers]:
+def _trimmed(indices: Integers, counts: Integers) -> list[Integers]:
     return [own[:count] for own, count in zip(indices, counts, strict=True)]
 
 
-def _augmented(
-    matrices: np.ndarray, maximize: bool, limit: float | None, rows: Integers, columns: Integers
-) -> list[int]:
-    """Solve by augmenting paths whatever suits them, and return the other items."""
-    (m, n), sign = matrices.shape[-2:], -1.0 if maximize else 1.0
-    if is_wide(matrices):
-        return list(range(len(rows)))
-    per_call = _MAX_SCANNED_ENTRIES // (m * n * min(m, n))
-    may_scan = per_call > 0 and not m == n >= thresholds.MATCHING_MIN_AUCTION_SIZE
-    rules = sign, NO_LIMIT if limit is None else max(sign * limit, -sys.float_info.max), may_scan
-    dtype = np.float32 if matrices.dtype.char == "f" else np.float64
-    stacked, declined = np.ascontiguousarray(matrices, dtype).reshape(-1, n), 0
-    if len(rows) <= (per_call := per_call or 1):
-        declined = assign_stack(stacked, *rules, rows, columns)
-    else:
-        for first in range(0, len(rows), per_call):
-            part = slice(first, first + per_call)
-            costs = stacked[first * m : part.stop * m]
-            declined += assign_stack(costs, *rules, rows[part], columns[part])
-    return np.flatnonzero(rows[:, 0] == DECLINED).tolist() if declined else []
+def _assign(given: Any, maximize: bool, limit: float | None) -> tuple[Any, Any]:
+    matrices = _read_matrices(given)
+    return (assign_matrix if matrices.ndim == 2 else _assign_stack)(matrices, maximize, limit)

@@ -21,9 +21,11 @@ UNMATCHED = -1
 # The rest affect only speed.
 # A gate is looked for among this many entries, and must be more than half of them.
 _SAMPLED_ENTRIES = 24
+# The search ends early once one value leads all the others by this many.
+_SURE_LEAD = 6
 # At most this share of the entries are listed, or this many in a small matrix.
 _MAX_LISTED_SHARE = 0.4
-_MIN_ROOM = 2**14
+_MIN_ROOM = 256
 # The searches may read this many arcs for each entry of the matrix.
 _MAX_WORK_PER_ENTRY = 4
 
@@ -42,6 +44,8 @@ def gate_of(matrix: ConstRealMatrix, sign: float) -> float:
         entry = _sampled(matrix, turn)
         candidate = candidate if lead else entry
         lead += 1 if entry == candidate else -1
+        if lead == _SURE_LEAD:
+            return sign * candidate
     for turn in range(_SAMPLED_ENTRIES if lead else 0):
         count += _sampled(matrix, turn) == candidate
     return sign * candidate if 2 * count > _SAMPLED_ENTRIES else np.nan
@@ -117,10 +121,9 @@ def match_under(
 def pair_the_rest(matrix: ConstRealMatrix, entry: float, column_of: Integers) -> bool:
     """Complete the matching on entries that equal `entry`. Returns False if it finds none left."""
     (m, n), first_free = matrix.shape, 0
-    is_taken, missing = np.zeros(n, np.bool_), min(m, n)
+    is_taken, missing = np.zeros(n + 1, np.bool_), min(m, n)  # UNMATCHED marks the last
     for column in column_of:
-        if column != UNMATCHED:
-            is_taken[column], missing = True, missing - 1
+        is_taken[column], missing = True, missing - (column != UNMATCHED)
     for row in range(m):
         if missing and column_of[row] == UNMATCHED:
             while is_taken[first_free]:

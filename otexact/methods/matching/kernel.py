@@ -1,58 +1,65 @@
-"""Match each matrix of a stack by the augmenting paths that suit it, or decline it."""
+"""Match a matrix, or each of a stack, by the augmenting paths that suit it; or decline it."""
 
 import numpy as np
 
 from otexact.compiled.arrays import ConstRealMatrix, IntegerMatrix, Integers
-from otexact.compiled.roles import builder, kernel
+from otexact.compiled.roles import builder, kernel, step
 from otexact.methods.matching.dense import match_dense
 from otexact.methods.matching.gated import UNMATCHED, gate_of, match_under, pair_the_rest
+from otexact.methods.thresholds import MATCHING_MIN_AUCTION_SIZE
 
-#: Written in place of the first row index of an item that is not solved.
-DECLINED = -2
-#: The `cost_limit` of a matching that has none.
-NO_LIMIT = -np.inf
+#: Stands for the number of pairs of a matrix that is not solved.
+DECLINED = -1
+#: The `limit` of a matching that has none.
+NO_LIMIT = np.nan
+#: Dense augmenting paths scan at most m * m * n entries. One call of a kernel may scan this many.
+MAX_SCANNED_ENTRIES = 2**31
 _MAX_FLOAT = float(np.finfo(np.float64).max)
 
 
+@step
+def _suits_dense_paths(m: int, n: int) -> bool:
+    is_for_auction = m == n and n >= MATCHING_MIN_AUCTION_SIZE
+    return not is_for_auction and m * n <= MAX_SCANNED_ENTRIES // min(m, n)
+
+
 @builder
-def _match(
-    matrix: ConstRealMatrix, sign: float, cost_limit: float, may_scan: bool, column_of: Integers
-) -> bool:
-    if cost_limit != NO_LIMIT:
-        bound = np.nextafter(cost_limit, np.inf)
-        return match_under(matrix, sign, bound, min(cost_limit, _MAX_FLOAT), column_of)
+def _match(matrix: ConstRealMatrix, sign: float, limit: float, column_of: Integers) -> bool:
+    if not np.isnan(limit):
+        bound = np.nextafter(sign * limit, np.inf)
+        return match_under(matrix, sign, bound, min(sign * limit, _MAX_FLOAT), column_of)
     gate = gate_of(matrix, sign)
     if gate > -np.inf and match_under(matrix, sign, gate, gate, column_of):
         if pair_the_rest(matrix, sign * gate, column_of):
             return True
-    return may_scan and match_dense(matrix, sign, column_of)
+    return _suits_dense_paths(*matrix.shape) and match_dense(matrix, sign, column_of)
 
 
 @kernel
-def assign_stack(
+def match_matrix(
+    matrix: ConstRealMatrix, maximize: bool, limit: float, rows: Integers, columns: Integers
+) -> int:
+    """Write the pairs by ascending row, and return their number or DECLINED."""
+    column_of, count = np.empty(len(matrix), np.int64), 0
+    if matrix.size and not _match(matrix, -1.0 if maximize else 1.0, limit, column_of):
+        return DECLINED
+    for row in range(len(matrix) if matrix.size else 0):
+        if column_of[row] != UNMATCHED:
+            rows[count], columns[count], count = row, column_of[row], count + 1
+    return count
+
+
+@kernel
+def match_stack(
     stacked: ConstRealMatrix,
-    sign: float,
-    cost_limit: float,
-    may_scan: bool,
+    maximize: bool,
+    limit: float,
     rows: IntegerMatrix,
     columns: IntegerMatrix,
-) -> int:
-    """Write each item's pairs by ascending row, then UNMATCHED, and count the declined items.
-
-    `stacked` holds the items' matrices one below another, and the costs are its entries times
-    `sign`. Unless it `may_scan` whole matrices, it takes only the gated ones.
-    """
-    (count, pairs), declined = rows.shape, 0
-    m = len(stacked) // count
-    column_of = np.empty(m, np.int64)
-    for item in range(count):
-        if not _match(stacked[item * m : (item + 1) * m], sign, cost_limit, may_scan, column_of):
-            rows[item, 0], declined = DECLINED, declined + 1
-            continue
-        at = 0
-        for row in range(m):
-            if column_of[row] != UNMATCHED:
-                rows[item, at], columns[item, at], at = row, column_of[row], at + 1
-        for rest in range(at, pairs):
-            rows[item, rest] = columns[item, rest] = UNMATCHED
-    return declined
+) -> Integers:
+    """`match_matrix` for each of the matrices that `stacked` holds one below another."""
+    counts, m = np.empty(len(rows), np.int64), len(stacked) // len(rows)
+    for item in range(len(rows)):
+        matrix = stacked[item * m : (item + 1) * m]
+        counts[item] = match_matrix(matrix, maximize, limit, rows[item], columns[item])
+    return counts

@@ -106,10 +106,12 @@ def match_sparse(
 ) -> bool:
     """Write each row's arc, or NO_ARC. Returns False if that would read more than `max_work` arcs,
     if an infinite `price` must be paid, or if the potentials are too large to prove the result."""
-    offsets, unmatched = source_offsets(arcs, len(arc_of_row)), np.full(columns, NO_ARC)
-    matching = _Matching(arcs, offsets, price, arc_of_row, unmatched, np.zeros(columns))
-    via, reached = np.empty(columns, np.int64), np.empty(columns + 1, np.int64)
-    search = _Search(empty_heap(len(arcs.cost)), np.full(columns, np.inf), via, reached)
+    integers, floats = np.full((3, columns + 1), NO_ARC), np.zeros((2, columns))
+    offsets = source_offsets(arcs, len(arc_of_row))
+    matching = _Matching(arcs, offsets, price, arc_of_row, integers[0], floats[0])
+    search = _Search(empty_heap(len(arcs.cost)), floats[1], integers[1], integers[2])
+    for column in range(columns):
+        search.distance[column] = np.inf
     for row in range(len(arc_of_row)):
         arc_of_row[row] = NO_ARC
         path, count, work = _shortest_path(matching, search, row)
