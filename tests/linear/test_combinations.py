@@ -129,19 +129,23 @@ def in_torch(solve, arrays):
     return run
 
 
-def in_jax(solve, arrays):
-    """Under `jit`, `vmap` and `grad` at once."""
+def in_jax(solve, arrays, is_compiled=True):
+    """Under `grad`, and if it `is_compiled` also under `jit` and `vmap`."""
 
     def with_answer(*inputs):
         answer = solve(*inputs)
         return answer.value, answer
 
-    compiled = jax.jit(jax.vmap(jax.grad(with_answer, range(len(arrays)), has_aux=True)))
+    differentiated = jax.grad(with_answer, range(len(arrays)), has_aux=True)
+    compiled = jax.jit(jax.vmap(differentiated))
 
     def run():
         with jax.enable_x64():
-            outputs = compiled(*(np.stack([x, x]) for x in arrays))
-            gradients, answer = jax.tree.map(lambda x: np.asarray(x)[1], outputs)
+            if is_compiled:
+                outputs = compiled(*(np.stack([x, x]) for x in arrays))
+                gradients, answer = jax.tree.map(lambda x: np.asarray(x)[1], outputs)
+            else:
+                gradients, answer = jax.tree.map(np.asarray, differentiated(*arrays))
         return answer, gradients
 
     return run

@@ -13,11 +13,13 @@ from otexact.costs.sampling import golden_index
 
 # All of these affect only speed.
 # The sample has one swap for every three nodes, within these limits.
-_MIN_SWAPS = 32
+_MIN_SWAPS = 64
 _MAX_SWAPS = 256
 # A gain below this share of its costs is a tie.
 _MAX_TIED_GAIN = 1e-13
-_MAX_TIED_SHARE = 0.075
+# More ties than this share of the sample, and this many by chance, are too many.
+_MAX_TIED_SHARE = 0.07
+_CHANCE_TIES = 2
 # The gains' arithmetic mean over their geometric one: about 1.5 for independent costs, 1.9 for
 # points in the plane, and 2.3 or more for clusters and heavy tails.
 _MAX_MEAN_RATIO = 2.15
@@ -37,6 +39,6 @@ def suits_smoothing(costs: ConstRealMatrix) -> bool:
             ties += 1
         elif gain < np.inf:
             count, total, logarithms = count + 1, total + gain, logarithms + np.log(gain)
-    if ties > _MAX_TIED_SHARE * (ties + count):
+    if ties > _MAX_TIED_SHARE * (ties + count) + _CHANCE_TIES:
         return False
     return not count or total / count <= _MAX_MEAN_RATIO * np.exp(logarithms / count)

@@ -14,17 +14,22 @@ from otexact.compiled.arrays import Floats
 from otexact.compiled.roles import builder, step
 
 
+@step
+def heaviest_source(tree: Tree, mass: Floats) -> int:
+    heaviest = 0
+    for source in range(tree.sources):
+        heaviest = source if mass[source] > mass[heaviest] else heaviest
+    return heaviest
+
+
 @builder
 def start_placing(tree: Tree, mass: Floats) -> Filling:
     """Begin to build `tree`, with an absorber if it needs one."""
-    left, too_light, heaviest = mass.copy(), total_of(mass) * (MASS_NOISE / ABSORBABLE) / 2, 0
-    light_nodes = 0
+    left, too_light, light_nodes = mass.copy(), total_of(mass) * (MASS_NOISE / ABSORBABLE) / 2, 0
     for node in range(len(mass)):
         light_nodes += mass[node] < too_light
     if light_nodes:
-        for source in range(tree.sources):
-            heaviest = source if mass[source] > mass[heaviest] else heaviest
-        left[heaviest] = np.inf
+        left[heaviest_source(tree, mass)] = np.inf
     return start_filling(tree, left)
 
 

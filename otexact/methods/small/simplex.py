@@ -31,10 +31,11 @@ _LISTED_PER_BLOCK = 24
 
 
 @step
-def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
+def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats, allowance: float) -> None:
     """Let each row in turn fill its cheapest open column, round after round. Overwrites `v`.
 
-    A row with infinite mass comes last, and fills all that are still open.
+    A row with infinite mass takes its turns only up to `allowance`, and in the end fills all the
+    columns that are still open.
     """
     sources, left = len(costs), filling.left
     for column in range(len(v)):
@@ -43,10 +44,14 @@ def fill_rows(filling: Filling, costs: ConstMatrix, v: Floats) -> None:
     while is_filling:
         is_filling = False
         for source in range(sources):
-            if 0 < left[source] < np.inf:
+            if left[source] > 0:
                 column, offer, _ = best_two_in_row(costs[source], v)
                 if offer == np.inf:
                     continue
+                if left[source] == np.inf:
+                    allowance -= left[sources + column]
+                    if allowance < 0:
+                        continue
                 fill(filling, source, sources + column, costs[source, column])
                 v[column] = v[column] if left[sources + column] > 0 else -np.inf
                 is_filling = True

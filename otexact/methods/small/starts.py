@@ -20,6 +20,7 @@ from otexact.engine.flat_batch import DECLINED
 from otexact.methods.small.auction import fill_by_auction
 from otexact.methods.small.guess import Guess
 from otexact.methods.small.placing import (
+    heaviest_source,
     raise_artificial_cost,
     settled_flows,
     start_placing,
@@ -77,7 +78,7 @@ def pivot_from_guess(
     tree: Tree, costs: ConstMatrix, mass: Floats, magnitude: float, guess: Guess, budget: int
 ) -> Progress:
     """Column generation from the guessed arcs. If they prove poor, it pivots on whole rows."""
-    floor = -negligible_for(tree, tree.flow) / 2
+    floor = -magnitude * _ROUNDING
     count, pivots, rise, is_placed = guess.size, 0, _FIRST_RISE * guess.error, False
     for turn in range(_MAX_ROUNDS):
         if not is_placed:
@@ -85,7 +86,7 @@ def pivot_from_guess(
             rise *= _RISE_GROWTH
         pivots += pivot_on_list(tree, first_arcs(guess.arcs, count), floor, budget - pivots)
         refresh(tree)
-        is_placed = settled_flows(tree, mass)[1]
+        is_placed = not unplaced_mass(tree, tree.flow) or settled_flows(tree, mass)[1]
         if is_placed or turn > 0:
             violated, worst = list_violated(tree, costs, floor, guess.arcs, count)
             count += violated
@@ -105,7 +106,7 @@ def start_by_auction(
     filling = start_filling(tree, mass.copy())
     must_bid = not rows_seldom_collide(costs, len(costs), NEARLY_SOLVED_COLLISIONS)
     likely = fill_by_auction(filling, costs, v, potentials) if must_bid else empty_arcs(0)
-    fill_rows(filling, costs, v)
+    fill_rows(filling, costs, v, 0.0)
     finish_filling(filling, potentials, ARTIFICIAL_COST_FACTOR * magnitude)
     return pivot_on_list(tree, likely, -negligible_for(tree, tree.flow) / 2, budget)
 
@@ -115,6 +116,6 @@ def start_from_cold(
     tree: Tree, costs: ConstMatrix, mass: Floats, magnitude: float, budget: int
 ) -> int:
     filling = start_placing(tree, mass)
-    fill_rows(filling, costs, np.zeros(costs.shape[1]))
+    fill_rows(filling, costs, np.zeros(costs.shape[1]), mass[heaviest_source(tree, mass)])
     finish_filling(filling, np.zeros(len(mass)), 0.0)
     return _pivot_on_all(tree, costs, magnitude, budget)
