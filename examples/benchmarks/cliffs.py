@@ -13,8 +13,8 @@ from harness import NO_CAP, duration, geometric_mean, race, table, times
 
 import otexact
 
-# The small kernel's ranges end at 450, 750, 1050, 1100 and 1536 a side.
-SIZES = (16, 100, 300, 450, 451, 750, 751, 1050, 1051, 1101, 1536, 1537)
+# The small kernel's ranges end at 450, 750, 1050, 1100, 1200 and 1536 a side.
+SIZES = (16, 100, 300, 450, 451, 750, 751, 1050, 1051, 1101, 1201, 1536, 1537)
 CHOICE_SIZES = (100, 600, 1600)
 # Clouds in few dimensions are solved without a matrix above 1536 a side.
 LAZY_SIZES = (450, 800, 1536, 1537, 3000)

@@ -32,8 +32,8 @@ AUCTION_MIN_COLLISIONS = 3.0
 UNEXAMINED_MAX_NODES = 1500
 #: In a loop of solves, a smaller problem is solved from cold. See `warm_starts`.
 WARM_START_MIN_NODES = 500
-#: `linear_sum_assignment` auctions a square matrix from this side on, and otherwise uses augmenting
-#: paths. See `matching`.
+#: `linear_sum_assignment` auctions a square matrix from this side on, unless it is gated. Otherwise
+#: it uses augmenting paths. See `matching`.
 MATCHING_MIN_AUCTION_SIZE = 80
 
 #: Between clouds, a matrix is built only up to these numbers of entries: where a k-d tree can take

@@ -29,6 +29,7 @@ AS_IF_LARGE = {
     "otexact.linear.dispatch._batched_route": lambda *_: None,
     "otexact.methods.small.method._solve": lambda *_: None,
     "otexact.costs.dense.cached_pricing._MIN_CACHED_SIDE": 1,
+    "otexact.costs.dense.swaps.suits_smoothing": lambda _: True,
     "otexact.costs.grid.cost._MAX_STORED_ENTRIES": 64,
     "otexact.costs.grid.cost._MAX_STORED_PER_PIXEL": 0,
     "otexact.costs.points.product_cost._KEPT_PER_ROW": 3,

@@ -80,6 +80,7 @@ class CachedPricer:
 
 
 def pricer_for(cost: Cost) -> Cost | CachedPricer:
+    # The ties that spoil smoothing would also overflow the cache.
     if isinstance(cost, DenseCost) and min(cost.shape) >= _MIN_CACHED_SIDE and cost.suits_smoothing:
         return CachedPricer(cost)
     return cost

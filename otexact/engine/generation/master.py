@@ -75,13 +75,8 @@ class Master:
         self.absorbers: Integers = np.empty(0, np.int64)
         self.tree = large_tree(self.sources, sinks)
 
-        v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
         may_smooth = start.is_rough and self.cost.suits_smoothing
-        per_row = _arcs_per_row(self.sources, sinks, may_smooth)
-        v = favouring_heavy_sinks(self.cost, problem.b, v, per_row) if may_smooth else v
-        shortlist = start.listed or self.pricer.shortlist(v, per_row)
-        if may_smooth:
-            shortlist = join(shortlist, arcs_of_heavy_sources(self.cost, problem.a, v, per_row))
+        shortlist, v = self._shortlist(problem, start, may_smooth)
         checkpoint()
         guess = tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _MAX_ARTIFICIAL_COST:
@@ -103,6 +98,16 @@ class Master:
             cheapest = select(shortlist, order_by_slack(slacks, self.artificial_cost))
             checkpoint()
             self.rebuild(join(given, cheapest), guess)
+
+    def _shortlist(self, problem: Problem, start: Start, may_smooth: bool) -> tuple[Arcs, Floats]:
+        """The first arcs, and the sinks' potentials by which they were chosen."""
+        v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
+        per_row = _arcs_per_row(*self.cost.shape, may_smooth)
+        if not may_smooth:
+            return start.listed or self.pricer.shortlist(v, per_row), v
+        v = favouring_heavy_sinks(self.cost, problem.b, v, per_row)
+        heavy = arcs_of_heavy_sources(self.cost, problem.a, v, per_row)
+        return join(self.pricer.shortlist(v, per_row), heavy), v
 
     def _build_by_smoothing(self, guess: Floats) -> None:
         """Improve `guess` by smoothing on the arc list, and build the tree from the smooth plan."""
