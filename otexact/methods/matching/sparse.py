@@ -10,7 +10,7 @@ import numpy as np
 from otexact.basis.arcs import NO_ARC, Arcs, source_offsets
 from otexact.basis.heap import Heap, drop_nearest, empty_heap, push
 from otexact.basis.potentials import MAX_POTENTIAL_RATIO
-from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.arrays import Floats, Integers, signed
 from otexact.compiled.roles import builder, step
 
 
@@ -70,7 +70,7 @@ def _shortest_path(matching: _Matching, search: _Search, first: int) -> tuple[_P
             return best, count, work
         reach, nearest = heap.distance[0], heap.node[0]
         size, own = drop_nearest(heap, size), arc_of_column[nearest]
-        row, lift = np.int64(arcs.source[own]), reach - (arcs.cost[own] - v[nearest])
+        row, lift = signed(arcs.source[own]), reach - (arcs.cost[own] - v[nearest])
 
 
 @step
@@ -87,7 +87,7 @@ def _augment(matching: _Matching, search: _Search, path: _Path, reached: int) ->
         if given_up == NO_ARC:
             return
         arc = search.via[arcs.sink[given_up]]
-        row = np.int64(arcs.source[arc])
+        row = signed(arcs.source[arc])
 
 
 @step
