@@ -11,6 +11,7 @@ from reference import assert_optimal, highs_tv_value, highs_value, planar, pot_v
 from scipy.spatial.distance import cdist
 
 import otexact
+from otexact.costs.dense.probes import column_offsets
 from otexact.costs.dense.swaps import suits_smoothing
 
 SPOILERS = {
@@ -89,3 +90,10 @@ def test_a_warm_start_from_the_answer_needs_next_to_no_pivots():
     M, (a, b) = planar(100), weights(100)
     with kernel_only():
         assert otexact.solve(M, a, b, warm_start=otexact.solve(M, a, b)).n_iter < 10
+
+
+def test_column_offsets_are_found_and_not_invented(rng):
+    offsets, x = 100 * rng.random(600), rng.normal(size=(600, 20))
+    assert (column_offsets(rng.random((600, 600)) + offsets) - offsets).std() < 0.1
+    assert not column_offsets(rng.random((600, 600))).any()
+    assert not column_offsets(cdist(x, x, "sqeuclidean")).any()

@@ -1,4 +1,4 @@
-"""Judge a matrix from a sample of its entries: its rank, and its similar rows."""
+"""Judge a matrix from a sample of its entries: its rank, its similar rows and its offsets."""
 
 import numpy as np
 
@@ -32,6 +32,9 @@ _ROWS_FOR_MEANS = 64
 _MIN_ROWS_PER_SAMPLED = 8
 # They must vary this many times as much as those of the sample's two halves differ.
 _MIN_SIGNAL_RATIO = 3
+# The rows' cheapest columns count as average within this many deviations of the means.
+_MIN_BIAS = 0.3
+_BISECTIONS = 5
 
 
 def _without_outliers(costs: Floats) -> Floats:
@@ -78,10 +81,29 @@ def pool_similar_rows(to_landmarks: Floats, mass: Floats) -> tuple[Integers, Flo
     return groups.member, groups.mass
 
 
-def column_offsets(matrix: Floats) -> Floats:
-    """The columns' mean costs over a sample of rows, or zeros if those would not serve as v.
+def _unbiased_share(sample: Floats, means: Floats) -> float:
+    """The share of `means` to subtract, so that the rows' cheapest columns have average means."""
+    reduced, slight = np.empty(sample.shape), _MIN_BIAS * means.std()
 
-    They serve if two samples agree on them, and if they spread the rows over more columns.
+    def bias(share: float) -> float:
+        return means[np.subtract(sample, share * means, out=reduced).argmin(axis=1)].mean()
+
+    if bias(0.0) > -slight:
+        return 0.0
+    if bias(1.0) < slight:
+        return 1.0
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if bias(middle) < 0 else (low, middle)
+    return (low + high) / 2
+
+
+def column_offsets(matrix: Floats) -> Floats:
+    """A guess at v: a share of the columns' mean costs, over a sample of rows.
+
+    Under the optimal v, the rows favour neither cheap columns nor expensive ones. The share is the
+    one at which that holds for the sample.
     """
     m, n = matrix.shape
     if m < _MIN_ROWS_PER_SAMPLED * _ROWS_FOR_MEANS:
@@ -91,8 +113,5 @@ def column_offsets(matrix: Floats) -> Floats:
         one, other = sample.reshape(2, -1, n).mean(axis=1, dtype=np.float64)
         if not (one + other).std() > _MIN_SIGNAL_RATIO * (one - other).std():
             return np.zeros(n)
-        means = (one + other) / 2
-        before = len(np.unique(sample.argmin(axis=1)))
-        sample -= means
-        after = len(np.unique(sample.argmin(axis=1)))
-    return means if after > before else np.zeros(n)
+        means = (one + other - (one + other).mean()) / 2
+        return _unbiased_share(sample, means) * means

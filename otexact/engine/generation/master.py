@@ -32,6 +32,8 @@ _MAX_ARTIFICIAL_COST = 1e304
 # The rest affect only speed.
 _MAX_LISTED_PER_ROW = 10
 _MAX_SMOOTHED_PER_ROW = 20
+# Smoothing on a list does not pay where one side is more than this many times the other.
+_MAX_SMOOTHED_ASPECT = 16
 # Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
 _MIN_LISTED_PER_ROW = 2
 # Once less than this share of the nodes are unplaced, `ArcList.shifted_arcs` are listed too.
@@ -44,7 +46,7 @@ _WIDE_NEIGHBOURHOOD = 4
 _SLACK_QUANTILE = 0.7
 _SAMPLED_SLACKS = 512
 # After smoothing, it is this many times the last epsilon.
-_SMOOTH_START_RATIO = 6.0
+_SMOOTH_START_RATIO = 12.0
 # A sparse cost is cheap to price, so its artificial cost starts lower, which saves pivots.
 _SPARSE_START_SHARE = 0.25
 # A slack below this share of a typical potential is a tie.
@@ -75,7 +77,8 @@ class Master:
         self.absorbers: Integers = np.empty(0, np.int64)
         self.tree = large_tree(self.sources, sinks)
 
-        may_smooth = start.is_rough and self.cost.suits_smoothing
+        is_lopsided = max(self.cost.shape) > _MAX_SMOOTHED_ASPECT * min(self.cost.shape)
+        may_smooth = start.is_rough and not is_lopsided and self.cost.suits_smoothing
         shortlist, v = self._shortlist(problem, start, may_smooth)
         checkpoint()
         guess = tight_potentials(shortlist, self.sources, v)

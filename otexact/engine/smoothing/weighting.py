@@ -14,10 +14,10 @@ from otexact.costs.sampling import even_sample
 # All of these affect only speed.
 _SAMPLED_ROWS = 16
 # A sink's potential rises by this share of a row's reach, times the logarithm of its weight.
-_RISE_SHARE = 0.25
+_RISE_SHARE = 0.3
 # In that logarithm, this is added to the weights, whose mean is 1.
 _MIN_WEIGHT = 0.5
-# A row gets this many arcs for each mean weight that it holds.
+# A row gets this many arcs for each mean weight of the shorter side that it holds.
 _ARCS_PER_WEIGHT = 4
 
 
@@ -35,7 +35,9 @@ def favouring_heavy_sinks(cost: Cost, b: Floats, v: Floats, per_row: int) -> Flo
 
 def arcs_of_heavy_sources(cost: Cost, a: Floats, v: Floats, per_row: int) -> Arcs:
     """The cheapest arcs of each row that needs more than `per_row`."""
-    quotas = np.minimum(a / a.mean() * _ARCS_PER_WEIGHT, len(v) - 1).astype(np.int64)
+    quotas = np.minimum(a / a.sum() * min(cost.shape) * _ARCS_PER_WEIGHT, len(v) - 1).astype(
+        np.int64
+    )
     lists = [empty_arcs(0)]
     for row in np.flatnonzero(quotas > per_row).tolist():
         costs = cost.rows(row, row + 1)[0].astype(np.float64)

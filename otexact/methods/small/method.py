@@ -31,6 +31,8 @@ AUCTION_MIN_SIZES = {
     "simplex": NEVER_AUCTION,
     "auction": ALWAYS_AUCTION,
 }
+# With more forbidden arcs than this share, column generation is quicker. Affects only speed.
+_MAX_FORBIDDEN_SHARE = 0.7
 
 
 def try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
@@ -60,9 +62,11 @@ def try_small(problem: Problem, budget: Budget, method: str) -> Solution | None:
 
 
 def _max_nodes_for(cost: DenseCost) -> int:
-    if min(cost.shape) >= MIN_SMOOTHED_SIDE and cost.suits_smoothing:
-        return thresholds.SMALL_MAX_SMOOTHED_NODES
-    if sum(cost.shape) <= thresholds.SMALL_MAX_IRREGULAR_NODES and is_irregular(cost.probe):
+    forbidden_share = np.isinf(cost.probe).mean()
+    if min(cost.shape) >= MIN_SMOOTHED_SIDE and forbidden_share <= _MAX_FORBIDDEN_SHARE:
+        if cost.suits_smoothing:
+            return thresholds.SMALL_MAX_SMOOTHED_NODES
+    if not forbidden_share and is_irregular(cost.probe):
         return thresholds.SMALL_MAX_IRREGULAR_NODES
     return thresholds.SMALL_MAX_NODES
 
