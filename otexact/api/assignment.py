@@ -25,8 +25,8 @@ def linear_sum_assignment(
     maximize : bool
         Find the greatest total instead. A pair is then forbidden by `-inf`.
     cost_limit : float, optional
-        Leave dearer pairs unmatched, as `lap.lapjv` does: each missing pair costs this much. With
-        `maximize`, it is the least score that a pair may have.
+        Leave pairs that cost more unmatched, as `lap.lapjv` does: each missing pair costs this
+        much. With `maximize`, it is the least score that a pair may have.
 
     Returns
     -------

@@ -105,7 +105,7 @@ def _by_transport(matrix: np.ndarray, maximize: bool) -> tuple[Integers, Integer
 
 
 def _under_limit(matrix: np.ndarray, maximize: bool, limit: float) -> tuple[Integers, Integers]:
-    """Lower the dearer costs to the limit, match in full, and drop the pairs that were lowered."""
+    """Lower the higher costs to the limit, match in full, and drop the pairs that were lowered."""
     costs = to_float64("cost_matrix", matrix)
     costs, limit = (-costs, -limit) if maximize else (costs, limit)
     if not (least := float(costs.min())) > -np.inf:
@@ -156,14 +156,11 @@ def _assign_stack(matrices: np.ndarray, maximize: bool, limit: float | None) -> 
     counts = np.full(items, DECLINED if rows.size else 0)
     if rows.size and costs is not None:
         per_call = MAX_SCANNED_ENTRIES // (m * n * min(m, n)) or 1
+        kernel_limit = NO_LIMIT if limit is None else limit
         for first in range(0, items, per_call):
-            part, rules = (
-                slice(first, first + per_call),
-                (maximize, NO_LIMIT if limit is None else limit),
-            )
-            counts[part] = match_stack(
-                costs[part].reshape(-1, n), *rules, rows[part], columns[part]
-            )
+            part = slice(first, first + per_call)
+            stacked = costs[part].reshape(-1, n)
+            counts[part] = match_stack(stacked, maximize, kernel_limit, rows[part], columns[part])
     for item in np.flatnonzero(counts == DECLINED).tolist():
         with naming_item(item):
             pairs = _declined(matrices[item], maximize, limit)
