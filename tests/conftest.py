@@ -9,6 +9,9 @@ import pytest
 from hypothesis import settings
 
 import otexact
+from otexact.compiled.backend import backend
+from otexact.compiled.native import PARTS, part_of
+from otexact.compiled.roles import KERNELS
 
 os.environ["MPLBACKEND"] = "Agg"
 # POT would import JAX into every process that a test starts.
@@ -19,6 +22,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 PACKAGE = Path(otexact.__file__).parent
+
+
+def pytest_collection_finish(session):
+    """Under the JIT, parallel workers fill the cache together, or each would compile everything."""
+    worker, (level, reason) = getattr(session.config, "workerinput", None), backend()
+    if worker is None or level is not None:
+        return
+    from otexact.compiled.jit import compile_ahead
+
+    own_parts = list(PARTS)[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+    for kernel in KERNELS:
+        if part_of(kernel) in own_parts:
+            compile_ahead(kernel, reason)
 
 
 @pytest.fixture

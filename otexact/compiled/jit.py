@@ -47,7 +47,7 @@ def _register_marked() -> None:
 def _announce(reason: str) -> None:
     notice = (
         f"otexact is compiling its kernels with numba, since {reason}. Each kind of call waits "
-        "for that once, up to a minute, and the result is cached. To avoid the wait, install "
+        "for that once, a minute or two, and the result is cached. To avoid the wait, install "
         "otexact with a C and C++ compiler at hand and without --editable, or run "
         "otexact.precompile() ahead of time."
     )
