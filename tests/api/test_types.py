@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 from typing import Any, assert_type
 
@@ -54,6 +56,7 @@ WassersteinLoss(mas=0.5)  # error: call-arg
 """
 
 
+@pytest.mark.slow
 def test_a_typed_program(tmp_path, package):
     (tmp_path / "program.py").write_text(PROGRAM)
     (tmp_path / "otexact").symlink_to(package)

@@ -8,6 +8,7 @@ from reference import pot_value
 
 import otexact
 
+pytestmark = pytest.mark.slow
 JIT = {"OTEXACT_KERNELS": "jit"}
 # Prints a slack of 3, and how many times the process said that it compiles.
 ONE_KERNEL = """

@@ -196,11 +196,15 @@ def check_cell(form_name, option_name, library):
 
 
 def cells():
-    for form_name, form in FORMS.items():
-        for option_name in OPTIONS:
+    for row, (form_name, form) in enumerate(FORMS.items()):
+        for column, option_name in enumerate(OPTIONS):
             # The loss has a flag of this name, and keeps its own starts.
-            if not (option_name == "warm_start" and form_name.startswith("loss")):
-                yield from ((form_name, option_name, library) for library in form.libraries)
+            if option_name == "warm_start" and form_name.startswith("loss"):
+                continue
+            for library in form.libraries:
+                # JAX compiles each cell, so a quick run has only every sixth diagonal of them.
+                marks = [pytest.mark.slow] if library == "jax" and (row + column) % 6 else []
+                yield pytest.param(form_name, option_name, library, marks=marks)
     for form_name in METRIC_FORMS:
         yield from ((form_name, "plain", library) for library in LIBRARIES)
 

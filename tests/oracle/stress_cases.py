@@ -112,7 +112,9 @@ def in_any_format(rng: np.random.Generator, lengths: np.ndarray, is_edge: np.nda
         tails, heads, lengths = (x.repeat(repeats) for x in (tails, heads, lengths))
         lengths = lengths * rng.integers(1, 4, len(lengths))
     lengths = np.where(rng.random(len(lengths)) < rng.choice([0, 0.1]), np.nan, lengths)
-    graph = scipy.sparse.csr_array((lengths, heads, tails.searchsorted(np.arange(n + 1))), (n, n))
+    # The oldest SciPy's `dijkstra`, the reference, takes only 32-bit indices.
+    heads, starts = np.int32(heads), np.int32(tails.searchsorted(np.arange(n + 1)))
+    graph = scipy.sparse.csr_array((lengths, heads, starts), (n, n))
     if form == "masked":
         return np.ma.array(graph.toarray(), mask=~is_edge)
     if form == "dense":

@@ -61,6 +61,7 @@ def test_every_reference_is_patched_and_restored():
     assert dict(os.environ) == environment
 
 
+@pytest.mark.slow
 def test_joblibs_workers_follow_the_patch(monkeypatch):
     monkeypatch.setenv("POT_BACKEND_DISABLE_PYTORCH", "1")
 
@@ -170,6 +171,7 @@ def run(package, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [["program.py"], ["-m", "program"]])
 def test_a_program_runs_patched_and_unchanged(run, program, tmp_path):
     (tmp_path / "program.py").write_text(textwrap.dedent(PROGRAM))
