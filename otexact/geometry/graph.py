@@ -65,6 +65,7 @@ def _entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Repeated entries add up in this format only. In the others they are parallel edges.
         entries = matrix.data if matrix.dtype == np.bool_ else matrix.data.astype(np.float64)
         matrix = scipy.sparse.csr_array((entries, (matrix.row, matrix.col)), matrix.shape)
+        matrix.sum_duplicates()  # SciPy 1.13.0 leaves that to the caller.
     return stored_entries(matrix)
 
 

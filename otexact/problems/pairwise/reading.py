@@ -84,6 +84,7 @@ def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -
         read_numbers(name, X.dtype.type(0))
         at, columns, mass = stored_entries(X)
         rows = scipy.sparse.csr_array((mass.astype(np.float64), (at, columns)), X.shape)
+        rows.sum_duplicates()  # SciPy 1.13.0 leaves that to the caller.
     else:
         rows = np.array(read_numbers(name, X), np.float64, order="C")
     if rows.ndim != 2 or 0 in rows.shape:
