@@ -51,7 +51,7 @@ _MAX_MISSED_SHARE = 0.04
 _MAX_REPEATED_SCALING = 100.0
 # The stages end once this many sampled rows reach this `_concentration`.
 _CONCENTRATION_ROWS = 16
-_MIN_CONCENTRATION = 0.55
+_MIN_CONCENTRATION = 0.5
 # Smoothing fails if a stage raises the concentration by less than this factor, while it is still
 # below _MIN_USABLE_CONCENTRATION. Then many plans tie.
 _MIN_CONCENTRATION_GAIN = 1.1

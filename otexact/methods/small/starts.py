@@ -38,10 +38,10 @@ _ROUNDING = 2.0**-44
 
 # These affect only speed.
 # From a guess, unplaced mass first costs this many times the guess's error.
-_FIRST_RISE = 12.0
+_FIRST_RISE = 50.0
 _RISE_GROWTH = 8.0
 # A guess is poor if it needs more rounds than this, or more than this share of the rows violate it.
-_MAX_ROUNDS = 6
+_MAX_ROUNDS = 5
 _MAX_VIOLATED_SHARE = 0.6
 
 
@@ -80,20 +80,19 @@ def pivot_from_guess(
     """Column generation from the guessed arcs. If they prove poor, it pivots on whole rows."""
     floor = -magnitude * _ROUNDING
     count, pivots, rise, is_placed = guess.size, 0, _FIRST_RISE * guess.error, False
-    for turn in range(_MAX_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         if not is_placed:
             raise_artificial_cost(tree, rise)
             rise *= _RISE_GROWTH
         pivots += pivot_on_list(tree, first_arcs(guess.arcs, count), floor, budget - pivots)
         refresh(tree)
         is_placed = not unplaced_mass(tree, tree.flow) or settled_flows(tree, mass)[1]
-        if is_placed or turn > 0:
-            violated, worst = list_violated(tree, costs, floor, guess.arcs, count)
-            count += violated
-            if is_placed and not violated:
-                return Progress(pivots, worst)
-            if count > len(guess.arcs.cost) or violated > _MAX_VIOLATED_SHARE * len(costs):
-                break
+        violated, worst = list_violated(tree, costs, floor, guess.arcs, count)
+        count += violated
+        if is_placed and not violated:
+            return Progress(pivots, worst)
+        if count > len(guess.arcs.cost) or violated > _MAX_VIOLATED_SHARE * len(costs):
+            break
     made = _pivot_on_all(tree, costs, magnitude, budget - pivots)
     return Progress(DECLINED if made == DECLINED else pivots + made, UNPRICED)
 
