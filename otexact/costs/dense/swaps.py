@@ -29,7 +29,8 @@ _MAX_MEAN_RATIO = 2.15
 def suits_smoothing(costs: ConstRealMatrix) -> bool:
     """Swaps with a forbidden arc are left out."""
     (m, n), ties, count, total, logarithms = costs.shape, 0, 0, 0.0, 0.0
-    for turn in range(min(max((m + n) // 3, _MIN_SWAPS), _MAX_SWAPS)):
+    swaps = min(max((m + n) // 3, _MIN_SWAPS), _MAX_SWAPS)
+    for turn in range(swaps):
         row, column = golden_index(turn, m), golden_index(turn**2, n)
         other_row = (row + 1 + golden_index(turn**3, m - 1)) % m
         other_column = (column + 1 + golden_index(turn**2 + turn**3, n - 1)) % n
@@ -37,6 +38,8 @@ def suits_smoothing(costs: ConstRealMatrix) -> bool:
         gain = abs(kept - costs[row, other_column] - costs[other_row, column])
         if gain <= _MAX_TIED_GAIN * abs(kept) < np.inf:
             ties += 1
+            if ties > _MAX_TIED_SHARE * swaps + _CHANCE_TIES:
+                break
         elif gain < np.inf:
             count, total, logarithms = count + 1, total + gain, logarithms + np.log(gain)
     if ties > _MAX_TIED_SHARE * (ties + count) + _CHANCE_TIES:
