@@ -14,7 +14,8 @@ from otexact.compiled.roles import builder, kernel, step
 
 
 @step
-def _leader_of(leaders: Indices, node: int) -> int:
+def leader_of(leaders: Indices, node: int) -> int:
+    """The node that stands for the set of `node`, in a union-find structure."""
     while leaders[node] != node:
         leaders[node] = leaders[leaders[node]]
         node = leaders[node]
@@ -33,7 +34,7 @@ def fill_forest(filling: Filling, arcs: Arcs, order: Indices) -> None:
         leaders[node] = node
     for arc in order:
         source, sink = arcs.source[arc], arcs.sink[arc]
-        one, other = _leader_of(leaders, source), _leader_of(leaders, sink)
+        one, other = leader_of(leaders, source), leader_of(leaders, sink)
         leaders[one] = other
         for end in (source, sink):
             degree[end] += one != other

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs, grouped, source_offsets
+from otexact.basis.forest import leader_of
 from otexact.basis.heap import Heap, drop_nearest, empty_heap, push
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers, as_index
 from otexact.compiled.roles import kernel, step
@@ -169,21 +170,13 @@ def shortest_of_each_pair(arcs: Arcs, nodes: int) -> Integers:
     return kept[:count]
 
 
-@step
-def _find(first: Indices, node: int) -> int:
-    while first[node] != node:
-        first[node] = first[first[node]]
-        node = first[node]
-    return node
-
-
 @kernel
 def components(arcs: Arcs, nodes: int) -> Indices:
     """Label each node with the lowest node of its weakly connected component."""
     first = np.arange(nodes).astype(np.uint32)
     for arc in range(len(arcs.cost)):
-        one, other = _find(first, arcs.source[arc]), _find(first, arcs.sink[arc])
+        one, other = leader_of(first, arcs.source[arc]), leader_of(first, arcs.sink[arc])
         first[max(one, other)] = min(one, other)
     for node in range(nodes):
-        first[node] = _find(first, as_index(node))
+        first[node] = leader_of(first, as_index(node))
     return first
