@@ -58,13 +58,15 @@ class _Sorting:
 @functools.lru_cache
 def _rules(
     method: str,
-    limits: tuple[int, float | None],
-    relaxation: tuple[float | str | None, TvPrices | None],
+    max_iter: int,
+    seconds: float | None,
+    mass: float | str | None,
+    prices: TvPrices | None,
     is_shared: bool,
     is_checked: bool,
     may_forbid: bool,
 ) -> Rules:
-    (max_iter, seconds), (mass, prices) = limits, relaxation
+    """Cached, since building the rules would add a twentieth to a small solve."""
     moved = LIGHTER_SIDE if isinstance(mass, str) else mass or NOT_PARTIAL
     return Rules(
         auction_min_size=AUCTION_MIN_SIZES[method],
@@ -97,8 +99,10 @@ class _SmallKernel:
         self._batch = batch
         self._rules = _rules(
             options.method,
-            (options.max_iter, options.time_limit),
-            (options.mass, options.tv_prices),
+            options.max_iter,
+            options.time_limit,
+            options.mass,
+            options.tv_prices,
             geometry.is_shared,
             geometry.is_checked,
             geometry.may_forbid,

@@ -57,7 +57,7 @@ class Solutions:
         return extra.scale.offset * float(extra.plan.mass.sum()) if extra else 0.0
 
     def value(self, item: int) -> float:
-        value = self.out.outcomes.item(item)[0]
+        value = self.out.outcomes["value"].item(item)
         if item not in self.extras:
             return value and self._sign * value
         return (value and value * self._factor(item)) + self._offset_cost(item)
@@ -107,17 +107,18 @@ class Solutions:
     def method(self, item: int) -> str:
         if item in self.extras:
             return self.extras[item].method
-        return METHOD_NAMES[self.out.outcomes.item(item)[1]]
+        return METHOD_NAMES[self.out.outcomes["method"].item(item)]
 
     def iterations(self, item: int) -> int:
-        return self.out.outcomes.item(item)[2]
+        return self.out.outcomes["iterations"].item(item)
 
     def log(self, item: int) -> dict[str, Any]:
         return self.extras[item].log if item in self.extras else {}
 
     def plan(self, item: int) -> Plan:
-        first, count = self.out.outcomes.item(item)[3:5]
-        out, arcs = self.out, slice(first, first + count)
+        out = self.out
+        first = out.outcomes["first_arc"].item(item)
+        arcs = slice(first, first + out.outcomes["arcs"].item(item))
         return Plan(out.rows[arcs], out.columns[arcs], out.mass[arcs])
 
     def arcs(
