@@ -41,6 +41,11 @@ def load_whole(array: NDArray[Any], start: int) -> Lanes:
     return array[start : start + VECTOR_BYTES // array.itemsize].copy()
 
 
+def load_singles(array: NDArray[np.float32], start: int) -> Lanes:
+    """Half a vector: `WIDTH` float32 lanes at `start`, all of which must exist."""
+    return array[start : start + WIDTH].copy()
+
+
 def store(array: NDArray[Any], start: int, lanes: Lanes) -> None:
     """Write the lanes that fit into a contiguous array at `start`, cast to its type."""
     array[start : start + len(lanes)] = lanes[: len(array) - start]

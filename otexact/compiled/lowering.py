@@ -28,9 +28,9 @@ _EXP2_COEFFICIENTS = np.polyfit(
 
 
 class _LanesType(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element, self.width = element, 8 * lanes.VECTOR_BYTES // element.bitwidth
-        super().__init__(name=f"Lanes({element})")
+    def __init__(self, element: Any, width: int = 0) -> None:
+        self.element, self.width = element, width or 8 * lanes.VECTOR_BYTES // element.bitwidth
+        super().__init__(name=f"Lanes({element}, {self.width})")
 
 
 @register_model(_LanesType)
@@ -229,6 +229,11 @@ def _(builder: Any, array: Any, value: Any) -> Any:
 def _(builder: Any, array: Any, start: Any) -> Any:
     width = lanes.WIDTH if array.data.type.pointee == ir.DoubleType() else lanes.NARROW_WIDTH
     return builder.load(_address(builder, array, start, width), align=1)
+
+
+@_emits(lanes.load_singles, _always(_LanesType(types.float32, lanes.WIDTH)))
+def _(builder: Any, array: Any, start: Any) -> Any:
+    return builder.load(_address(builder, array, start, lanes.WIDTH), align=1)
 
 
 @_emits(lanes.add_into, _always(types.none))

@@ -118,3 +118,13 @@ def map_on_threads(
     if work.errors:
         raise work.errors[min(work.errors)]
     return work.outcomes
+
+
+def in_ranges(function: Callable[[tuple[int, int]], None], count: int, threads: int) -> None:
+    """Call `function` once on each thread, with its share of the range below `count`."""
+    checkpoint()
+    if threads == 1:
+        function((0, count))
+    else:
+        cuts = [count * part // threads for part in range(threads + 1)]
+        map_on_threads(function, itertools.pairwise(cuts), threads)
