@@ -27,6 +27,7 @@ from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.grid.cityblock import cityblock_network
 from otexact.costs.grid.envelope import c_transform
+from otexact.costs.grid.halving import Halving
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.network import Network
 from otexact.costs.points.cost import CloudCost
@@ -47,7 +48,7 @@ class SeparableCost(Cost):
     uses_shielding = True
 
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
-        self._sources, self._sinks, self._metric = sources, sinks, Metric(is_cityblock)
+        self.sources, self.sinks, self.metric = sources, sinks, Metric(is_cityblock)
         self.shape = len(sources.pixels), len(sinks.pixels)
         self.artificial_cost_growth = 4.0 if sum(self.shape) <= _MAX_NODES_FOR_FEW_ROUNDS else 2.0
         long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
@@ -55,7 +56,7 @@ class SeparableCost(Cost):
 
     @cached_property
     def _between_points(self) -> CloudCost:
-        return CloudCost(self._sources.points, self._sinks.points, self._metric)
+        return CloudCost(self.sources.points, self.sinks.points, self.metric)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return self._between_points.values(rows, columns)
@@ -76,25 +77,25 @@ class SeparableCost(Cost):
         """
         checkpoint()
         image = of.to_pixels(-duals, np.inf)
-        least, origins = c_transform(image, of.axes, at.axes, self._metric.is_cityblock)
+        least, origins = c_transform(image, of.axes, at.axes, self.metric.is_cityblock)
         return least[at.pixels], of.node_at[origins[at.pixels]]
 
     def row_minima(self, v: Floats) -> Floats:
-        return self._best(v, self._sinks, self._sources)[0]
+        return self._best(v, self.sinks, self.sources)[0]
 
     def column_minima(self, u: Floats) -> Floats:
-        return self._best(u, self._sources, self._sinks)[0]
+        return self._best(u, self.sources, self.sinks)[0]
 
     def cheapest_partners(self) -> tuple[Integers, Integers]:
-        _, columns = self._best(np.zeros(self.shape[1]), self._sinks, self._sources)
-        _, rows = self._best(np.zeros(self.shape[0]), self._sources, self._sinks)
+        _, columns = self._best(np.zeros(self.shape[1]), self.sinks, self.sources)
+        _, rows = self._best(np.zeros(self.shape[0]), self.sources, self.sinks)
         return columns, rows
 
     def _best_arcs(self, u: Floats | None, v: Floats) -> Arcs:
         """The best arc of each row under `v`, and of each column under `u` or the rows' minima."""
         m, n = self.shape
-        minima, best_columns = self._best(v, self._sinks, self._sources)
-        _, best_rows = self._best(minima if u is None else u, self._sources, self._sinks)
+        minima, best_columns = self._best(v, self.sinks, self.sources)
+        _, best_rows = self._best(minima if u is None else u, self.sources, self.sinks)
         rows = np.concatenate((np.arange(m), best_rows))
         columns = np.concatenate((best_columns, np.arange(n)))
         return arcs_between(rows, columns, self.values(rows, columns), m)
@@ -111,39 +112,40 @@ class SeparableCost(Cost):
         checkpoint()
         m = self.shape[0]
         grouped = group_by_source(arcs, m)
-        found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self._sources.shape)))
-        count = _move_ends(grouped, self._sources.adjacent, self._sinks.adjacent, found)
+        found = empty_arcs(len(arcs.cost) * (1 + 4 * len(self.sources.shape)))
+        count = _move_ends(grouped, self.sources.adjacent, self.sinks.adjacent, found)
         found = select(found, slice(count))
         checkpoint()
         return found._replace(cost=self.values(found.source, found.sink - np.uint32(m)))
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
-        sources, sinks = self._sources, self._sinks
+        sources, sinks = self.sources, self.sinks
         largest = max(_MAX_STORED_ENTRIES, _MAX_STORED_PER_PIXEL * (sources.size + sinks.size))
         is_small = len(rows) * len(columns) <= largest
         if not is_small:
             rows, columns = sources.along_curve(rows), sinks.along_curve(columns)
         sources = Lattice(sources.axes, sources.pixels[rows])
         sinks = Lattice(sinks.axes, sinks.pixels[columns])
-        cost = SeparableCost(sources, sinks, self._metric.is_cityblock)
+        if not (is_small or self.metric.is_cityblock):
+            sources, sinks = sources.cropped(), sinks.cropped()
+        cost = SeparableCost(sources, sinks, self.metric.is_cityblock)
         if is_small and not self.is_monge:
             return Restriction(rows, columns, DenseCost(cost.rows(0, len(rows))))
         return Restriction(rows, columns, cost)
 
     def network(self) -> Network | None:
-        return cityblock_network(self._sources, self._sinks) if self._metric.is_cityblock else None
+        return cityblock_network(self.sources, self.sinks) if self.metric.is_cityblock else None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         if self.shape[0] * self.shape[1] <= _MAX_STORED_ENTRIES:
             return None
-        coarse = SeparableCost(
-            self._sources.halved(), self._sinks.halved(), self._metric.is_cityblock
-        )
+        sources, sinks = Halving(self.sources), Halving(self.sinks)
+        coarse = SeparableCost(sources.coarse, sinks.coarse, self.metric.is_cityblock)
 
         def lift(u: Floats, v: Floats) -> Floats:
-            return self._sinks.interpolate(coarse.column_minima(u))
+            return sinks.interpolate(coarse.column_minima(u))
 
-        return Coarsening(self._sources.pool(a), self._sinks.pool(b), coarse, lift)
+        return Coarsening(sources.pool(a), sinks.pool(b), coarse, lift)
 
 
 @kernel

@@ -13,9 +13,6 @@ from numpy.typing import NDArray
 from otexact.compiled.arrays import Floats, IndexMatrix, Indices, Integers, Layout, frozen
 from otexact.compiled.roles import kernel
 
-# Cubic interpolation a quarter of the way between the middle two of four samples.
-_QUARTER = np.array([-7, 105, 35, -5]) / 128
-
 
 class Lattice:
     """Node k is the pixel `pixels[k]`, counted in C order, of evenly spaced `axes`."""
@@ -40,6 +37,15 @@ class Lattice:
         image[self.pixels] = values
         return image
 
+    def cropped(self) -> Lattice:
+        """The same nodes on the smallest grid that holds them."""
+        if len(self.pixels) == self.size:
+            return self
+        indices = np.unravel_index(self.pixels, self.shape)
+        axes = [x[at.min() : at.max() + 1] for x, at in zip(self.axes, indices, strict=True)]
+        shifted = tuple(at - at.min() for at in indices)
+        return Lattice(axes, np.ravel_multi_index(shifted, tuple(map(len, axes))))
+
     def along_curve(self, nodes: Integers) -> Integers:
         """`nodes` along a Z-order curve, which keeps a pivot's cycle in few cache lines."""
         key = sum(np.ix_(*_curve_keys(self.shape)), np.zeros(self.shape, np.int64))
@@ -54,26 +60,6 @@ class Lattice:
             _link_lines(lines, adjacent, 2 * axis)
         return adjacent
 
-    def halved(self) -> Lattice:
-        """The full lattice of pixels pooled in twos along each axis that has more than two."""
-        return Lattice([_halved(axis) for axis in self.axes])
-
-    def pool(self, mass: Floats) -> Floats:
-        """The nodes' masses summed into the pixels of `halved`."""
-        image = self.to_pixels(mass, 0.0).reshape(self.shape)
-        for axis, length in enumerate(self.shape):
-            if length > 2:
-                image = np.add.reduceat(image, np.arange(0, length, 2), axis=axis)
-        return image.ravel()
-
-    def interpolate(self, coarse: Floats) -> Floats:
-        """Values on the pixels of `halved`, at the nodes."""
-        image = coarse.reshape(self.halved().shape)
-        for axis, length in enumerate(self.shape):
-            if length > 2:
-                image = np.moveaxis(_doubled(np.moveaxis(image, axis, 0))[:length], 0, axis)
-        return image.ravel()[self.pixels]
-
 
 @lru_cache
 def _curve_keys(shape: tuple[int, ...]) -> list[Integers]:
@@ -86,22 +72,6 @@ def _curve_keys(shape: tuple[int, ...]) -> list[Integers]:
                 keys[axis] |= (np.arange(shape[axis]) >> bit & 1) << place
                 place += 1
     return keys
-
-
-def _halved(axis: Floats) -> Floats:
-    return axis[::2] + (axis[1] - axis[0]) / 2 if len(axis) > 2 else axis
-
-
-def _doubled(values: Floats) -> Floats:
-    """Interpolate along the first axis, a quarter step to either side of each sample."""
-    count, inward = len(values), np.minimum([1, 2], len(values) - 1)
-    before, after = 2 * values[0] - values[inward[::-1]], 2 * values[-1] - values[-1 - inward]
-    padded = np.concatenate((before, values, after))
-    doubled = np.zeros((2 * count, *values.shape[1:]))
-    for tap, weight in enumerate(_QUARTER):
-        doubled[0::2] += weight * padded[3 - tap : 3 - tap + count]
-        doubled[1::2] += weight * padded[1 + tap : 1 + tap + count]
-    return doubled
 
 
 @kernel
