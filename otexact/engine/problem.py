@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import Arcs
-from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.arrays import Floats, Indices, Integers
 from otexact.costs.base import Cost
 
 
@@ -39,11 +39,21 @@ def joined(*plans: Plan) -> Plan:
     return Plan(*map(np.concatenate, zip(*plans, strict=True)))
 
 
+class Smoothed(NamedTuple):
+    """What smoothing has learnt of the optimal plan."""
+
+    potentials: Floats  # of all the nodes
+    arcs: Arcs  # those that may be used, grouped by source
+    order: Indices  # those of them that carry mass, the likeliest first
+    error: float  # about how far off the potentials are at most
+
+
 class Start(NamedTuple):
     """A guess at the sinks' potentials and, optionally, arcs to fill first, in order.
 
     If `listed` is given, it replaces the cost's shortlist as the first arc list. A start that
-    `is_rough` has no arcs, and is improved by smoothing where the cost suits that.
+    `is_rough` has no arcs, and is improved by smoothing where the cost suits that. One that is
+    already `smoothed` needs nothing else.
     """
 
     v: Floats
@@ -51,6 +61,7 @@ class Start(NamedTuple):
     columns: Integers = np.empty(0, np.int64)
     listed: Arcs | None = None
     is_rough: bool = False
+    smoothed: Smoothed | None = None
 
 
 class Problem(NamedTuple):

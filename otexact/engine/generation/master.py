@@ -21,7 +21,7 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.cached_pricing import pricer_for
 from otexact.costs.sampling import even_sample
 from otexact.engine.generation.arc_list import ArcList
-from otexact.engine.problem import Plan, Problem, Start
+from otexact.engine.problem import Plan, Problem, Smoothed, Start
 from otexact.engine.smoothing.listed import smooth_on_list
 from otexact.engine.smoothing.weighting import arcs_of_heavy_sources, favouring_heavy_sinks
 from otexact.errors import InvalidInputError
@@ -42,11 +42,11 @@ _MAX_NEARLY_PLACED_SHARE = 0.005
 # neighbours up to _WIDE_NEIGHBOURHOOD steps away.
 _MAX_FEW_VIOLATED_SHARE = 0.0005
 _WIDE_NEIGHBOURHOOD = 4
+# A list that smoothing has made is kept, unless more arcs than this share of the nodes violate it.
+_MAX_MENDED_SHARE = 0.01
 # The first artificial cost is this quantile of the listed slacks, so that most arcs beat it.
 _SLACK_QUANTILE = 0.7
 _SAMPLED_SLACKS = 512
-# After smoothing, it is this many times the last epsilon.
-_SMOOTH_START_RATIO = 12.0
 # A sparse cost is cheap to price, so its artificial cost starts lower, which saves pivots.
 _SPARSE_START_SHARE = 0.25
 # A slack below this share of a typical potential is a tie.
@@ -76,7 +76,13 @@ class Master:
         #: Nodes that may take or give any mass, and so absorb the rounding of the weights.
         self.absorbers: Integers = np.empty(0, np.int64)
         self.tree = large_tree(self.sources, sinks)
+        self._was_smoothed = start.smoothed is not None
+        if start.smoothed is None:
+            self._start_from_guess(problem, start)
+        else:
+            self._start_from_smoothed(start.smoothed)
 
+    def _start_from_guess(self, problem: Problem, start: Start) -> None:
         is_lopsided = max(self.cost.shape) > _MAX_SMOOTHED_ASPECT * min(self.cost.shape)
         may_smooth = start.is_rough and not is_lopsided and self.cost.suits_smoothing
         shortlist, v = self._shortlist(problem, start, may_smooth)
@@ -91,13 +97,14 @@ class Master:
         )
         given = self._admissible(start)
         arcs = start.listed or group_by_source(join(shortlist, given), self.sources)
-        self.arc_list = ArcList(self.cost, self.mass, arcs)
         checkpoint()
         has_ties = self.artificial_cost < self._typical_slack
         is_in_range = self._typical_slack > 1 / HUGE and np.abs(guess).max() < HUGE
         if may_smooth and is_in_range and not has_ties:
-            self._build_by_smoothing(guess)
+            smoothed = smooth_on_list(arcs, self.mass, self.sources, guess, self._typical_slack)
+            self._start_from_smoothed(smoothed)
         else:
+            self.arc_list = ArcList(self.cost, self.mass, arcs)
             cheapest = select(shortlist, order_by_slack(slacks, self.artificial_cost))
             checkpoint()
             self.rebuild(join(given, cheapest), guess)
@@ -112,15 +119,11 @@ class Master:
         heavy = arcs_of_heavy_sources(self.cost, problem.a, v, per_row)
         return join(self.pricer.shortlist(v, per_row), heavy), v
 
-    def _build_by_smoothing(self, guess: Floats) -> None:
-        """Improve `guess` by smoothing on the arc list, and build the tree from the smooth plan."""
-        arcs = self.arc_list.arcs
-        smooth = smooth_on_list(arcs, self.mass, self.sources, guess, self._typical_slack)
-        self.artificial_cost = self._typical_slack = _SMOOTH_START_RATIO * smooth.epsilon
-        self.arc_list.arcs, mass = smooth.arcs, self.mass.copy()
-        build_from_forest(
-            self.tree, mass, smooth.arcs, smooth.order, smooth.potentials, self.artificial_cost
-        )
+    def _start_from_smoothed(self, smoothed: Smoothed) -> None:
+        guess, arcs, order, error = smoothed
+        self.artificial_cost = self._typical_slack = error
+        self.arc_list = ArcList(self.cost, self.mass, arcs)
+        build_from_forest(self.tree, self.mass.copy(), arcs, order, guess, error)
 
     def _admissible(self, start: Start) -> Arcs:
         if not len(start.rows):
@@ -195,6 +198,8 @@ class Master:
         neighbourhoods. Once all mass is placed, the list only grows, which ensures that the rounds
         end.
         """
+        if self._was_smoothed and len(violated.cost) < _MAX_MENDED_SHARE * len(self.mass):
+            return join(self.arc_list.arcs, self.cost.neighbours(violated))
         are_few = len(violated.cost) < _MAX_FEW_VIOLATED_SHARE * len(self.mass)
         for _ in range(_WIDE_NEIGHBOURHOOD if are_few else 0):
             violated = self.cost.neighbours(violated)

@@ -15,7 +15,8 @@ from otexact.compiled.arrays import Floats, Indices, Integers, Singles, unsigned
 from otexact.compiled.lanes import NARROW_WIDTH, exp2, load_whole, store
 from otexact.compiled.roles import builder, kernel, step
 from otexact.compiled.threads import checkpoint
-from otexact.engine.smoothing.scaling import Side, doubt_of, rescale, side_of
+from otexact.engine.problem import Smoothed
+from otexact.engine.smoothing.scaling import Side, doubt_of, limit_gains, rescale, side_of
 
 # This keeps float32 clear of denormal numbers, which are slow.
 _MAX_EXPONENT = 50.0
@@ -31,13 +32,8 @@ _MAX_DOUBT = 0.98
 _MAX_KEPT_SLACK = 4
 # A stage scales a node by at most this factor.
 _MAX_SCALING = 15.0
-
-
-class Smoothed(NamedTuple):
-    potentials: Floats
-    arcs: Arcs  # those that may still be used, grouped by source
-    order: Indices  # those of them that carry mass, the likeliest first
-    epsilon: float
+# The potentials end up to about this many times the last epsilon off.
+_ERROR_EPSILONS = 12.0
 
 
 class _ListedPlan(NamedTuple):
@@ -63,9 +59,7 @@ def _exponentiate(arcs: Arcs, potentials: Floats, epsilon: float, gibbs: Singles
 @step
 def _rescale_within_limits(side: Side, overshoot: float) -> None:
     rescale(side, 0, len(side.sums), overshoot)
-    low, high = np.float32(1 / _MAX_SCALING), np.float32(_MAX_SCALING)
-    for at in range(len(side.sums)):
-        side.scales[at] = min(max(side.scales[at], low * side.weights[at]), high * side.weights[at])
+    limit_gains(side, 0, len(side.sums), _MAX_SCALING)
 
 
 @builder
@@ -132,6 +126,5 @@ def smooth_on_list(
     potentials = tight_potentials(arcs, sources, -potentials[sources:])
     slacks = slacks_of(exact_potentials(potentials), arcs)
     kept = np.flatnonzero((doubts < _MAX_DOUBT) | (slacks <= _MAX_KEPT_SLACK * epsilon))
-    return Smoothed(
-        potentials, select(arcs, kept), order_by_slack(doubts[kept], _MAX_DOUBT), epsilon
-    )
+    order = order_by_slack(doubts[kept], _MAX_DOUBT)
+    return Smoothed(potentials, select(arcs, kept), order, _ERROR_EPSILONS * epsilon)

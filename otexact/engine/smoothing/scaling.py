@@ -52,6 +52,18 @@ def rescale(side: Side, first: int, stop: int, overshoot: float) -> None:
 
 
 @step
+def limit_gains(side: Side, first: int, stop: int, max_gain: float) -> None:
+    """Keep some nodes' scales within the factor `max_gain` of their weights.
+
+    Without that, they grow for ever where the arcs that are kept admit no feasible plan.
+    """
+    weights, scales = side.weights[first:stop], side.scales[first:stop]
+    low, high = np.float32(1 / max_gain), np.float32(max_gain)
+    for at in range(len(weights)):
+        scales[at] = min(max(scales[at], low * weights[at]), high * weights[at])
+
+
+@step
 def doubt_of(flow: float) -> float:
     """A number from 0 to 1 that falls as an arc's smooth flow grows, by which to sort the arcs."""
     return (_HALF_SURE_FLOW / (_HALF_SURE_FLOW + flow)) ** 2

@@ -1,0 +1,1 @@
+"""Smoothing between two grids, under the squared distance."""

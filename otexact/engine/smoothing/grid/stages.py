@@ -1,0 +1,128 @@
+"""Smooth each level in *stages* of falling epsilon, from the coarsest level to the finest.
+
+Epsilons are counted in a level's *unit*: the sources' spacing times the sinks', which is half of
+what it costs to swap two neighbours.
+"""
+
+import numpy as np
+
+from otexact.compiled.arrays import Floats, Singles
+from otexact.costs.grid.halving import Halving
+from otexact.costs.grid.lattice import Lattice
+from otexact.engine.budget import Budget
+from otexact.engine.smoothing.grid.bands import SmoothingFailed
+from otexact.engine.smoothing.grid.level import Level
+
+# All of these affect only speed.
+_MAX_COARSEST_SIDE = 16
+_MAX_COARSEST_PIXELS = 512
+# The coarsest level begins at this share of the product of the two grids' widths.
+_COARSEST_EPSILON_SHARE = 1 / 16
+# An axis is not halved while its unit is more than this many times the level's.
+_MAX_UNIT_RATIO = 2.5
+_LAST_COARSE_EPSILON = 0.5
+_ITERATIONS = 10
+_LAST_ITERATIONS = 16
+_MAX_STAGES = 12
+# Epsilon follows the size of the corrections down, between these factors in each stage ...
+_MIN_EPSILON_FACTOR = 0.25
+_MAX_EPSILON_FACTOR = 0.7
+# ... once they are under this many epsilons.
+_MAX_ERROR_EPSILONS = 2.0
+# If a level's first stage gains more than this, its bands were too narrow to show the true error.
+_MAX_FIRST_LOG_GAIN = 8.0
+# The limits of the factor by which a correction is multiplied.
+_MIN_STEP = 0.1
+_MAX_STEP = 2.0
+# Smoothing has failed if a level's last correction, or its `missed_share`, is above these.
+_MAX_LAST_ERROR_EPSILONS = 8.0
+_MAX_MISSED_SHARE = 0.3
+
+
+def _axis_units(sources: Lattice, sinks: Lattice) -> list[float]:
+    """The unit of each axis, or inf if a grid has no two pixels to swap along it."""
+    axes = zip(sources.axes, sinks.axes, strict=True)
+    return [
+        float((x[1] - x[0]) * (y[1] - y[0])) if min(len(x), len(y)) > 1 else np.inf for x, y in axes
+    ]
+
+
+def unit_of(sources: Lattice, sinks: Lattice) -> float:
+    """The least unit of the axes that can be halved, or failing that of any."""
+    units, lengths = _axis_units(sources, sinks), map(max, sources.shape, sinks.shape)
+    long = [
+        unit for unit, length in zip(units, lengths, strict=True) if length > 2 and unit < np.inf
+    ]
+    return min(long or units)
+
+
+def _is_coarsest(grid: Lattice) -> bool:
+    return max(grid.shape) <= _MAX_COARSEST_SIDE and grid.size <= _MAX_COARSEST_PIXELS
+
+
+def _smooth_coarsest(level: Level, sources: Lattice, sinks: Lattice, last_epsilon: float) -> None:
+    """Begin with the potentials that stretch the one grid onto the other."""
+    v, epsilon = np.zeros(1), 0.0
+    for x, y in zip(sources.axes, sinks.axes, strict=True):
+        stretch, offsets = (x[-1] - x[0]) / (y[-1] - y[0] or 1.0), y - y[0]
+        v = np.add.outer(v, offsets * (2 * (y[0] - x[0]) + (1 - stretch) * offsets)).ravel()
+        epsilon = max(epsilon, _COARSEST_EPSILON_SHARE * (x[-1] - x[0]) * (y[-1] - y[0]))
+    level.v[level.layout.sink_slots] += v[sinks.pixels]
+    while epsilon > last_epsilon:
+        level.smooth(float(epsilon))
+        level.absorb(level.log_gains())
+        epsilon *= _MIN_EPSILON_FACTOR
+
+
+def _next_step(step: float, correction: Singles, before: Singles) -> float:
+    """The secant rule, from how much of the correction `before` is left after a `step` along it.
+
+    Where the plan tears apart, the coarser levels misjudge how far the parts must move.
+    """
+    left = float((correction * before).sum()) / (float((before * before).sum()) or 1.0)
+    return min(max(step / max(1 - left, 1 / _MAX_STEP), _MIN_STEP), _MAX_STEP)
+
+
+def _smooth_with_corrections(
+    level: Level, unit: float, last_epsilon: float, budget: Budget
+) -> None:
+    epsilon, step, error, before = level.epsilon, 1.0, 0.0, None
+    for stage in range(_MAX_STAGES):
+        if epsilon <= last_epsilon or not budget.left():
+            return
+        level.smooth(epsilon, _ITERATIONS)
+        level.absorb(gains := level.log_gains())
+        if stage == 0 and np.abs(gains).max() > _MAX_FIRST_LOG_GAIN:
+            continue
+        correction = level.correction()
+        at_sinks = correction[level.is_sink]
+        step = min(step, 1.0) if before is None else _next_step(step, at_sinks, before)
+        level.absorb(step * correction)
+        error, before = step * float(np.abs(at_sinks).mean()), at_sinks
+        if error < _MAX_ERROR_EPSILONS:
+            epsilon *= min(max(error, _MIN_EPSILON_FACTOR), _MAX_EPSILON_FACTOR)
+            before = None
+    if not error <= _MAX_LAST_ERROR_EPSILONS:
+        raise SmoothingFailed
+
+
+def smoothed_level(
+    sources: Lattice, sinks: Lattice, a: Floats, b: Floats, last_epsilon: float, budget: Budget
+) -> Level:
+    """A level that is settled at `last_epsilon` units. If the budget runs out, it has only `v`."""
+    level, unit = Level(sources, sinks, a, b, budget.threads), unit_of(sources, sinks)
+    if _is_coarsest(sources) and _is_coarsest(sinks):
+        _smooth_coarsest(level, sources, sinks, last_epsilon * unit)
+    else:
+        is_kept = [_MAX_UNIT_RATIO * unit < own < np.inf for own in _axis_units(sources, sinks)]
+        of_sources, of_sinks = Halving(sources, is_kept), Halving(sinks, is_kept)
+        pooled = of_sources.coarse, of_sinks.coarse, of_sources.pool(a), of_sinks.pool(b)
+        with budget.coarser_level():
+            level.start_from(smoothed_level(*pooled, _LAST_COARSE_EPSILON, budget), of_sinks)
+        _smooth_with_corrections(level, unit, last_epsilon * unit, budget)
+    if budget.left():
+        level.smooth(last_epsilon * unit, _LAST_ITERATIONS)
+        if not level.missed_share() <= _MAX_MISSED_SHARE:
+            raise SmoothingFailed
+        level.settle()
+    return level
