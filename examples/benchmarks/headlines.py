@@ -8,11 +8,9 @@ import ot
 from calls import LOSS_SHAPES, MINIBATCHES, loss_timings, pairing_timings
 from harness import NO_CAP, race, summary, table
 from matrices import against_pot
-from workloads import EQUAL_WEIGHTS, WEIGHTED, clouds, make, photograph
+from workloads import EQUAL_WEIGHTS, PHOTOGRAPHS, WEIGHTED, clouds, make, photograph
 
 import otexact
-
-PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins", "moon", "rocket")
 
 
 def _between_clouds(family: str, n: int) -> list[float]:

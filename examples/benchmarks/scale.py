@@ -1,15 +1,16 @@
 """Whole data sets of embeddings, flows, and the largest problems beside an earlier release."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import joblib
 import numpy as np
-from harness import duration, in_new_process, race, speed_up, table
+from harness import duration, in_new_process, race, speed_up, summary, table, times
 from scipy.sparse import csr_array
 from scipy.spatial import Delaunay
-from workloads import embeddings, images
+from workloads import IMAGE_CLASSES, embeddings, images
 
 import otexact
 
@@ -89,33 +90,30 @@ def flows() -> None:
 
 
 def release(package: Path) -> None:
-    """Large problems beside the otexact in the folder `package`. It takes ten minutes or more."""
+    """Images beside the otexact in the folder `package`. It takes twenty minutes or more."""
 
-    def row(name: str, draw: str, solver: str, small: str, repeats: int) -> list[str]:
-        def seconds(threads: int, folder: Path | None = None) -> float:
-            solve = f"otexact.{solver}(x, y, n_threads={threads})"
-            setup, timed = f"x, y = workloads.{draw}", f"for _ in range({repeats}): {solve}"
-            warm_up = f"x, y = workloads.{small}; {solve}"
-            return in_new_process(setup, timed, warm_up, folder)[0] / repeats
+    def row(kinds: Sequence[str], side: int, pairs: int, axes: int = 2) -> list[str]:
+        def measured(kind: str, seed: int, folder: Path | None) -> tuple[float, float]:
+            repeats = max(2**15 // side**axes, 1)
+            seconds, peak, _ = in_new_process(
+                f"A, B = workloads.images('{kind}', {side}, {seed}, {axes})",
+                f"for _ in range({repeats}): otexact.solve_grid(A, B)",
+                "otexact.solve_grid(*workloads.images('noise', 32))",
+                folder,
+            )
+            return seconds, peak
 
-        before = seconds(1, package)
-        on_two = speed_up(seconds(2), before) if repeats == 1 else ""
-        return [name, duration(before), speed_up(seconds(1), before), on_two]
+        runs = itertools.product(kinds, range(pairs))
+        figures = np.array([[measured(*run, None), measured(*run, package)] for run in runs])
+        memory = (figures[:, 0, 1] / figures[:, 1, 1]).max()
+        return [", ".join(kinds), f"{side}^{axes}", summary(figures[:, :, 0]), times(memory)]
 
-    photo, plane = "images('photo', {})", "embeddings('uniform', {}, 2)"
-    eight = "embeddings('gaussian', {}, 8)"
+    sides = 32, 64, 128, 256, 512
     cases = (
-        ("Photographs of side 32", photo.format(32), "solve_grid", photo.format(32), 200),
-        ("Photographs of side 64", photo.format(64), "solve_grid", photo.format(64), 40),
-        ("12000 points, d = 8", eight.format(12_000), "solve_sample", eight.format(12_000), 1),
-        (
-            "A million points in the plane",
-            plane.format(10**6),
-            "solve_sample",
-            plane.format(9000),
-            1,
-        ),
-        ("Photographs of side 1024", photo.format(1024), "solve_grid", photo.format(64), 1),
+        *((IMAGE_CLASSES[:-1], side, 3) for side in sides),
+        *((["shapes"], side, 3) for side in sides),
+        (["photo"], 1024, 1),
+        (["smooth", "rough", "noise"], 64, 1, 3),
     )
-    header = ["Problem", "That release", "One thread", "Two threads"]
+    header = ["Classes", "Grid", "Speed-up", "Peak memory, at most"]
     table("Against an earlier release", header, (row(*case) for case in cases))

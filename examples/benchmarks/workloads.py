@@ -13,6 +13,7 @@ Clouds = tuple[np.ndarray, np.ndarray]
 WEIGHTED = ("uniform", "integer", "plane-weighted", "photo")
 EVERYDAY = (*WEIGHTED, "cube-weighted", "gauss64-weighted", "uneven", "oblong")
 EQUAL_WEIGHTS = ("plane", "cube", "gauss64", "noise-to-digit")
+PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins", "moon", "rocket")
 IMAGE_CLASSES = ("photo", "smooth", "rough", "noise", "shapes")
 
 
@@ -99,7 +100,7 @@ def embeddings(kind: str, n: int, axes: int, seed: int = 0) -> Clouds:
 def images(kind: str, side: int, seed: int = 0, axes: int = 2) -> Clouds:
     """Two histograms on a grid, each of mass 1."""
     if kind == "photo":
-        return photograph("camera", side), photograph("astronaut", side)
+        return photograph(PHOTOGRAPHS[2 * seed], side), photograph(PHOTOGRAPHS[2 * seed + 1], side)
     rng, shape = np.random.default_rng(seed), (side,) * axes
 
     def field(scale: float) -> np.ndarray:
