@@ -4,6 +4,7 @@ The first of a set of identical rows is their *representative*. Hashes propose t
 and a comparison of every entry confirms them.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Integers, signed, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
+from otexact.costs.sampling import irregular_sample
 
 #: For each source, and for each sink, the first one that is identical to it.
 Representatives = tuple[Integers, Integers]
@@ -19,6 +21,9 @@ Representatives = tuple[Integers, Integers]
 _MAX_ENTRIES_LEFT = 0.4  # merge only if at most this share of the matrix remains
 _PROBED_ENTRIES = 16  # hashing this many entries of each row rules most matrices out
 _SAMPLED_ROWS = 32  # some of these repeat if there are at most a few hundred distinct rows
+# From this many rows on, a sample of this many times their root is checked for repeats first.
+_MIN_SAMPLED_LENGTH = 10_000
+_SAMPLED_PER_ROOT = 12
 _ENTRIES_PER_CALL = 2**24
 # Hash multipliers: odd numbers with no pattern in their bits.
 _MIX_MULTIPLIER = signed(0x1E3779B97F4A7C15)
@@ -129,12 +134,29 @@ def _are_confirmed(matrix: ConstRealMatrix, representatives: Representatives) ->
     return not any(_count_differences(matrix, representatives, *strip) for strip in _strips(matrix))
 
 
+def _seem_distinct(rows: np.ndarray) -> bool:
+    """Whether there are many rows, and none repeats in a sample where dozens would if a good share
+    of them were duplicates."""
+    if len(rows) < _MIN_SAMPLED_LENGTH:
+        return False
+    sample = np.unique(irregular_sample(len(rows), _SAMPLED_PER_ROOT * math.isqrt(len(rows))))
+    return count_distinct(_proposed(np.ascontiguousarray(rows[sample]))[0]) == len(sample)
+
+
 def count_distinct(representatives: Integers) -> int:
     """How many distinct rows there are."""
     return int(np.count_nonzero(representatives == np.arange(len(representatives))))
 
 
+def _distinct_rows(rows: np.ndarray) -> int:
+    if _seem_distinct(rows):
+        return len(rows)
+    return count_distinct(_proposed(np.ascontiguousarray(rows))[0])
+
+
 def representatives_of_points(points: ConstRealMatrix) -> Integers:
+    if _seem_distinct(points):
+        return np.arange(len(points))
     representatives = _proposed(points)[0], np.arange(points.shape[1])
     return representatives[0] if _are_confirmed(points, representatives) else np.arange(len(points))
 
@@ -148,8 +170,8 @@ def representatives_of_matrix(matrix: ConstRealMatrix) -> Representatives | None
             <= _MAX_ENTRIES_LEFT * matrix.size
         )
 
-    rows = _proposed(np.ascontiguousarray(matrix[:, :_PROBED_ENTRIES]))[0]
-    if not shrinks_enough((rows, _proposed(matrix[:_PROBED_ENTRIES])[1])):
+    probes = matrix[:, :_PROBED_ENTRIES], matrix[:_PROBED_ENTRIES].T
+    if math.prod(map(_distinct_rows, probes)) > _MAX_ENTRIES_LEFT * matrix.size:
         return None
     representatives = _proposed(matrix)
     return (
