@@ -131,3 +131,7 @@ class Cost(ABC):
     def rows(self, start: int, stop: int) -> Floats:
         """Some whole rows as a C-ordered matrix, which the caller must not change."""
         return self.submatrix(np.arange(start, stop), np.arange(self.shape[1]))
+
+    def columns(self, start: int, stop: int) -> Floats:
+        """Some whole rows of the transposed cost, in any layout."""
+        return self.submatrix(np.arange(self.shape[0]), np.arange(start, stop)).T

@@ -21,6 +21,9 @@ class Plan(NamedTuple):
     def take(self, which: Any) -> "Plan":
         return Plan(self.rows[which], self.columns[which], self.mass[which])
 
+    def transposed(self) -> "Plan":
+        return Plan(self.columns, self.rows, self.mass)
+
     def merged(self, sinks: int) -> "Plan":
         """The same plan with the masses of repeated arcs added up."""
         arcs, which = np.unique(self.rows * sinks + self.columns, return_inverse=True)

@@ -61,8 +61,8 @@ class Access(NamedTuple):
     reads_whole_rows: bool = False
     #: Whether it seeks the most expensive plan, for which cheap arcs may underflow harmlessly.
     maximizes: bool = False
-    #: Whether it sorts points on a line.
-    may_sort: bool = True
+    #: Whether the method is "auto", which sorts points on a line and pools a lopsided problem.
+    is_auto: bool = True
     #: Whether the geometry may solve on approximate costs first.
     may_screen: bool = False
 

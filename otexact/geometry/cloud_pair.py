@@ -16,6 +16,7 @@ from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.screened import ScreenedCost, is_worth_screening
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
+from otexact.engine.lopsided.solve import is_lopsided
 from otexact.engine.reductions.screening import solve_screened
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import (
@@ -107,17 +108,24 @@ class CloudPair:
             return self._lazy
         (m, dims), n = self._x.shape, len(self._y)
         if dims <= MAX_TREE_DIMS:
-            is_sorted = dims == 1 and degree_of(metric) >= 1 and self._access.may_sort
+            is_sorted = dims == 1 and degree_of(metric) >= 1 and self._access.is_auto
             return is_sorted or m * n > thresholds.STORED_MAX_ENTRIES_WITH_TREE
         if metric.is_cityblock or self._access.reads_whole_rows:
             return m * n > thresholds.STORED_MAX_ENTRIES
         return m * n > thresholds.STORED_MAX_ENTRIES_WITH_PRODUCTS
+
+    def _is_lopsided(self) -> bool:
+        """Such a problem reads each cost once, so it needs no index and no screening."""
+        (m, dims), n = self._x.shape, len(self._y)
+        return self._access.is_auto and self._lazy is None and dims > 1 and is_lopsided(m, n)
 
     def _require_matrix_memory(self) -> None:
         require_memory("the dense cost", (len(self._x), len(self._y)), 8, "Pass lazy=True")
 
     def _cost(self, metric: Metric) -> Cost:
         x, y, threads = self._x, self._y, self._access.threads
+        if self._is_lopsided():
+            return CloudCost(x, y, metric, threads)
         if not self._is_lazy(metric):
             self._require_matrix_memory()
             return StoredCloudCost(CloudCost(x, y, metric, threads))
@@ -130,7 +138,7 @@ class CloudPair:
 
     def _solve_screened(self, metric: Metric, solver: Solver) -> ScaledSolution | None:
         (m, dims), n, threads = self._x.shape, len(self._y), self._access.threads
-        if not self._access.may_screen or self._is_lazy(metric):
+        if not self._access.may_screen or self._is_lazy(metric) or self._is_lopsided():
             return None
         if not is_worth_screening(metric, m, n, dims):
             return None

@@ -53,7 +53,7 @@ def access_for(options: Options) -> Access:
         executors=executor_factory,
         reads_whole_rows=options.maximize or METHODS[options.method].reads_whole_rows,
         maximizes=options.maximize,
-        may_sort=options.method == "auto",
+        is_auto=options.method == "auto",
         may_screen=options.are_within(_SCREENING_OPTIONS),
     )
 

@@ -7,13 +7,14 @@ import numpy as np
 from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
 from otexact.costs.dense.cost import DenseCost
 from otexact.engine.budget import Budget
+from otexact.engine.lopsided.solve import try_lopsided
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.duplicates import solve_merged
 from otexact.methods import thresholds
 from otexact.methods.auction.method import by_large_auction
 from otexact.methods.flow.method import solve_by_flow
 from otexact.methods.monge import ordered_start
-from otexact.methods.simplex import by_column_generation
+from otexact.methods.simplex import by_column_generation, simplex
 from otexact.methods.small.method import try_small
 from otexact.methods.sorting import solve_in_order
 
@@ -32,11 +33,14 @@ def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
 
 
 def simplex_or_auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    is_large = sum(problem.cost.shape) > thresholds.SMALL_MAX_NODES
+    if start is None and is_large and (in_order := ordered_start(problem)):
+        return by_column_generation(problem, budget, in_order)
+    if solution := try_lopsided(problem, budget, start, simplex):
+        return solution
     if start is not None:
         method = by_large_auction if _suits_warm_auction(problem, start) else by_column_generation
         return method(problem, budget, start)
-    if sum(problem.cost.shape) > thresholds.SMALL_MAX_NODES and (start := ordered_start(problem)):
-        return by_column_generation(problem, budget, start)
     if not _has_many_scales(problem) and (solution := try_small(problem, budget, "auto")):
         return solution
     if isinstance(problem.cost, DenseCost) and problem.is_assignment:

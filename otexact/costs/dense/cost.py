@@ -158,6 +158,9 @@ class DenseCost(RowCost):
     def rows(self, start: int, stop: int) -> Floats:
         return self.matrix[start:stop]
 
+    def columns(self, start: int, stop: int) -> Floats:
+        return self.matrix[:, start:stop].T
+
     def values(self, rows: Integers, columns: Integers) -> Floats:
         return self.matrix[rows, columns].astype(np.float64, copy=False)
 

@@ -53,6 +53,9 @@ class CloudCost(RowCost):
         fill_costs(self.metric, self.x[start:stop], self.y, DOUBLE, costs)
         return costs
 
+    def columns(self, start: int, stop: int) -> Floats:
+        return CloudCost(self.y, self.x, self.metric).rows(start, stop)
+
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         if (len(rows), len(columns)) == self.shape:
             return Restriction(rows, columns, self)

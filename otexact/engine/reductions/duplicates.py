@@ -50,7 +50,7 @@ def solve_merged(problem: Problem, budget: Budget, start: Start | None, solver: 
         if not solution.finished:
             plan = _with_unplaced(plan, totals)
         plan = _split_sources(plan, group_of, weights, is_whole)
-        plan = _transposed(plan.take(plan.columns != _UNPLACED))
+        plan = plan.take(plan.columns != _UNPLACED).transposed()
     solution.plan = plan._replace(mass=plan.mass * unit)
     if solution.finished:
         solution.value = float(solution.plan.mass @ problem.cost.values(plan.rows, plan.columns))
@@ -65,10 +65,6 @@ def _with_unplaced(plan: Plan, totals: Floats) -> Plan:
     unplaced = totals - np.bincount(plan.rows, plan.mass, len(totals))
     rows = np.flatnonzero(unplaced > 0)
     return joined(plan, Plan(rows, np.full(len(rows), _UNPLACED), unplaced[rows]))
-
-
-def _transposed(plan: Plan) -> Plan:
-    return Plan(plan.columns, plan.rows, plan.mass)
 
 
 def _split_sources(plan: Plan, representatives: Integers, mass: Floats, is_whole: bool) -> Plan:

@@ -1,0 +1,1 @@
+"""Problems with far more nodes on one side than on the other."""

@@ -1,0 +1,151 @@
+"""Reduce a tall problem to its doubtful rows, and one pooled row for each column.
+
+A row's *gap* is how far its second least `cost - v` lies above the least. It is *sure* of its best
+column if the gap is large, and otherwise *doubtful*. A column's sure rows are pooled into one,
+which may go to another column at the least extra cost of any of them. That can only lower the
+optimum. So an optimal plan that moves no pooled mass is optimal for the whole problem, however poor
+`v` was.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.basis.potentials import two_sum
+from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, Integers, Matrix
+from otexact.compiled.lanes import (
+    WIDTH,
+    at_most,
+    count_lanes,
+    load,
+    load_whole,
+    minimum,
+    prefetch,
+    store,
+)
+from otexact.compiled.roles import kernel
+from otexact.compiled.threads import checkpoint, map_on_threads
+from otexact.costs.dense.scan import READ_AHEAD, reduced_lanes
+from otexact.engine.lopsided.tall import Tall, best_in_row, in_whole_vectors
+from otexact.engine.problem import Plan, Solution
+
+# The column of a doubtful row.
+_DOUBTFUL = -1
+# A flow below this share of the weights of both its ends is rounding.
+_MAX_ROUNDED_FLOW = 2.0**-44
+
+# Affects only speed.
+_ENTRIES_PER_BLOCK = 2**20
+
+
+class _Pools(NamedTuple):
+    """For each column, the rows that are sure of it. Both are padded to whole vectors."""
+
+    mass: Floats
+    #: [j, l] is the least extra cost of sending one of the column j's rows to l instead.
+    extra_costs: Matrix
+
+
+class _Choices(NamedTuple):
+    """For each row, its best column and that arc's cost; or _DOUBTFUL and zero."""
+
+    columns: Integers
+    costs: Floats
+
+
+@kernel
+def _pool_block(
+    costs: ConstRealMatrix,
+    a: ConstFloats,
+    v: Floats,
+    max_gap: float,
+    choices: _Choices,
+    pools: _Pools,
+) -> None:
+    losses = np.zeros(len(v))
+    for at in range(len(costs)):
+        row = costs[at]
+        prefetch(row, READ_AHEAD)
+        best, rivals = best_in_row(row, v), -1
+        own, extra = np.float64(row[best]), pools.extra_costs[best]
+        for start in range(0, len(row), WIDTH):
+            rivals += count_lanes(at_most(reduced_lanes(row, v, start), own - v[best] + max_gap))
+        if rivals:
+            choices.columns[at], choices.costs[at] = _DOUBTFUL, 0.0
+            continue
+        for start in range(0, len(row), WIDTH):
+            store(extra, start, minimum(load(row, start, np.inf) - own, load_whole(extra, start)))
+        pools.mass[best], lost = two_sum(pools.mass[best], a[at])
+        losses[best] += lost
+        choices.columns[at], choices.costs[at] = best, own
+    for column in range(len(v)):
+        pools.mass[column] += losses[column]
+
+
+def _pool(tall: Tall, v: Floats, max_gap: float, choices: _Choices, threads: int) -> _Pools:
+    (m, n), v = tall.costs.shape, in_whole_vectors(v)
+    height = _ENTRIES_PER_BLOCK // n
+
+    def pool_from(first: int) -> _Pools:
+        checkpoint()
+        part, pools = (
+            slice(first, min(first + height, m)),
+            _Pools(np.zeros(len(v)), np.full((n, len(v)), np.inf)),
+        )
+        own = _Choices(choices.columns[part], choices.costs[part])
+        _pool_block(tall.costs[part], tall.a[part], v, max_gap, own, pools)
+        return pools
+
+    masses, extra_costs = zip(*map_on_threads(pool_from, range(0, m, height), threads), strict=True)
+    mass = np.array(list(map(math.fsum, np.transpose(masses)[:n].tolist())))
+    return _Pools(mass, functools.reduce(np.minimum, extra_costs)[:, :n])
+
+
+class Pooling:
+    """`small` has the rows whose gap is at most `max_gap`, and then the pooled ones."""
+
+    def __init__(self, tall: Tall, v: Floats, max_gap: float, threads: int) -> None:
+        self._tall, m = tall, len(tall.a)
+        self._choices = _Choices(np.empty(m, np.int64), np.empty(m))
+        mass, extra_costs = _pool(tall, v, max_gap, self._choices, threads)
+        self._doubtful = doubtful = np.flatnonzero(self._choices.columns == _DOUBTFUL)
+        self._pooled = pooled = np.flatnonzero(mass)
+        # A solver distrusts potentials that are far larger than its plan's costs. Adding this
+        # constant to each pooled row avoids that, and changes no plan.
+        extra_costs += np.abs(v)[:, None]
+        costs = np.concatenate((tall.costs[doubtful], extra_costs[pooled]))
+        self.small = Tall(costs, np.append(tall.a[doubtful], mass[pooled]), tall.b)
+
+    def holds(self, plan: Plan) -> bool:
+        """Whether a plan of `small` leaves the pooled mass in its own columns."""
+        rows, columns, mass = plan.take(plan.rows >= len(self._doubtful))
+        has_moved = columns != self._pooled[rows - len(self._doubtful)]
+        lighter = np.minimum(self.small.a[rows], self.small.b[columns])
+        return not (has_moved & (mass > _MAX_ROUNDED_FLOW * lighter)).any()
+
+    def expanded(self, small: Solution) -> Solution:
+        """The solution of the whole problem, from one of `small` that `holds`."""
+        a, u, doubtful = self._tall.a, self._choices.costs, self._doubtful
+        own = small.plan.take(small.plan.rows < len(doubtful))
+        value = float(a @ u + own.mass @ self.small.costs[own.rows, own.columns])
+        size = len(a) - len(doubtful) + len(own.mass)
+        plan = Plan(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
+        _list_sure_rows(self._choices, a, small.v, plan)
+        rest = slice(len(a) - len(doubtful), None)
+        plan.rows[rest], plan.columns[rest], plan.mass[rest] = doubtful[own.rows], *own[1:]
+        u[doubtful] = small.u[: len(doubtful)]
+        return Solution(plan, value, u, small.v)
+
+
+@kernel
+def _list_sure_rows(choices: _Choices, a: ConstFloats, v: ConstFloats, plan: Plan) -> None:
+    """Write their arcs, and turn their costs into their potentials."""
+    count = 0
+    for row in range(len(a)):
+        column = choices.columns[row]
+        if column != _DOUBTFUL:
+            plan.rows[count], plan.columns[count], plan.mass[count] = row, column, a[row]
+            choices.costs[row] -= v[column]
+            count += 1

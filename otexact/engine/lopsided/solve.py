@@ -1,0 +1,141 @@
+"""Solve a lopsided problem in a few passes over its costs.
+
+With few columns, few potentials are unknown, and `guess` finds them all but exactly. Nearly every
+row is then sure of its column. `pooling` leaves the others to the ordinary solver, which decides.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from otexact.basis.masses import balance
+from otexact.basis.potentials import HUGE, MAX_POTENTIAL_RATIO
+from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import checkpoint
+from otexact.costs.base import Cost
+from otexact.costs.dense.cost import DenseCost
+from otexact.costs.sampling import even_sample
+from otexact.engine.budget import Budget
+from otexact.engine.completion import unfinished
+from otexact.engine.generation.loop import Solver
+from otexact.engine.lopsided.guess import guess_potentials
+from otexact.engine.lopsided.pooling import Pooling
+from otexact.engine.lopsided.tall import Tall, slack_at
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.errors import InfeasibleError, InvalidInputError
+
+# The costs are read as one matrix. If they are not stored as one, it may have this many entries.
+_MAX_BUILT_ENTRIES = 2**26
+
+# The rest affect only speed.
+_MIN_ROWS = 2000
+# A path's search takes time for each pair of columns. See the benchmark `lopsided`.
+_MIN_ROWS_PER_CUBE = 1 / 28
+# Rows whose best columns tie are never sure.
+_PROBED_ROWS = 64
+_MAX_TIED_SHARE = 0.3
+_ENTRIES_PER_BLOCK = 2**17
+# This many rows for each column are doubtful at first, and this many times as many in each attempt.
+_DOUBTFUL_PER_COLUMN = 2
+_DOUBTFUL_GROWTH = 4
+_MAX_ATTEMPTS = 5
+_MAX_DOUBTFUL_SHARE = 0.8
+
+
+def is_lopsided(m: int, n: int, *, is_stored: bool = False) -> bool:
+    """Whether a problem of this shape is solved here."""
+    few, many = min(m, n), max(m, n)
+    is_in_reach = is_stored or m * n <= _MAX_BUILT_ENTRIES
+    return is_in_reach and few > 1 and many >= max(_MIN_ROWS, _MIN_ROWS_PER_CUBE * few**3)
+
+
+def _has_many_ties(cost: Cost) -> bool:
+    (m, n), few = cost.shape, np.arange(min(cost.shape))
+    rows = even_sample(max(m, n), _PROBED_ROWS)
+    probe = cost.submatrix(rows, few) if m > n else cost.submatrix(few, rows).T
+    least, second = np.sort(probe)[:, :2].T
+    return bool((least == second).mean() > _MAX_TIED_SHARE)
+
+
+def _tall_matrix(cost: Cost) -> Floats:
+    m, n = cost.shape
+    if m >= n and isinstance(cost, DenseCost):
+        return cost.matrix
+    matrix = np.empty((max(m, n), min(m, n)))
+    for first in range(0, len(matrix), height := _ENTRIES_PER_BLOCK // min(m, n)):
+        checkpoint()
+        stop = min(first + height, len(matrix))
+        matrix[first:stop] = cost.rows(first, stop) if m >= n else cost.columns(first, stop)
+    return matrix
+
+
+def _first_guess(cost: Cost, start: Start | None) -> Floats | None:
+    """The potentials of the shorter side."""
+    if start is None:
+        return None
+    v = start.v if cost.shape[0] >= cost.shape[1] else cost.row_minima(start.v)
+    return v - np.median(v) if np.abs(v).max() < HUGE / 2 else None
+
+
+def _is_precise(tall: Tall, solution: Solution, guess: Floats) -> bool:
+    """Whether the potentials, which are in one float, are small enough to prove the plan."""
+    allowed = tall.b @ (np.abs(solution.v) + np.abs(guess)) / MAX_POTENTIAL_RATIO
+    if abs(solution.value) >= allowed:
+        return abs(solution.value) < np.inf
+    rows, columns, mass = solution.plan
+    return bool(mass @ np.abs(tall.costs[rows, columns]) >= allowed)
+
+
+def _solve_pooled(
+    tall: Tall, v: Floats, tolerance: float, budget: Budget, solver: Solver
+) -> Solution | None:
+    """Returns None if the guess `v` does not lead to a proof."""
+    m, n = tall.costs.shape
+    for attempt in range(_MAX_ATTEMPTS):
+        share = _DOUBTFUL_PER_COLUMN * _DOUBTFUL_GROWTH**attempt * n / m
+        if share > _MAX_DOUBTFUL_SHARE or not np.abs(v).max() < HUGE:
+            break
+        pooling = Pooling(tall, v, slack_at(tall.costs, v, share), budget.threads)
+        costs, a, b = pooling.small
+        if len(a) > _MAX_DOUBTFUL_SHARE * m or not costs.min() > -HUGE:
+            break
+        problem = Problem(a, b, DenseCost(costs), tolerance)
+        small = solver(problem, budget, None)
+        if not small.finished:
+            break
+        if pooling.holds(small.plan):
+            solution = pooling.expanded(small)
+            return solution if _is_precise(tall, solution, v) else None
+        v = small.v
+    return None
+
+
+def _in_own_terms(solution: Solution, unit: float, is_transposed: bool) -> Solution:
+    plan, value, u, v = solution.plan, solution.value * unit, solution.u, solution.v
+    plan.mass[:] *= unit
+    return (
+        Solution(plan.transposed(), value, v, u) if is_transposed else Solution(plan, value, u, v)
+    )
+
+
+def try_lopsided(
+    problem: Problem, budget: Budget, start: Start | None, solver: Solver
+) -> Solution | None:
+    """Returns None if the problem does not suit this way, or it leads to no proof."""
+    cost, (m, n) = problem.cost, problem.cost.shape
+    has_quick_rows = not (cost.is_sparse or cost.needs_path_search or cost.uses_shielding)
+    if not (has_quick_rows and is_lopsided(m, n, is_stored=isinstance(cost, DenseCost))):
+        return None
+    mass = np.concatenate((problem.a, problem.b))
+    unit = balance(mass, m)
+    # Overflow is left to the ordinary solver, and so is the wording of errors.
+    with suppress(InfeasibleError, InvalidInputError), np.errstate(all="ignore"):
+        if _has_many_ties(cost):
+            return None
+        tall = Tall(_tall_matrix(cost), *((mass[:m], mass[m:]) if m > n else (mass[m:], mass[:m])))
+        v = guess_potentials(tall, _first_guess(cost, start), budget)
+        if solution := _solve_pooled(tall, v, problem.tolerance, budget, solver):
+            return _in_own_terms(solution, unit, m < n)
+        if not budget.left():
+            return unfinished(problem, v=v if m > n else cost.column_minima(v))
+    return None

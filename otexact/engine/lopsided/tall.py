@@ -1,0 +1,51 @@
+"""A lopsided problem as a *tall* matrix: its rows are the many, and its columns the few."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.compiled.arrays import Floats
+from otexact.compiled.lanes import WIDTH, at_most, first_lane
+from otexact.compiled.roles import step
+from otexact.costs.dense.scan import least_in_row, reduced_lanes
+from otexact.costs.sampling import even_sample
+
+# A slack is estimated from a sample that has this many arcs under it. For rarer arcs than
+# _MIN_MEASURED_PER_ROW it is extrapolated. Both affect only speed.
+_SAMPLED_ARCS = 30
+_MIN_MEASURED_PER_ROW = 0.1
+
+
+class Tall(NamedTuple):
+    """The totals of the weights are equal."""
+
+    costs: Floats  # C-ordered, and perhaps the user's own
+    a: Floats
+    b: Floats
+
+
+def in_whole_vectors(v: Floats) -> Floats:
+    """A copy that is padded with zeros to a whole number of SIMD vectors."""
+    padded = np.zeros(-(-len(v) // WIDTH) * WIDTH)
+    padded[: len(v)] = v
+    return padded
+
+
+@step
+def best_in_row(row: Floats, v: Floats) -> int:
+    """The first column of least `row - v`, none of which may be NaN."""
+    least = least_in_row(row, v)
+    for start in range(0, len(row), WIDTH):
+        lanes = at_most(reduced_lanes(row, v, start), least)
+        if lanes:
+            return start + first_lane(lanes)
+    return 0
+
+
+def slack_at(costs: Floats, v: Floats, per_row: float) -> float:
+    """Beside its best arc, the average row has about `per_row` arcs with less slack than this."""
+    measured = min(max(per_row, _MIN_MEASURED_PER_ROW), costs.shape[1] - 1.5)
+    offers = costs.take(even_sample(len(costs), int(_SAMPLED_ARCS / measured) + 1), 0) - v
+    slacks = (offers - offers.min(axis=1, keepdims=True)).ravel()
+    slacks.partition(place := int((1 + measured) * len(offers)))
+    return float(slacks[place]) * min(per_row / measured, 1.0)
