@@ -7,7 +7,7 @@ else is private. A name that otexact lacks is looked up in POT.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from otexact.api.assignment import linear_sum_assignment
+from otexact.api.assignment import capacitated_assignment, linear_sum_assignment
 from otexact.api.config import show_config
 from otexact.api.distances import dist, unif
 from otexact.api.emd import emd, emd2, emd2_lazy
@@ -48,6 +48,7 @@ __all__ = [
     "MoreForLess",
     "PotPatch",
     "Result",
+    "capacitated_assignment",
     "dist",
     "emd",
     "emd2",

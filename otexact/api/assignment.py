@@ -1,15 +1,17 @@
-"""SciPy's `linear_sum_assignment`."""
+"""SciPy's `linear_sum_assignment`, and its like for columns that take many rows."""
 
 import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otexact.arrays.kinds import eager, ndim_of
 from otexact.arrays.scalars import at_least
 from otexact.arrays.types import ArrayInput
 from otexact.errors import naming_item
 from otexact.problems.assignment import assign_matrix, linear_assignment
+from otexact.problems.capacitated import capacitated
 
 
 @eager
@@ -58,3 +60,36 @@ def linear_sum_assignment(
         with naming_item(item):
             pairs.append(linear_assignment(matrix, bool(maximize), limit))
     return pairs
+
+
+@eager
+def capacitated_assignment(
+    cost: ArrayInput[Any, Any], size_min: ArrayLike | None = None, size_max: ArrayLike | None = None
+) -> Any:
+    """Give each row one column, at the least total cost, within bounds on each column's rows.
+
+    Parameters
+    ----------
+    cost : (m, k) array or tensor
+        An infinite cost forbids its pair.
+    size_min, size_max : int or (k,) array of int, optional
+        The fewest and the most rows that a column may get: one number for all, or one for each.
+
+    Returns
+    -------
+    (m,) integer array or tensor
+        Each row's column.
+
+    Raises
+    ------
+    InvalidInputError
+        If no assignment meets the bounds. It says which bound is in the way.
+
+    Examples
+    --------
+    >>> capacitated_assignment([[0, 5], [1, 2], [0, 9]], size_max=2)
+    array([0, 1, 0])
+    >>> capacitated_assignment([[0, 5], [1, 2], [0, 9]], size_min=[0, 2])
+    array([1, 1, 0])
+    """
+    return capacitated(cost, size_min, size_max)
