@@ -26,6 +26,7 @@ nav:
       - Large problems: scale.md
       - Shapes and barycenters: gromov.md
       - Matching: matching.md
+      - Balanced assignment and clustering: balanced.md
       - PyTorch: torch.md
       - JAX: jax.md
       - scikit-learn: sklearn.md

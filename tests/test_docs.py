@@ -45,7 +45,10 @@ def test_quickstart(capsys):
 
 
 # All but the one that downloads a model.
-EXAMPLES = "barycenter classify_digits colour_transfer fit_cloud flow_matching match_shapes morph"
+EXAMPLES = """
+    balanced_clusters barycenter classify_digits colour_transfer fit_cloud flow_matching
+    match_shapes morph
+"""
 
 
 @pytest.mark.parametrize("name", EXAMPLES.split())

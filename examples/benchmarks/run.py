@@ -18,6 +18,7 @@ import everyday
 import grids
 import headlines
 import learning
+import lopsided
 import matrices
 import papers
 import repeated
@@ -36,6 +37,8 @@ BENCHMARKS = {
         matrices.assignments,
         matrices.shapes,
         matrices.footprint,
+        lopsided.lopsided,
+        lopsided.kmeans,
         cliffs.cliffs,
         cliffs.large_cliffs,
         cliffs.choices,

@@ -14,6 +14,7 @@ WEIGHTED = ("uniform", "integer", "plane-weighted", "photo")
 EVERYDAY = (*WEIGHTED, "cube-weighted", "gauss64-weighted", "uneven", "oblong")
 EQUAL_WEIGHTS = ("plane", "cube", "gauss64", "noise-to-digit")
 PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins", "moon", "rocket")
+TALL_FAMILIES = ("uniform", "clusters", "gauss50")
 IMAGE_CLASSES = ("photo", "smooth", "rough", "noise", "shapes")
 
 
@@ -122,3 +123,19 @@ def images(kind: str, side: int, seed: int = 0, axes: int = 2) -> Clouds:
     }
     first, second = draw[kind](), draw[kind]()
     return first / first.sum(), second / second.sum()
+
+
+def tall_problem(family: str, m: int, n: int, is_weighted: bool) -> tuple[np.ndarray, ...]:
+    """Weights and costs. Except in "uniform", the columns are the first n of m points."""
+    rng = np.random.default_rng(0)
+    a, b = (rng.random(size) if is_weighted else np.ones(size) for size in (m, n))
+    if family == "uniform":
+        return a / a.sum(), b / b.sum(), rng.random((m, n))
+    x = (
+        rng.random((m, 2))
+        if family == "plane"
+        else rng.normal(size=(m, 50 if family == "gauss50" else 16))
+    )
+    if family == "clusters":
+        x += 2 * rng.normal(size=(n, 16))[rng.integers(n, size=m)]
+    return a / a.sum(), b / b.sum(), cdist(x, x[:n], "sqeuclidean")
