@@ -168,3 +168,15 @@ def test_a_sample_keeps_the_total_and_its_spread(seed, spread):
     so_far = np.bincount(rows, sampled, 1000).cumsum()
     np.testing.assert_allclose(so_far, a.cumsum(), atol=a.sum() / 100)
     assert so_far[-1] == pytest.approx(a.sum())
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e5, 1e7, 1e9])
+def test_mass_that_must_go_far_blurs_no_near_choice(distance, rng):
+    x, y = rng.random((M, 2)), rng.random((6, 2))
+    x[: M // 3, 0] += distance
+    y[:3, 0] += distance
+    costs = cdist(x, y, "sqeuclidean")
+    plan = otexact.emd([], [], costs)
+    # The far points' own part of the plan must be optimal by itself.
+    part, own = plan[: M // 3, :3], costs[: M // 3, :3]
+    assert (part * own).sum() == pytest.approx(pot_value(part.sum(1), part.sum(0), own), rel=1e-12)

@@ -36,12 +36,7 @@ from otexact.compiled.lanes import (
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.scan import READ_AHEAD
-from otexact.costs.picking import (
-    Candidates,
-    empty_candidates,
-    keep_best,
-    worst_of,
-)
+from otexact.costs.picking import Candidates, empty_candidates, keep_best, worst_of
 from otexact.engine.lopsided.tall import best_in_row, in_whole_vectors
 
 # There is room for this many split rows for each column. Affects only speed.
@@ -51,7 +46,7 @@ _ENTRIES_PER_CALL = 2**22
 
 
 class Moves(NamedTuple):
-    """Where the second axis of an array runs over the columns, it is padded to whole vectors."""
+    """The rows of `bounds` and `least` are padded to whole vectors."""
 
     costs: ConstRealMatrix
     a: ConstFloats
@@ -61,8 +56,8 @@ class Moves(NamedTuple):
     split_count: Integers  # (1,)
     heaps: Heap  # one after another
     room: int  # in each heap: at least 2
-    sizes: IntegerMatrix
-    bounds: Matrix
+    sizes: IntegerMatrix  # of the heaps
+    bounds: Matrix  # on the moves that are in no heap
     #: [j, l]: no move from the column j to l costs less.
     least: Matrix
     found: Candidates  # scratch
@@ -136,8 +131,7 @@ def _share_of(moves: Moves, row: int, column: int) -> float:
 
 @step
 def _refill(moves: Moves, origin: int, target: int) -> None:
-    places, costs, count = moves.places, moves.costs, 0
-    found = moves.found
+    places, costs, found, count = moves.places, moves.costs, moves.found, 0
     for row in range(len(places)):
         found.column[unsigned(count)] = row
         count += (places[row] == origin) | (places[row] < 0)
@@ -181,10 +175,8 @@ def move(moves: Moves, origin: int, target: int, most: float) -> float:
         return 0.0
     amount, is_new = min(_share_of(moves, row, origin), most), not _share_of(moves, row, target)
     if moves.places[row] >= 0 and amount < moves.a[row]:
-        moves.places[row], moves.shares[moves.split_count[0], origin] = (
-            ~moves.split_count[0],
-            moves.a[row],
-        )
+        moves.places[row] = ~moves.split_count[0]
+        moves.shares[moves.split_count[0], origin] = moves.a[row]
         moves.split_count[0] += 1
     if moves.places[row] >= 0:
         moves.places[row] = target

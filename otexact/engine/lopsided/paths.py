@@ -13,9 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import (
-    Floats,
-)
+from otexact.compiled.arrays import Floats
 from otexact.compiled.lanes import (
     WIDTH,
     below,

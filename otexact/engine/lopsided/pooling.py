@@ -35,6 +35,8 @@ from otexact.engine.problem import Plan, Solution
 _DOUBTFUL = -1
 # A flow below this share of the weights of both its ends is rounding.
 _MAX_ROUNDED_FLOW = 2.0**-44
+# A pool's moves are made cheaper by this share of its constant, so that rounding hides none.
+_OFFSET_ROUNDING = 2.0**-44
 
 # Affects only speed.
 _ENTRIES_PER_BLOCK = 2**20
@@ -112,9 +114,10 @@ class Pooling:
         mass, extra_costs = _pool(tall, v, max_gap, self._choices, threads)
         self._doubtful = doubtful = np.flatnonzero(self._choices.columns == _DOUBTFUL)
         self._pooled = pooled = np.flatnonzero(mass)
-        # A solver distrusts potentials that are far larger than its plan's costs. Adding this
-        # constant to each pooled row avoids that, and changes no plan.
-        extra_costs += np.abs(v)[:, None]
+        # A solver distrusts potentials that are far larger than its plan's costs. Adding a constant
+        # to each pooled row avoids that, and changes no plan.
+        extra_costs += np.abs(v)[:, None] * (1 - _OFFSET_ROUNDING)
+        np.fill_diagonal(extra_costs, np.abs(v))
         costs = np.concatenate((tall.costs[doubtful], extra_costs[pooled]))
         self.small = Tall(costs, np.append(tall.a[doubtful], mass[pooled]), tall.b)
 

@@ -29,7 +29,8 @@ _MAX_BUILT_ENTRIES = 2**26
 
 # The rest affect only speed.
 _MIN_ROWS = 2000
-# A path's search takes time for each pair of columns. See the benchmark `lopsided`.
+# The paths' searches grow faster with the columns than the simplex does, so k columns need this
+# many times k³ rows.
 _MIN_ROWS_PER_CUBE = 1 / 28
 # Rows whose best columns tie are never sure.
 _PROBED_ROWS = 64
@@ -52,7 +53,7 @@ def is_lopsided(m: int, n: int, *, is_stored: bool = False) -> bool:
 def _has_many_ties(cost: Cost) -> bool:
     (m, n), few = cost.shape, np.arange(min(cost.shape))
     rows = even_sample(max(m, n), _PROBED_ROWS)
-    probe = cost.submatrix(rows, few) if m > n else cost.submatrix(few, rows).T
+    probe = cost.submatrix(rows, few) if m >= n else cost.submatrix(few, rows).T
     least, second = np.sort(probe)[:, :2].T
     return bool((least == second).mean() > _MAX_TIED_SHARE)
 
@@ -99,8 +100,7 @@ def _solve_pooled(
         costs, a, b = pooling.small
         if len(a) > _MAX_DOUBTFUL_SHARE * m or not costs.min() > -HUGE:
             break
-        problem = Problem(a, b, DenseCost(costs), tolerance)
-        small = solver(problem, budget, None)
+        small = solver(Problem(a, b, DenseCost(costs), tolerance), budget, None)
         if not small.finished:
             break
         if pooling.holds(small.plan):
@@ -113,9 +113,9 @@ def _solve_pooled(
 def _in_own_terms(solution: Solution, unit: float, is_transposed: bool) -> Solution:
     plan, value, u, v = solution.plan, solution.value * unit, solution.u, solution.v
     plan.mass[:] *= unit
-    return (
-        Solution(plan.transposed(), value, v, u) if is_transposed else Solution(plan, value, u, v)
-    )
+    if is_transposed:
+        return Solution(plan.transposed(), value, v, u)
+    return Solution(plan, value, u, v)
 
 
 def try_lopsided(
@@ -126,16 +126,16 @@ def try_lopsided(
     has_quick_rows = not (cost.is_sparse or cost.needs_path_search or cost.uses_shielding)
     if not (has_quick_rows and is_lopsided(m, n, is_stored=isinstance(cost, DenseCost))):
         return None
-    mass = np.concatenate((problem.a, problem.b))
-    unit = balance(mass, m)
+    if _has_many_ties(cost):
+        return None
     # Overflow is left to the ordinary solver, and so is the wording of errors.
     with suppress(InfeasibleError, InvalidInputError), np.errstate(all="ignore"):
-        if _has_many_ties(cost):
-            return None
-        tall = Tall(_tall_matrix(cost), *((mass[:m], mass[m:]) if m > n else (mass[m:], mass[:m])))
+        mass = np.concatenate((problem.a, problem.b))
+        unit, a, b = balance(mass, m), mass[:m], mass[m:]
+        tall = Tall(_tall_matrix(cost), *((a, b) if m >= n else (b, a)))
         v = guess_potentials(tall, _first_guess(cost, start), budget)
         if solution := _solve_pooled(tall, v, problem.tolerance, budget, solver):
             return _in_own_terms(solution, unit, m < n)
         if not budget.left():
-            return unfinished(problem, v=v if m > n else cost.column_minima(v))
+            return unfinished(problem, v=v if m >= n else cost.column_minima(v))
     return None
