@@ -39,12 +39,14 @@ _MAX_LAST_ERROR_EPSILONS = 8.0
 _MAX_MISSED_SHARE = 0.3
 
 
+def _spacing(axis: Floats) -> float:
+    return float(axis[1] - axis[0]) if len(axis) > 1 else 0.0
+
+
 def _axis_units(sources: Lattice, sinks: Lattice) -> list[float]:
-    """The unit of each axis, or inf if a grid has no two pixels to swap along it."""
+    """The unit of each axis, or inf if a grid has no two distinct pixels to swap along it."""
     axes = zip(sources.axes, sinks.axes, strict=True)
-    return [
-        float((x[1] - x[0]) * (y[1] - y[0])) if min(len(x), len(y)) > 1 else np.inf for x, y in axes
-    ]
+    return [_spacing(x) * _spacing(y) or np.inf for x, y in axes]
 
 
 def unit_of(sources: Lattice, sinks: Lattice) -> float:
