@@ -1,4 +1,4 @@
-"""Geometry x option x array library, on the batched and on the general route.
+"""Geometry x option x array library, on the routes of small and of large problems.
 
 Each cell agrees with HiGHS, and its gradient with finite differences of HiGHS's values; or it is
 refused by name. The last tests fail if a geometry, an option, a method or a metric has no cell.
@@ -17,6 +17,7 @@ import pytest
 import torch
 from forms import FORMS, SIZE, M, of_clouds
 from reference import highs_tv_value, highs_value, weights
+from stress import as_if_large
 
 import otexact
 from otexact.arrays.metrics import METRICS
@@ -76,6 +77,7 @@ ALL_FORMS = FORMS | METRIC_FORMS
 ROUTES = {
     "batched": nullcontext,
     "general": lambda: mock.patch("otexact.linear.dispatch._batched_route", lambda batch: None),
+    "large": as_if_large,
 }
 
 

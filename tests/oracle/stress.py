@@ -11,7 +11,8 @@ import itertools
 import sys
 import traceback
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from unittest import mock
 
@@ -24,7 +25,7 @@ import otexact
 MOST_FAILURES = 20
 STOPS = ("max_iter", "time_limit")
 PROBLEM_OPTIONS = ("mass", "maximize", "unbalanced", "unbalanced_type")
-# With these, small problems take the paths of large ones: levels, surveys, flows and tiles.
+# With these, small problems take the paths of large ones: levels, smoothing, pools and tiles.
 AS_IF_LARGE = {
     "otexact.linear.dispatch._batched_route": lambda *_: None,
     "otexact.methods.small.method._solve": lambda *_: None,
@@ -41,17 +42,27 @@ AS_IF_LARGE = {
     "otexact.engine.smoothing.grid.start._MIN_LINES": 2,
     "otexact.engine.lopsided.guess._MIN_SAMPLED_ROWS_PER_COLUMN": 5,
     "otexact.engine.lopsided.solve._DOUBTFUL_PER_COLUMN": 0.1,
+    "otexact.engine.lopsided.solve._MAX_DOUBTFUL_SHARE": 2,
     "otexact.engine.lopsided.solve._MIN_ROWS": 2,
+    "otexact.engine.lopsided.solve._MIN_ROWS_PER_CUBE": 0,
     "otexact.methods.flow.levels._MIN_COARSENED_NODES": 4,
     "otexact.engine.simplex.tiles._MIN_TILE_NODES": 4,
     "otexact.engine.simplex.tiles._MIN_TILE_SUBTREES": 1,
 }
 
 
+@contextmanager
+def as_if_large() -> Iterator[None]:
+    with ExitStack() as patches:
+        for name, value in AS_IF_LARGE.items():
+            patches.enter_context(mock.patch(name, value))
+        yield
+
+
 def solve(case: Case) -> otexact.Result:
     with ExitStack() as patches:
-        for name, value in AS_IF_LARGE.items() if "n_threads" in case.options else ():
-            patches.enter_context(mock.patch(name, value))
+        if "n_threads" in case.options:
+            patches.enter_context(as_if_large())
         if "time_limit" in case.options:
             # The clock ticks each time it is read, so a seed always stops in the same phase.
             patches.enter_context(mock.patch("time.monotonic", itertools.count().__next__))
