@@ -21,8 +21,10 @@ _MAX_TIED_GAIN = 1e-13
 _MAX_TIED_SHARE = 0.07
 _CHANCE_TIES = 2
 # The gains' arithmetic mean over their geometric one: about 1.5 for independent costs, 1.9 for
-# points in the plane, and 2.3 or more for clusters and heavy tails.
-_MAX_MEAN_RATIO = 2.15
+# points in the plane, and 2.3 or more for clusters and heavy tails. By chance, a sample's ratio may
+# be higher by the second number over the root of its size.
+_MAX_MEAN_RATIO = 1.9
+_CHANCE_RATIO = 4.0
 
 
 @kernel
@@ -44,4 +46,5 @@ def suits_smoothing(costs: ConstRealMatrix) -> bool:
             count, total, logarithms = count + 1, total + gain, logarithms + np.log(gain)
     if ties > _MAX_TIED_SHARE * (ties + count) + _CHANCE_TIES:
         return False
-    return not count or total / count <= _MAX_MEAN_RATIO * np.exp(logarithms / count)
+    max_ratio = _MAX_MEAN_RATIO + _CHANCE_RATIO / np.sqrt(swaps)
+    return not count or total / count <= max_ratio * np.exp(logarithms / count)
