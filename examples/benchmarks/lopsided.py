@@ -1,8 +1,8 @@
 """Many rows into few columns, and k-means with bounds on the clusters' sizes."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from harness import duration, in_new_process, race, speed_up, table
@@ -34,10 +34,13 @@ def lopsided() -> None:
     table("Lopsided matrices, in passes", header, rows)
 
 
-def _seconds_per_iteration(model: type, X: np.ndarray, **bounds: int) -> tuple[float, float]:
-    start = time.perf_counter()
-    fitted = model(10, init=X[:10], n_init=1, max_iter=10, **bounds).fit(X)
-    return (time.perf_counter() - start) / fitted.n_iter_, fitted.inertia_
+def _per_iteration(X: np.ndarray, *models: Any) -> str:
+    """Whole fits, each divided by its number of iterations."""
+    seconds = race(*(partial(model.fit, X) for model in models), seconds=1, rtol=None)
+    ours, theirs = (time / model.n_iter_ for time, model in zip(seconds, models, strict=True))
+    return (
+        f"{speed_up(ours, theirs)}, at {models[0].inertia_ / models[1].inertia_:.4f} of its inertia"
+    )
 
 
 def kmeans() -> None:
@@ -49,17 +52,10 @@ def kmeans() -> None:
         X = rng.normal(size=(10, 50))[rng.integers(10, size=100_000)] + rng.normal(
             size=(100_000, 50)
         )
-        otexact.sklearn.KMeansConstrained(10, 300, n_init=1).fit(X[:3000])
         for least, most in (10_000, 10_000), (9000, 11_000):
-            (ours, inertia), (theirs, their_inertia) = (
-                _seconds_per_iteration(model, X, size_min=least, size_max=most)
-                for model in (otexact.sklearn.KMeansConstrained, KMeansConstrained)
-            )
-            name = f"An iteration with sizes of {least} to {most}"
-            yield [
-                name,
-                f"{speed_up(ours, theirs)}, at {inertia / their_inertia:.4f} of its inertia",
-            ]
+            kinds = otexact.sklearn.KMeansConstrained, KMeansConstrained
+            models = (kind(10, least, most, X[:10], n_init=1, max_iter=10) for kind in kinds)
+            yield [f"An iteration with sizes of {least} to {most}", _per_iteration(X, *models)]
         for name, given in ("tall", "M"), ("wide", "M.reshape(10, -1)"):
             setup = "M = np.random.default_rng(0).random((10**6, 10))"
             warm_up = "otexact.emd2([], [], np.random.default_rng(0).random((5000, 10)))"

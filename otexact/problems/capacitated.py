@@ -118,10 +118,12 @@ def _cheapest_columns(costs: Floats) -> Integers:
 
 
 def assign_within(costs: Floats, sizes: Sizes, start: Start | None = None) -> Assigned:
-    (m, n), columns = costs.shape, _cheapest_columns(costs)
-    counts = np.bincount(columns, minlength=n)
-    if ((sizes.least <= counts) & (counts <= sizes.most)).all():
-        return Assigned(columns, None)
+    m, n = costs.shape
+    # With a `start`, some bound was in the way last time, and most likely still is.
+    if start is None:
+        counts = np.bincount(columns := _cheapest_columns(costs), minlength=n)
+        if ((sizes.least <= counts) & (counts <= sizes.most)).all():
+            return Assigned(columns, None)
     matrix, a, b = _as_transport(costs, sizes)
     batch = single_problem(Matrix("cost", None, matrix), a, b, DEFAULTS)
     batch.hints = {} if start is None else {0: start}

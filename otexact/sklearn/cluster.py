@@ -156,7 +156,8 @@ class KMeansConstrained(
         if len(X) < clusters:
             raise InvalidInputError(f"n_samples={len(X)} is less than n_clusters={clusters}")
         sizes = read_sizes(self.size_min, self.size_max, (len(X), clusters), _NOUNS)
-        max_shift = at_least("tol", self.tol, 0) * float(X.var(axis=0).mean())
+        variance = float(squared_distances(X, X.mean(axis=0, keepdims=True)).sum()) / X.size
+        max_shift = at_least("tol", self.tol, 0) * variance
         stops = Stops(count("max_iter", self.max_iter), max_shift, bool(self.verbose))
         runs, rng = count("n_init", self.n_init), check_random_state(self.random_state)
         runs = runs if isinstance(self.init, str) or callable(self.init) else 1
