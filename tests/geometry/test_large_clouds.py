@@ -102,9 +102,14 @@ def test_threads_do_not_change_the_result(kind, rng, monkeypatch):
 
 
 def test_progress_shows_levels_rounds_and_the_gap(rng, capsys):
-    solve_grid(*rng.random((2, 64, 64)), normalize=True, progress=True)
+    A, B = rng.random((2, 64, 64))
+    # A partial plan's coarser levels are solved in rounds, and a full one's are only smoothed.
+    solve_grid(A, B, normalize=True, mass=0.999, progress=True)
     shown = capsys.readouterr().err
     assert "level 2/3, round 1, gap" in shown and "unplaced" in shown
+    solve_grid(A, B, normalize=True, progress=True)
+    shown = capsys.readouterr().err
+    assert "level 2/3, starting" in shown
     assert "level 3/3" in shown.splitlines()[-1] and "gap 0.0e+00" in shown.splitlines()[-1]
 
 
