@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.basis.arcs import grouped
 from otexact.basis.masses import balance, group_totals
 from otexact.compiled.arrays import ConstIntegers, Floats, Integers, as_integers
 from otexact.compiled.roles import kernel
@@ -86,16 +87,8 @@ def _split_sources(plan: Plan, representatives: Integers, mass: Floats, is_whole
 
 @kernel
 def _stable_order(keys: ConstIntegers, size: int) -> Integers:
-    """The order of keys that are below `size`, by a counting sort."""
-    first, order = np.zeros(size + 1, np.int64), np.empty(len(keys), np.int64)
-    for key in keys:
-        first[key + 1] += 1
-    for key in range(size):
-        first[key + 1] += first[key]
-    for at in range(len(keys)):
-        order[first[keys[at]]] = at
-        first[keys[at]] += 1
-    return order
+    """The order of keys that are below `size`."""
+    return grouped(keys.astype(np.uint32), size).members.astype(np.int64)
 
 
 @kernel
