@@ -11,16 +11,11 @@ import numpy as np
 from otexact.basis.arcs import Arcs, empty_arcs, join, select
 from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import (
-    ConstIntegers,
-    ConstRealMatrix,
     Floats,
     Integers,
-    RealMatrix,
     as_integers,
     frozen,
-    unsigned,
 )
-from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import POOL_SIZE
@@ -32,6 +27,7 @@ from otexact.costs.dense.probes import (
     is_of_low_rank,
     pool_similar_rows,
 )
+from otexact.costs.dense.selections import gather_submatrix
 from otexact.costs.duplicates import Representatives, first_occurrences, representatives_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
 from otexact.costs.sampling import even_sample, irregular_sample
@@ -172,7 +168,7 @@ class DenseCost(RowCost):
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
         part = np.empty((len(rows), len(columns)), self.matrix.dtype)
-        _gather(self.matrix, as_integers(rows), as_integers(columns), part)
+        gather_submatrix(self.matrix, as_integers(rows), as_integers(columns), part)
         return part
 
     def cost_range(self) -> tuple[float, float]:
@@ -222,13 +218,3 @@ def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
 def stored_if_small(cost: RowCost) -> RowCost:
     m, n = cost.shape
     return DenseCost(cost.rows(0, m), cost.threads) if m * n <= _MAX_STORED_ENTRIES else cost
-
-
-@kernel
-def _gather(
-    matrix: ConstRealMatrix, rows: ConstIntegers, columns: ConstIntegers, part: RealMatrix
-) -> None:
-    for at in range(len(rows)):
-        row = matrix[rows[at]]
-        for place in range(len(columns)):
-            part[at, place] = row[unsigned(columns[place])]

@@ -1,11 +1,18 @@
-"""The bins that sparse histograms use, and their entries in a matrix between all the bins."""
+"""Chosen rows and columns of a matrix, such as the bins that sparse histograms use."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Floats, Integers, unsigned
-from otexact.compiled.roles import kernel
+from otexact.compiled.arrays import (
+    ConstIntegers,
+    ConstRealMatrix,
+    Floats,
+    Integers,
+    RealMatrix,
+    unsigned,
+)
+from otexact.compiled.roles import kernel, step
 
 _UNSEEN = -1
 
@@ -43,6 +50,20 @@ def renumbered(bins: Integers) -> tuple[Integers, Integers]:
     return used[: _renumber(bins, places, used)], places
 
 
+@step
+def _gather_row(row: Floats, columns: ConstIntegers, part: Floats) -> None:
+    for at in range(len(columns)):
+        part[at] = row[unsigned(columns[at])]
+
+
+@kernel
+def gather_submatrix(
+    matrix: ConstRealMatrix, rows: ConstIntegers, columns: ConstIntegers, part: RealMatrix
+) -> None:
+    for at in range(len(rows)):
+        _gather_row(matrix[rows[at]], columns, part[at])
+
+
 @kernel
 def gather_stack(
     matrix: ConstRealMatrix,
@@ -55,7 +76,5 @@ def gather_stack(
     for item in range(*part):
         own = columns.bins[columns.first[item] :][: columns.size[item]]
         for row in rows.bins[rows.first[item] :][: rows.size[item]]:
-            entries = matrix[row]
-            for at in range(len(own)):
-                costs[at] = entries[unsigned(own[at])]
+            _gather_row(matrix[row], own, costs)
             costs = costs[len(own) :]
