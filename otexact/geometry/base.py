@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.arrays.backend import Backend, Term
+from otexact.arrays.precision import flat_float64
 from otexact.arrays.types import Array
 from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.base import Cost
@@ -159,6 +160,7 @@ class SharedCost(Geometry):
     #: What was subtracted from every entry to make `cost`. It is known once that is built.
     offset = 0.0
     _cost: Cost | None = None
+    _entries: Floats | None = None
 
     @abstractmethod
     def _build_cost(self, threads: int) -> Cost: ...
@@ -172,6 +174,14 @@ class SharedCost(Geometry):
     def check(self, threads: int = 1) -> None:
         """Check the values now, rather than once for each of many items."""
         self.cost(threads)
+
+    def _flat_entries(self) -> Floats:
+        return flat_float64(self.cost().rows(0, self.sources))
+
+    def matrices(self, first: int, stop: int) -> Floats:
+        if self._entries is None:
+            self._entries = self._flat_entries()
+        return self._entries
 
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks

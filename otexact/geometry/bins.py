@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.backend import Backend, Term
-from otexact.arrays.precision import flat_float64
 from otexact.arrays.validation import require_size
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost, Restriction
@@ -81,13 +80,6 @@ class PointBins(SharedCost):
 
     def fits_small_kernel(self, count: int) -> bool:
         return self.sources <= _MAX_WRITTEN_BINS
-
-    @cached_property
-    def _entries(self) -> Floats:
-        return flat_float64(self.cost().rows(0, self.sources))
-
-    def matrices(self, first: int, stop: int) -> Floats:
-        return self._entries
 
     def coordinates(self, item: int) -> dict[str, Any]:
         return coordinates_of(self._bins.points, self._bins.points, self._bins.distance)

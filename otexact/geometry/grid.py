@@ -1,13 +1,10 @@
 """Costs that are given as a `GridCost`."""
 
-from functools import cached_property
 from typing import Any
 
 from otexact.arrays.backend import Backend, Term
 from otexact.arrays.metrics import read_distance
-from otexact.arrays.precision import flat_float64
 from otexact.arrays.validation import require_side
-from otexact.compiled.arrays import Floats
 from otexact.costs.base import Cost
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
@@ -48,13 +45,6 @@ class Grid(SharedCost):
         is_sorted = count == 1 and max(self._grid.shape) == self.sources
         max_entries = min(count * _ENTRIES_PER_ITEM, MAX_SMALL_ENTRIES)
         return not is_sorted and self.sources * self.sinks <= max_entries
-
-    @cached_property
-    def _entries(self) -> Floats:
-        return flat_float64(self.cost().rows(0, self.sources))
-
-    def matrices(self, first: int, stop: int) -> Floats:
-        return self._entries
 
     def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self._grid.shape, self._grid.target_shape

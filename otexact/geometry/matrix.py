@@ -1,6 +1,5 @@
 """Costs that are given as one matrix, dense or sparse."""
 
-from abc import abstractmethod
 from typing import Any, cast
 
 import numpy as np
@@ -27,21 +26,11 @@ _MAX_EXPANDED_ENTRIES = 256**2
 
 
 class _StoredMatrix(SharedCost):
-    _entries: Floats | None = None
-
     def __init__(self, name: str, given: Any, matrix: Any) -> None:
         self._name = name
         self._matrix = matrix
         self.given = (given,)
         self.sources, self.sinks = matrix_shape(name, matrix)
-
-    @abstractmethod
-    def _flat_entries(self) -> Floats: ...
-
-    def matrices(self, first: int, stop: int) -> Floats:
-        if self._entries is None:
-            self._entries = self._flat_entries()
-        return self._entries
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
         used = Pick(given[0], arcs.rows * self.sinks + arcs.columns)
