@@ -82,8 +82,7 @@ class RelaxedBounds:
         self._costs: _Costs
         if coordinates is not None and coordinates.is_tight and not coordinates.error:
             points = references.points_at(self._support.used, coordinates.sinks)
-            with np.errstate(all="ignore"):
-                self._costs = _Products(points, coordinates)
+            self._costs = _Products(points, coordinates)
         else:
             assert isinstance(references, Histograms)
             self._costs = _Entries(references.ground, self._support.used)

@@ -80,11 +80,8 @@ def _pixels(grid: GridCost, side: int, used: Integers) -> Floats:
 
 
 def _between_points(bins: Bins, x: Support, y: Support) -> Geometry:
-    sources, sinks, entries = (
-        bins.embedded[x.used],
-        bins.embedded[y.used],
-        len(x.used) * len(y.used),
-    )
+    sources, sinks = bins.embedded[x.used], bins.embedded[y.used]
+    entries = len(sources) * len(sinks)
     limit = min(_MAX_SHARED_SHARE * int(x.places.size @ y.places.size), MAX_SMALL_ENTRIES)
     if entries > limit or entries * sources.shape[1] > _MAX_SHARED_TERMS:
         return Clouds(_clouds(sources, x), _clouds(sinks, y), bins.distance.when_embedded())
