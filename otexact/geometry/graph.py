@@ -1,5 +1,6 @@
 """Costs that are given as the adjacency matrix of a graph."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,21 @@ def _is_masked_array(matrix: Any) -> bool:
     return type(matrix) is not np.ndarray and isinstance(matrix, np.ma.MaskedArray)
 
 
+@functools.cache
+def _drops_zeros_of_blocks() -> bool:
+    """Whether the installed SciPy does. Before 1.18, it takes them for edges of no length."""
+    one_way = scipy.sparse.bsr_array(np.array([[0.0, 1.0], [0.0, 0.0]]), blocksize=(2, 2))
+    return bool(scipy.sparse.csgraph.dijkstra(one_way)[1, 0] == np.inf)
+
+
 def _entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows, columns and values of the entries that `scipy.sparse.csgraph` takes for edges."""
     if not is_sparse(matrix):
         is_edge = ~np.ma.getmaskarray(matrix) if _is_masked_array(matrix) else matrix != 0
         tails, heads = is_edge.nonzero()
         return tails, heads, np.asarray(matrix)[is_edge]
-    if matrix.format == "dia":
-        # This format pads its diagonals with zeros, so SciPy drops them all.
+    if matrix.format == "dia" or (matrix.format == "bsr" and _drops_zeros_of_blocks()):
+        # These formats pad their diagonals or blocks with zeros, so SciPy drops them all.
         tails, heads, entries = stored_entries(matrix)
         return tails[entries != 0], heads[entries != 0], entries[entries != 0]
     if matrix.format == "coo":

@@ -180,6 +180,15 @@ def test_the_padding_of_diagonals_is_no_edge():
     assert solve_graph(lattice, *np.eye(9)[[2, 3]], directed=False).value == 3
 
 
+def test_the_padding_of_blocks_is_read_as_the_installed_scipy_reads_it(monkeypatch):
+    path = scipy.sparse.bsr_array(np.diag([1.0, 2, 4], 1), blocksize=(2, 2))
+    ends = np.eye(4)[[0, 3]]
+    assert solve_graph(path, *ends).value == dijkstra(path.copy())[0, 3]
+    for drops, distance in (True, 7), (False, 0):
+        monkeypatch.setattr("otexact.geometry.graph._drops_zeros_of_blocks", lambda x=drops: x)
+        assert solve_graph(path, *ends).value == distance
+
+
 @pytest.mark.parametrize(
     ("graph", "distance"),
     [
