@@ -112,9 +112,9 @@ class PointPairs(NamedTuple):
         x = self._points(backend, self.x, self.rows)
         y = self._points(backend, self.y, self.columns)
         if self.units is None:
-            costs = paired_costs(backend, distance, x, y)
+            costs = paired_costs(backend, distance, distance.power, x, y)
         else:
-            lengths = paired_costs(backend, distance._replace(power=1.0), x, y)
+            lengths = paired_costs(backend, distance, 1.0, x, y)
             costs = backend.power(lengths / self.units, distance.power)
         return backend.weighted_sums(self.mass, costs, self.items, count)
 
@@ -145,15 +145,18 @@ def no_gradient(distance: Distance) -> str:
     )
 
 
-def paired_costs(backend: AutodiffBackend, distance: Distance, x: Array, y: Array) -> Array:
-    """The cost from each row of `x` to the same row of `y`."""
-    formula = distance.entry.formula
-    if formula is Pairs.squared_distances and distance.exponent == 1 and x.dtype == y.dtype:
+def paired_costs(
+    backend: AutodiffBackend, distance: Distance, power: float, x: Array, y: Array
+) -> Array:
+    """The distance from each row of `x` to the same row of `y`, raised to `power`."""
+    # Up to torch 2.8, `torch.compile` traces neither a named tuple's properties nor its `_replace`.
+    formula, exponent = distance.entry.formula, power / distance.entry.formula_power
+    if formula is Pairs.squared_distances and exponent == 1 and x.dtype == y.dtype:
         # This gradient is linear in the differences, so float32 loses nothing.
         return backend.squared_distances(x, y)
     x, y = backend.widen(x), backend.widen(y)
     if formula is None:
-        return backend.power(backend.map_pairs(distance.name, x, y), distance.exponent)
+        return backend.power(backend.map_pairs(distance.name, x, y), exponent)
     pairs = Pairs(backend, distance.order, is_all=False)
     bases = formula(pairs, distance.embedded(backend, x), distance.embedded(backend, y))
-    return backend.power(bases, distance.exponent)
+    return backend.power(bases, exponent)
