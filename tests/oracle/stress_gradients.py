@@ -70,7 +70,7 @@ def check(seed):
             steps = [s for s in (STEP, -STEP) if k > 1 or (array + s * direction).min() >= 0]
             moved = ([*arrays[:k], array + s * direction, *arrays[k + 1 :]] for s in steps)
             sides = [(value(*x) - value(*arrays)) / s for x, s in zip(moved, steps, strict=True)]
-            found, slack = np.vdot(gradient, direction), 1e-3 * (1 + np.abs(sides).max())
+            found, slack = np.vdot(gradient.detach(), direction), 1e-3 * (1 + np.abs(sides).max())
             assert min(sides) - slack <= found <= max(sides) + slack, (kind, k, found, sides)
 
 

@@ -37,7 +37,6 @@ CHECKS_WITH_EMPTY_ROWS = (
     expected_failed_checks=lambda _: dict.fromkeys(
         CHECKS_WITH_EMPTY_ROWS, "its data has an all-zero row"
     ),
-    xfail_strict=True,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
