@@ -14,7 +14,7 @@ from harness import NO_CAP, duration, geometric_mean, race, table, times
 import otexact
 
 # The small kernel's ranges end at 450, 750, 1050, 1100, 1200 and 1536 a side.
-SIZES = (16, 100, 300, 450, 451, 750, 751, 1050, 1051, 1101, 1201, 1536, 1537)
+SIZES = (16, 100, 300, 450, 451, 750, 751, 1050, 1051, 1101, 1201, 1536, 1537, 4096)
 CHOICE_SIZES = (100, 600, 1600)
 # Clouds in few dimensions are solved without a matrix above 1536 a side.
 LAZY_SIZES = (450, 800, 1536, 1537, 3000)
@@ -35,7 +35,8 @@ def _against_pot(family: str, n: int) -> tuple[float, bool]:
     return theirs / ours, bool(np.isclose(values[0], result.value, rtol=1e-9, atol=1e-14))
 
 
-def _sweep(sizes: Sequence[int]) -> None:
+def cliffs(sizes: Sequence[int] = SIZES) -> None:
+    """Awkward matrices against POT."""
     cells = {family: [_against_pot(family, n) for n in sizes] for family in awkward.MATRICES}
     rows = (
         [family, *(times(ratio) + ("" if is_right else "*") for ratio, is_right in row)]
@@ -51,16 +52,6 @@ def _sweep(sizes: Sequence[int]) -> None:
 
     header = ["n", "Geometric mean", "Worst"]
     table("Against POT, where its value is right", header, map(summary, range(len(sizes))))
-
-
-def cliffs() -> None:
-    """Awkward matrices against POT."""
-    _sweep(SIZES)
-
-
-def large_cliffs() -> None:
-    """The same at n = 4096. POT needs some minutes."""
-    _sweep((4096,))
 
 
 def _worst(lags: dict[str, float]) -> str:
@@ -126,14 +117,10 @@ def _clouds(n: int) -> None:
     table(f"Clouds of {n} points", ["Family", "Time, as a multiple of uniform points'"], rows())
 
 
-def cloud_cliffs() -> None:
-    """Awkward clouds of 10000 points against uniform ones."""
-    _clouds(10_000)
-
-
-def large_cloud_cliffs() -> None:
-    """The same with 100000 points. It takes some minutes."""
-    _clouds(100_000)
+def cloud_cliffs(sizes: Sequence[int] = (10_000, 100_000)) -> None:
+    """Awkward clouds against uniform ones."""
+    for n in sizes:
+        _clouds(n)
 
 
 def chain() -> None:

@@ -1,6 +1,6 @@
-"""Problems of everyday size: weighted ones, small ones with an option, and a tracker's matrices."""
+"""Problems of everyday size: small ones with an option, and a tracker's matrices."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,36 +10,16 @@ import ot
 import scipy.optimize
 import scipy.sparse
 from harness import NO_CAP, geometric_mean, race, speed_up, table, times
-from matrices import against_pot
 from scipy.spatial.distance import cdist
-from workloads import EVERYDAY, make
+from workloads import make
 
 import otexact
 
-WEIGHTED_SIZES = (64, 128, 256, 440)
 OPTION_SIZES = (5, 10, 20, 40, 100)
 GATED_SHAPES = (30, 30), (30, 45), (100, 100), (300, 300), (400, 300), (1500, 1500), (1200, 1500)
 SEEDS = range(3)
 GATE = 1e5
 Calls = tuple[Callable[[], Any], Callable[[], Any]]
-
-
-def weighted() -> None:
-    """Eight weighted families against POT, three draws of each."""
-    ratios: dict[int, list[float]] = {n: [] for n in WEIGHTED_SIZES}
-
-    def cell(family: str, n: int) -> str:
-        timings = [against_pot(*make(family, n, seed), seconds=0.1) for seed in SEEDS]
-        ours, theirs = (geometric_mean(side) for side in zip(*timings, strict=True))
-        ratios[n].append(theirs / ours)
-        return speed_up(ours, theirs)
-
-    def rows() -> Iterator[list[str]]:
-        for family in EVERYDAY:
-            yield [family, *(cell(family, n) for n in WEIGHTED_SIZES)]
-        yield ["geometric mean", *(times(geometric_mean(ratios[n])) for n in WEIGHTED_SIZES)]
-
-    table("Weighted problems against POT", ["Family", *(f"n = {n}" for n in ratios)], rows())
 
 
 def _with_options(family: str, n: int, seed: int) -> dict[str, Calls]:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,14 +13,14 @@ import lap
 import numpy as np
 import ot
 import scipy.sparse
-from harness import NO_CAP, duration, in_new_process, race, speed_up, table, times
+from harness import NO_CAP, duration, geometric_mean, in_new_process, race, speed_up, table, times
 from scipy.optimize import linear_sum_assignment
-from workloads import EQUAL_WEIGHTS, WEIGHTED, make
+from workloads import EQUAL_WEIGHTS, MORE_WEIGHTED, WEIGHTED, make
 
 import otexact
 
 HERE = Path(__file__).parent
-SIZES = (128, 256, 1024, 4096)
+SIZES = (8, 64, 128, 256, 440, 1024, 4096)
 ASSIGNMENT_SIZES = (256, 1024, 2048)  # SciPy and lap each need minutes at 4096
 
 
@@ -34,49 +34,25 @@ def against_pot(
     return race(ours, theirs, seconds=seconds)
 
 
-def families() -> None:
-    """The default method on the eight families."""
-    ratios: dict[int, list[float]] = {n: [] for n in SIZES}
+def families(sizes: Sequence[int] = SIZES) -> None:
+    """Eight weighted families, and four with equal weights."""
+
+    def timings(family: str, n: int, **options: str) -> list[float]:
+        seeds, seconds = (range(3), 0.1) if n < 1000 else (range(1), 1.5)
+        draws = [against_pot(*make(family, n, seed), seconds, **options) for seed in seeds]
+        return [geometric_mean(side) for side in zip(*draws, strict=True)]
 
     def rows() -> Iterator[list[str]]:
-        for family in WEIGHTED + EQUAL_WEIGHTS:
-            timings = [against_pot(*make(family, n)) for n in SIZES]
-            for n, (ours, theirs) in zip(SIZES, timings, strict=True):
-                ratios[n].append(theirs / ours)
-            yield [family, *(speed_up(*pair) for pair in timings)]
-        yield ["geometric mean", *(times(np.exp(np.log(ratios[n]).mean())) for n in SIZES)]
-        yield [
-            'integer, `method="iio"`',
-            *(speed_up(*against_pot(*make("integer", n), method="iio")) for n in SIZES),
-        ]
+        for name, group in ("weighted", WEIGHTED + MORE_WEIGHTED), ("equal", EQUAL_WEIGHTS):
+            cells = {family: [timings(family, n) for n in sizes] for family in group}
+            for family, row in cells.items():
+                yield [family, *(speed_up(*pair) for pair in row)]
+            means = np.exp(np.log(list(cells.values())).mean(axis=0))
+            yield [f"**mean, {name}**", *(speed_up(*pair) for pair in means)]
+        by_iio = (speed_up(*timings("integer", n, method="iio")) for n in sizes)
+        yield ['integer, `method="iio"`', *by_iio]
 
-    table("`emd2` against POT", ["Family", *(f"n = {n}" for n in SIZES)], rows())
-
-
-def extremes() -> None:
-    """The least speed-up over the families, at the sizes that `families` leaves out."""
-
-    def least(n: int) -> list[object]:
-        timings = {
-            family: against_pot(*make(family, n), seconds=0.3)
-            for family in WEIGHTED + EQUAL_WEIGHTS
-        }
-        worst = min(timings, key=lambda family: timings[family][1] / timings[family][0])
-        return [n, worst, speed_up(*timings[worst])]
-
-    table(
-        "The worst family at other sizes",
-        ["n", "Family", "Against POT"],
-        map(least, (2, 8, 32, 64, 384, 512, 2048)),
-    )
-
-
-def largest() -> None:
-    """The families at n = 8192. POT needs a quarter of an hour."""
-    rows = (
-        [family, speed_up(*against_pot(*make(family, 8192)))] for family in EQUAL_WEIGHTS + WEIGHTED
-    )
-    table("n = 8192", ["Family", "`emd2` against POT"], rows)
+    table("`emd2` against POT", ["Family", *(f"n = {n}" for n in sizes)], rows())
 
 
 def assignments() -> None:

@@ -1,4 +1,4 @@
-"""Run benchmarks beside POT, check the values, and print the tables of docs/benchmarks.md."""
+"""Run benchmarks beside POT, check the values, and print the figures of docs/benchmarks.md."""
 
 import argparse
 import os
@@ -34,21 +34,16 @@ BENCHMARKS = {
         headlines.headlines,
         sinkhorn.sinkhorn,
         matrices.families,
-        everyday.weighted,
         everyday.options,
         everyday.gated,
-        matrices.extremes,
-        matrices.largest,
         matrices.assignments,
         matrices.shapes,
         matrices.footprint,
         lopsided.lopsided,
         lopsided.kmeans,
         cliffs.cliffs,
-        cliffs.large_cliffs,
         cliffs.choices,
         cliffs.cloud_cliffs,
-        cliffs.large_cloud_cliffs,
         cliffs.chain,
         cliffs.time_limits,
         repeated.batches,
@@ -79,6 +74,8 @@ BENCHMARKS = {
     )
 }
 
+TAKE_SIZES = ("families", "cliffs", "cloud_cliffs")
+
 if __name__ == "__main__":
     listing = "\n".join(f"  {name:20}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
@@ -90,13 +87,20 @@ if __name__ == "__main__":
     parser.add_argument(
         "--dotmark", type=Path, metavar="FOLDER", help="solve the pairs in a DOTmark folder"
     )
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", metavar="N", help=f"other sizes for {', '.join(TAKE_SIZES)}"
+    )
     arguments = parser.parse_args()
     names = list(BENCHMARKS) if arguments.names == ["all"] else arguments.names
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}")
+    if arguments.sizes and (fixed := set(names) - set(TAKE_SIZES)):
+        parser.error(f"--sizes does not apply to {sorted(fixed)}")
+    if arguments.sizes and min(arguments.sizes) < 2:
+        parser.error("sizes must be at least 2")
     if arguments.dotmark:
         if not any(arguments.dotmark.rglob("data*_*.csv")):
             parser.error(f"{arguments.dotmark} holds no DOTmark images")
         grids.dotmark(arguments.dotmark)
     for name in names or ([] if arguments.dotmark else ["families"]):
-        BENCHMARKS[name]()
+        BENCHMARKS[name](**({"sizes": arguments.sizes} if arguments.sizes else {}))

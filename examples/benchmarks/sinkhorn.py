@@ -73,12 +73,16 @@ def _percent(error: float) -> str:
     return f"{float(f'{100 * error:+.2g}'):+g}%"
 
 
-def _rows(rival: Callable[[Problem, float], Callable[[], float]]) -> Iterator[list[str]]:
+RIVALS = {"POT": _by_pot, "GeomLoss": _by_geomloss}
+
+
+def _rows() -> Iterator[list[str]]:
     ratios, errors = [], []
     for name, make in PROBLEMS.items():
         problem = make()
         optimum, largest = problem.exact().value, ot.dist(problem.x, problem.y).max()
-        calls = [rival(problem, share * largest) for share in REGULARISATIONS]
+        regs = [share * largest for share in REGULARISATIONS]
+        calls = [rival(problem, reg) for rival in RIVALS.values() for reg in regs]
         errors.append([call() / optimum - 1 for call in calls])
         ours, *theirs = race(problem.exact, *calls, seconds=0.3, rtol=None)
         ratios.append([seconds / ours for seconds in theirs])
@@ -91,7 +95,7 @@ def _rows(rival: Callable[[Problem, float], Callable[[], float]]) -> Iterator[li
 
 def sinkhorn() -> None:
     """Sinkhorn's time as a multiple of our exact solve's, and the error of its value."""
-    header = ["Problem", "Exact", *(f"`reg` = {100 * share:g}%" for share in REGULARISATIONS)]
+    settings = (f"{rival}, {100 * share:g}%" for rival in RIVALS for share in REGULARISATIONS)
+    header = ["Problem", "Exact", *settings]
     with warnings.catch_warnings(action="ignore"):  # POT warns where it does not converge.
-        table("Against POT's Sinkhorn", header, _rows(_by_pot))
-        table("Against GeomLoss", header, _rows(_by_geomloss))
+        table("Against Sinkhorn", header, _rows())

@@ -11,7 +11,7 @@ Problem = tuple[np.ndarray, np.ndarray, np.ndarray]
 Clouds = tuple[np.ndarray, np.ndarray]
 
 WEIGHTED = ("uniform", "integer", "plane-weighted", "photo")
-EVERYDAY = (*WEIGHTED, "cube-weighted", "gauss64-weighted", "uneven", "oblong")
+MORE_WEIGHTED = ("cube-weighted", "gauss64-weighted", "uneven", "oblong")
 EQUAL_WEIGHTS = ("plane", "cube", "gauss64", "noise-to-digit")
 PHOTOGRAPHS = ("camera", "astronaut", "coffee", "coins", "moon", "rocket")
 TALL_FAMILIES = ("uniform", "clusters", "gauss50")
@@ -80,7 +80,7 @@ def make(family: str, n: int, seed: int = 0) -> Problem:
         a, b = rng.lognormal(0, 2.5, (2, n))
         return a / a.sum(), b / b.sum(), cdist(*clouds("cube", n, rng), "sqeuclidean")
     a = b = np.full(n, 1 / n)
-    if family in EVERYDAY:
+    if family in WEIGHTED + MORE_WEIGHTED:
         a, b = rng.dirichlet(np.ones(n)), rng.dirichlet(np.ones(n))
     if family == "uniform":
         return a, b, rng.random((n, n))

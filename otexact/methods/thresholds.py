@@ -9,7 +9,7 @@ SMALL_MAX_NODES = 900
 #: Ties, heavy tails and clusters slow column generation down, so for such costs the small kernel
 #: takes up to this many nodes. See `cliffs`.
 SMALL_MAX_IRREGULAR_NODES = 2100
-#: It takes this many if the costs suit smoothing. See `weighted`.
+#: It takes this many if the costs suit smoothing. See `families`.
 SMALL_MAX_SMOOTHED_NODES = 2400
 #: It takes assignments with up to this many nodes, by an auction. See `assignments`.
 SMALL_MAX_AUCTION_NODES = 3072
