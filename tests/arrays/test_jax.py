@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
-from double_jax import enable_x64
 from reference import planar, weights
 
 import otexact
@@ -44,7 +43,7 @@ CALLS = {
 
 @pytest.fixture(autouse=True)
 def x64():
-    with enable_x64():
+    with jax.enable_x64():
         yield
 
 

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 import pytest
 import torch
-from double_jax import enable_x64
 from forms import FORMS, SIZE, M, of_clouds
 from reference import highs_tv_value, highs_value, weights
 from stress import as_if_large, on_general_path
@@ -151,7 +150,7 @@ def in_jax(solve, arrays, is_compiled=True):
     compiled = jax.jit(jax.vmap(differentiated))
 
     def run():
-        with enable_x64():
+        with jax.enable_x64():
             if is_compiled:
                 outputs = compiled(*(np.stack([x, x]) for x in arrays))
                 gradients, answer = jax.tree.map(lambda x: np.asarray(x)[1], outputs)
