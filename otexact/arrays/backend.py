@@ -124,6 +124,14 @@ class Backend:
         """A float, or a vector of values, in this library and with the given gradient."""
         return values if isinstance(values, float) else self.array(values)
 
+    def all_squared_distances(self, x: Array, y: Array) -> Array:
+        """From every row of `x` to every row of `y`."""
+        return scipy.spatial.distance.cdist(x, y, "sqeuclidean")
+
+    def all_norms(self, x: Array, y: Array, order: float) -> Array:
+        """Of the differences from every row of `x` to every row of `y`."""
+        return scipy.spatial.distance.cdist(x, y, "minkowski", p=order)
+
 
 class ArrayApiBackend(Backend):
     """For a library that follows the array API standard, such as JAX outside its transforms."""
@@ -219,11 +227,9 @@ class AutodiffBackend(Backend):
         """Along the last axis, with the zero subgradient at zero."""
 
     def all_squared_distances(self, x: Array, y: Array) -> Array:
-        """From every row of `x` to every row of `y`."""
         return self.squared_distances(x[:, None], y)
 
     def all_norms(self, x: Array, y: Array, order: float) -> Array:
-        """Of the differences from every row of `x` to every row of `y`."""
         return self.norms(x[:, None] - y, order)
 
     @abstractmethod

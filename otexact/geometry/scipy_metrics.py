@@ -39,15 +39,19 @@ class ScipyCost(RowCost):
     def _between(self, x: Floats, y: Floats) -> Floats:
         from scipy.spatial.distance import cdist
 
-        name, entry, power, order = self._distance
+        distance, backend = self._distance, backend_for()
+        name, entry, power, order = distance
         if self._uses_formula and entry.formula is not None:
-            costs = entry.formula(Pairs(backend_for(), order, is_all=True), x, y)
+            x, y = distance.embedded(backend, x), distance.embedded(backend, y)
+            costs = entry.formula(Pairs(backend, order, is_all=True), x, y)
+            exponent = distance.exponent
         else:
             try:
                 costs = cdist(x, y, name, **self._keywords)
             except (TypeError, ValueError) as error:
                 raise InvalidInputError(f"metric {name!r}: {error}") from error
-        return costs if power == entry.default_power else costs ** (power / entry.default_power)
+            exponent = power / entry.default_power
+        return costs if exponent == 1 else costs**exponent
 
     def rows(self, start: int, stop: int) -> Floats:
         x, (sinks, dims) = self._x[start:stop], self._y.shape

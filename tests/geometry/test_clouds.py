@@ -5,6 +5,7 @@ from reference import assert_optimal, highs_value, pot_value, weights
 from scipy.spatial.distance import cdist
 
 import otexact
+from otexact.arrays.metrics import METRICS
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -134,3 +135,12 @@ def test_map_and_interpolation_of_a_translation(rng):
     assert mass.sum() == pytest.approx(1)
     with pytest.raises(otexact.InvalidInputError, match="no coordinates"):
         otexact.solve(np.eye(2)).interpolate(0.5)
+
+
+@pytest.mark.parametrize("like", ["euclidean", "cityblock", "chebyshev", "cosine", "correlation"])
+def test_a_new_metric_needs_only_its_formula(like, rng, monkeypatch):
+    monkeypatch.setitem(METRICS, "new", METRICS[like]._replace(kernel=None, is_in_scipy=False))
+    x, y = rng.normal(size=(2, 12, 3))
+    np.testing.assert_allclose(otexact.dist(x, y, "new"), cdist(x, y, like), rtol=1e-10)
+    value = otexact.solve_sample(x, y, metric="new", p=3).value
+    assert value == pytest.approx(ot.emd2([], [], cdist(x, y, like) ** 3))
