@@ -84,7 +84,8 @@ def _rows() -> Iterator[list[str]]:
         regs = [share * largest for share in REGULARISATIONS]
         calls = [rival(problem, reg) for rival in RIVALS.values() for reg in regs]
         errors.append([call() / optimum - 1 for call in calls])
-        ours, *theirs = race(problem.exact, *calls, seconds=0.3, rtol=None)
+        # Long enough for several turns, since the first one pays for fresh memory.
+        ours, *theirs = race(problem.exact, *calls, seconds=2.5, rtol=None)
         ratios.append([seconds / ours for seconds in theirs])
         cells = (f"{times(x)}, {_percent(y)}" for x, y in zip(ratios[-1], errors[-1], strict=True))
         yield [name, duration(ours), *cells]
