@@ -79,16 +79,19 @@ RIVALS = {"POT": _by_pot, "GeomLoss": _by_geomloss}
 def _rows() -> Iterator[list[str]]:
     ratios, errors = [], []
     for name, make in PROBLEMS.items():
-        problem = make()
+        problem, best = make(), np.inf
         optimum, largest = problem.exact().value, ot.dist(problem.x, problem.y).max()
-        regs = [share * largest for share in REGULARISATIONS]
-        calls = [rival(problem, reg) for rival in RIVALS.values() for reg in regs]
-        errors.append([call() / optimum - 1 for call in calls])
-        # Long enough for several turns, since the first one pays for fresh memory.
-        ours, *theirs = race(problem.exact, *calls, seconds=2.5, rtol=None)
-        ratios.append([seconds / ours for seconds in theirs])
+        ratios.append([])
+        errors.append([])
+        # Each rival has its own race. In a shared one, POT's call after GeomLoss's took far longer.
+        for rival in RIVALS.values():
+            calls = [rival(problem, share * largest) for share in REGULARISATIONS]
+            errors[-1] += [call() / optimum - 1 for call in calls]
+            ours, *theirs = race(problem.exact, *calls, seconds=0.6, rtol=None)
+            ratios[-1] += [seconds / ours for seconds in theirs]
+            best = min(best, ours)
         cells = (f"{times(x)}, {_percent(y)}" for x, y in zip(ratios[-1], errors[-1], strict=True))
-        yield [name, duration(ours), *cells]
+        yield [name, duration(best), *cells]
     means, medians = map(geometric_mean, np.transpose(ratios)), np.median(np.abs(errors), axis=0)
     cells = (f"{times(x)}, {_percent(y)[1:]}" for x, y in zip(means, medians, strict=True))
     yield ["Mean time, median error", "", *cells]
