@@ -10,12 +10,7 @@ import numpy as np
 
 from otexact.basis.arcs import Arcs, empty_arcs, join, select
 from otexact.basis.potentials import Potentials
-from otexact.compiled.arrays import (
-    Floats,
-    Integers,
-    as_integers,
-    frozen,
-)
+from otexact.compiled.arrays import Floats, Integers, as_integers, frozen
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import POOL_SIZE
