@@ -38,6 +38,11 @@ def later(open_release):
     return open_release("3286d67")
 
 
+@pytest.fixture
+def latest(open_release):
+    return open_release("3edc9e2")
+
+
 def test_estimators():
     stored = load("estimators")
     assert (stored["result"].value, stored["result"].permutation.tolist()) == (1.5, [1, 0])
@@ -110,9 +115,36 @@ def test_later_estimators_and_losses(later):
     assert later["cloud features"].transform([[[0, 0], [1, 0]]]).tolist() == [[0, 2]]
 
 
-def test_functions_and_classes_by_reference(stored, later):
-    for name, thing in [*stored["public"].items(), *later["public"].items()]:
-        assert thing is pkgutil.resolve_name(name)
+def test_what_holds_a_point_cost(latest):
+    first, second, third = np.eye(3)
+    assert otexact.emd2(first, third, latest["words"]) == 15
+    assert otexact.verify(latest["word result"], latest["words"], first, second)
+    assert latest["word loss"](torch.tensor(first), torch.tensor(second)) == 5
+    assert latest["word neighbours"].kneighbors([third])[1].tolist() == [[1]]
+    assert latest["word features"].transform([third]).tolist() == [[15, 10, 0]]
+
+
+def test_k_means_and_a_loss_with_options(latest):
+    assert latest["k-means"].predict([[9], [2], [1], [0]]).tolist() == [1, 1, 0, 0]
+    assert latest["partial loss"](torch.zeros(1, 2), torch.tensor([[3.0, 4.0]])) == 3.5
+
+
+def test_batches_with_options(latest):
+    for name in ("packed batch", "traced batch"):
+        np.testing.assert_allclose(latest[name].value, [5 / 3, 2, 4 / 3], rtol=1e-6)
+    assert latest["penalised batch"].value.tolist() == [3, 3, 3]
+    assert all(map(otexact.verify, latest["maximal batch"], M))
+
+
+def test_results_on_the_globe_and_of_wide_costs(latest):
+    np.testing.assert_allclose(latest["globe result"].interpolate(0.5)[0], [[0, 0.5]], atol=1e-15)
+    assert latest["wide result"].permutation.tolist() == [1, 0]
+
+
+def test_functions_and_classes_by_reference(stored, later, latest):
+    for release in (stored, later, latest):
+        for name, thing in release["public"].items():
+            assert thing is pkgutil.resolve_name(name)
 
 
 def test_results_are_still_written_in_format_1():
