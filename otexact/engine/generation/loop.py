@@ -1,7 +1,7 @@
 """Column generation: optimise over a short arc list, price the whole cost, and repeat.
 
-Every exact method ends here. The loop returns only when the cost finds no violated arc and
-all mass is placed, which is the proof of optimality.
+The loop returns only when the cost finds no violated arc and all mass is placed, which is the proof
+of optimality.
 """
 
 import sys

@@ -24,6 +24,8 @@ from otexact.compiled.lanes import (
 )
 from otexact.compiled.roles import builder, step
 
+#: A kernel cannot be interrupted, so it gives up after scanning this many costs: about 0.1 s.
+MAX_SCANNED_ENTRIES = 2**27
 # The row of a column that is not matched.
 _FREE = -1.0
 
@@ -113,15 +115,16 @@ def _nearest(matching: _Matching, reach: float) -> int:
 
 
 @step
-def _augment(matching: _Matching, first: int) -> bool:
-    """Match the row `first` along a shortest path. Returns False if there is none."""
+def _augment(matching: _Matching, first: int) -> int:
+    """Match the row `first` along a shortest path. Returns the number of rows that it scanned, or
+    0 if there is no path."""
     for column in range(len(matching.v)):
         matching.distance[column], matching.open_v[column] = np.inf, matching.v[column]
     row, reach, count, matching.u[first] = first, 0.0, 0, 0.0
     while row >= 0:
         reach = _relax(matching, row, reach)
         if reach == np.inf:
-            return False
+            return 0
         column = _nearest(matching, reach)
         matching.distance[column], matching.open_v[column] = np.inf, -np.inf
         matching.scanned[count], matching.reached[count] = column, reach
@@ -134,14 +137,17 @@ def _augment(matching: _Matching, first: int) -> bool:
         row = int(matching.via[column])
         matching.row_of[column] = row
         matching.column_of[row], column = column, matching.column_of[row]
-    return True
+    return count
 
 
 @step
 def _solve(matching: _Matching) -> bool:
     largest = size = 0.0
+    scans_left = MAX_SCANNED_ENTRIES // matching.costs.shape[1]
     for row in range(len(matching.costs)):
-        if not _augment(matching, row):
+        scans = _augment(matching, row)
+        scans_left -= scans
+        if not scans or scans_left < 0:
             return False
         largest = max(largest, abs(matching.u[row]))
     for row in range(len(matching.costs)):

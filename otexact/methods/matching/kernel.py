@@ -12,15 +12,15 @@ from otexact.methods.thresholds import MATCHING_MIN_AUCTION_SIZE
 DECLINED = -1
 #: The `limit` of a matching that has none.
 NO_LIMIT = np.nan
-#: Dense augmenting paths scan at most m * m * n entries. One call of a kernel may scan this many.
-MAX_SCANNED_ENTRIES = 2**31
+# Dense augmenting paths scan at most m * m * n entries. They are tried if that is at most this.
+_MAX_WORST_CASE_ENTRIES = 2**31
 _MAX_FLOAT = float(np.finfo(np.float64).max)
 
 
 @step
 def _suits_dense_paths(m: int, n: int) -> bool:
     is_for_auction = m == n and n >= MATCHING_MIN_AUCTION_SIZE
-    return not is_for_auction and m * n <= MAX_SCANNED_ENTRIES // min(m, n)
+    return not is_for_auction and m * n <= _MAX_WORST_CASE_ENTRIES // min(m, n)
 
 
 @builder
