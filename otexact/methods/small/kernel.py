@@ -176,7 +176,8 @@ def _task_of(item: Item, start: ConstFloats, rules: Rules) -> Task:
     if not is_sound or (forbids and not _suits_simplex(support, rules)):
         magnitude = np.inf
     by_auction = not forbids and _suits_auction(support, rules) and not _is_repetitive(costs, rules)
-    v = _start_of(support, start)
+    # A warm start goes on by pivots, so it must not replace an auction that was asked for by name.
+    v = _start_of(support, start[:0] if rules.auction_min_size == ALWAYS_AUCTION else start)
     return Task(costs, support.mass, magnitude or 1.0, v, by_auction, rules.max_iter)
 
 
