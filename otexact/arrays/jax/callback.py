@@ -15,6 +15,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from otexact.errors import InvalidInputError
+
 HostFunction = Callable[..., Sequence[Any]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -65,6 +67,19 @@ def _compiled(*arrays: jax.Array, function: HostFunction, shapes: Shapes) -> Any
     )
 
 
+def _sharding_along(x: jax.Array, axis: int) -> Any:
+    """The sharding of a first axis that is split as this axis of `x` is; None if that is whole."""
+    sharding = jax.typeof(x).sharding
+    if sharding.spec[axis] is None:
+        return None
+    if jax.sharding.get_abstract_mesh().empty:
+        raise InvalidInputError(
+            "vmap over a batch that is sharded on explicit mesh axes needs that mesh to be "
+            "current; make the call inside `with jax.set_mesh(mesh):`"
+        )
+    return sharding.update(spec=jax.sharding.PartitionSpec(sharding.spec[axis]))
+
+
 def _vmapped(
     arrays: Sequence[jax.Array],
     axes: Sequence[int | None],
@@ -73,7 +88,8 @@ def _vmapped(
     shapes: Shapes,
 ) -> tuple[list[jax.Array], list[int]]:
     """One call, which loops over the mapped axis on the host."""
-    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    mapped = next((x, axis) for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    size, along_items = mapped[0].shape[mapped[1]], _sharding_along(*mapped)
 
     def each(*stacks: np.ndarray) -> list[np.ndarray]:
         outputs = [np.empty((size, *like.shape), like.dtype) for like in shapes]
@@ -85,7 +101,10 @@ def _vmapped(
         return outputs
 
     stacked = tuple(jax.ShapeDtypeStruct((size, *like.shape), like.dtype) for like in shapes)
-    return _primitive.bind(*arrays, function=each, shapes=stacked), [0] * len(shapes)
+    outputs = _primitive.bind(*map(replicated, arrays), function=each, shapes=stacked)
+    if along_items is not None:
+        outputs = [jax.sharding.reshard(x, along_items) for x in outputs]
+    return outputs, [0] * len(shapes)
 
 
 mlir.register_lowering(_primitive, mlir.lower_fun(_compiled, multiple_results=True))
