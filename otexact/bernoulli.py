@@ -14,6 +14,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linprog
 
+from otexact.arrays.labels import warn_unless_square_alike
+from otexact.arrays.validation import read_numbers
 from otexact.errors import InvalidInputError
 
 __all__ = ["MAX_DIMENSION", "Membership", "membership"]
@@ -157,17 +159,15 @@ def _nearest_mixture(B: Floats, codes: NDArray[np.int64]) -> tuple[Floats, float
 
 
 def _checked(given: ArrayLike) -> Floats:
-    try:
-        B = np.asarray(given)
-    except ValueError as error:
-        raise InvalidInputError(f"B must be a square matrix: {error}") from None
+    B = read_numbers("B", given)
+    warn_unless_square_alike("B", given)
     if B.ndim != 2 or not 0 < len(B) == B.shape[1]:
         raise InvalidInputError(
             f"B must be a square matrix that is not empty, but has shape {B.shape}"
         )
     if len(B) > MAX_DIMENSION:
         raise InvalidInputError(f"B has dimension {len(B)}, beyond the limit of {MAX_DIMENSION}")
-    if B.dtype.kind not in "biuf" or not (np.abs(B.astype(np.float64)) < _MAX_ENTRY).all():
+    if not (np.abs(B.astype(np.float64)) < _MAX_ENTRY).all():
         raise InvalidInputError("B must hold finite real numbers")
     return B.astype(np.float64)
 

@@ -17,6 +17,15 @@ class InvalidInputError(ValueError, AssertionError):
     """An argument is unusable. It is an AssertionError too, since POT's callers catch that."""
 
 
+class NotNumbersError(InvalidInputError, TypeError):
+    """An argument holds something other than real numbers. SciPy's callers catch a TypeError."""
+
+
+class CostOverflowError(InvalidInputError):
+    """Raised by a solver, which does not know what the user calls the cost. Its caller words the
+    error again with that name."""
+
+
 class InfeasibleError(ValueError):
     """The admissible arcs cannot carry the mass.
 
@@ -59,7 +68,8 @@ def in_item(error: ValueError, item: int) -> ValueError:
     """`error`, reworded to name the item of a batch that it came from."""
     if isinstance(error, InfeasibleError):
         return InfeasibleError(error.sources, error.sinks, error.shortfall, item)
-    return InvalidInputError(f"item {item}: {error}")
+    kind = NotNumbersError if isinstance(error, TypeError) else InvalidInputError
+    return kind(f"item {item}: {error}")
 
 
 @contextmanager
@@ -70,9 +80,9 @@ def naming_item(item: int) -> Iterator[None]:
         raise in_item(error, item) from None
 
 
-def warn_at_caller(message: str) -> None:
+def warn_at_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

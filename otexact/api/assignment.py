@@ -6,24 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otexact.arrays.kinds import eager, ndim_of
-from otexact.arrays.scalars import at_least
-from otexact.arrays.types import ArrayInput
+from otexact.arrays.kinds import eager, ndim_of, unnested
+from otexact.arrays.scalars import at_least, exactly
+from otexact.arrays.types import ArrayInput, SparseMatrix
 from otexact.errors import naming_item
-from otexact.problems.assignment import assign_matrix, linear_assignment
-from otexact.problems.capacitated import capacitated
+from otexact.problems.assignment.capacitated import capacitated
+from otexact.problems.assignment.pairs import assign_matrix, linear_assignment
 
 
 @eager
 def linear_sum_assignment(
-    cost_matrix: ArrayInput[Any, Any], maximize: bool = False, *, cost_limit: float | None = None
+    cost_matrix: ArrayInput[Any, Any] | SparseMatrix,
+    maximize: bool = False,
+    *,
+    cost_limit: float | None = None,
 ) -> Any:
     """Pair rows with columns, each at most once and as many as can be, at the least total cost.
 
     Parameters
     ----------
-    cost_matrix : (m, n) array or tensor; a (B, m, n) stack; or a list of matrices of any shapes
-        An infinite cost forbids its pair.
+    cost_matrix : (m, n) array, tensor or sparse matrix; a (B, m, n) stack; or a list of matrices
+        An infinite cost, or an absent entry of a sparse matrix, forbids its pair.
     maximize : bool
         Find the greatest total instead. A pair is then forbidden by `-inf`.
     cost_limit : float, optional
@@ -49,10 +52,14 @@ def linear_sum_assignment(
     >>> linear_sum_assignment([[4, 3], [2, 6], [1, 9]], cost_limit=2.5)
     (array([2]), array([0]))
     """
-    limit = None if cost_limit is None else at_least("cost_limit", cost_limit, -math.inf)
+    limit = None
+    if cost_limit is not None:
+        at_least("cost_limit", cost_limit, -math.inf)
+        limit = exactly(cost_limit)
     if type(cost_matrix) is np.ndarray and cost_matrix.ndim == 2 and cost_matrix.dtype.kind == "f":
         # A tracker's matrix is solved sooner than other kinds of input are told apart.
         return assign_matrix(cost_matrix, bool(maximize), limit)
+    cost_matrix = unnested(cost_matrix)
     if not (isinstance(cost_matrix, (list, tuple)) and ndim_of(cost_matrix) == 3):
         return linear_assignment(cost_matrix, bool(maximize), limit)
     pairs = []
@@ -64,16 +71,19 @@ def linear_sum_assignment(
 
 @eager
 def capacitated_assignment(
-    cost: ArrayInput[Any, Any], size_min: ArrayLike | None = None, size_max: ArrayLike | None = None
+    cost: ArrayInput[Any, Any] | SparseMatrix,
+    size_min: ArrayLike | None = None,
+    size_max: ArrayLike | None = None,
 ) -> Any:
     """Give each row one column, at the least total cost, within bounds on each column's rows.
 
     Parameters
     ----------
-    cost : (m, k) array or tensor
-        An infinite cost forbids its pair.
-    size_min, size_max : int or (k,) array of int, optional
+    cost : (m, k) array, tensor or sparse matrix
+        An infinite cost, or an absent entry of a sparse matrix, forbids its pair.
+    size_min, size_max : number or (k,) array, optional
         The fewest and the most rows that a column may get: one number for all, or one for each.
+        A fraction is rounded down, and an infinite `size_max` is no bound.
 
     Returns
     -------

@@ -7,8 +7,8 @@ import numpy as np
 
 from otexact.arrays import labels
 from otexact.arrays.kinds import eager, is_tensor
-from otexact.arrays.libraries import backend_for
-from otexact.arrays.metrics import MetricInput, read_dist_metric
+from otexact.arrays.libraries import backend_for, metric_for
+from otexact.arrays.metrics import DEFAULT_P, MetricInput, read_dist_metric
 from otexact.arrays.types import ArrayInput, ArrayT
 from otexact.errors import InvalidInputError
 from otexact.geometry.distances import distance_matrix
@@ -19,7 +19,7 @@ def dist(
     x1: ArrayInput[ArrayT, Any],
     x2: ArrayInput[ArrayT, Any] | None = None,
     metric: MetricInput = "sqeuclidean",
-    p: float = 2,
+    p: float = DEFAULT_P,
     w: ArrayInput[Any, Any] | None = None,
     backend: str = "auto",
     nx: Any = None,
@@ -38,7 +38,7 @@ def dist(
         Anything that `scipy.spatial.distance.cdist` takes; "kl"; or "haversine", between points
         that are a latitude and a longitude in radians.
     p : float
-        The order of the "minkowski" metric.
+        The order of the "minkowski" metric. Other metrics ignore it, with a warning.
     w : (d,) array, optional
         Weights of the coordinates.
     backend, nx, use_tensor
@@ -58,7 +58,9 @@ def dist(
     x2 = x1 if x2 is None else x2
     labels.warn_of_any_reordered(("x1", "x2"), x1, x2)
     labels.warn_if_reordered(("w", w, labels.ROWS), ("x1", x1, labels.COLUMNS))
-    return distance_matrix(read_dist_metric(metric, p), x1, x2, w)
+    return distance_matrix(
+        read_dist_metric(metric if w is not None else metric_for(metric, x1, x2), p), x1, x2, w
+    )
 
 
 def unif(n: SupportsIndex, type_as: ArrayInput[ArrayT, Any] | None = None) -> ArrayT:

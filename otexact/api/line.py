@@ -3,6 +3,7 @@
 from typing import Any, Literal, NamedTuple, Unpack
 
 from otexact.arrays.kinds import eager
+from otexact.arrays.metrics import DEFAULT_P_ON_LINE
 from otexact.arrays.types import Array, ArrayInput
 from otexact.linear.inputs import Inputs
 from otexact.linear.lines import one_line, solve_lines_by_column
@@ -26,7 +27,7 @@ def emd_1d(
     a: ArrayInput[Any, Any] | None = None,
     b: ArrayInput[Any, Any] | None = None,
     metric: str = "sqeuclidean",
-    p: float = 1.0,
+    p: float = DEFAULT_P_ON_LINE,
     dense: bool = True,
     log: bool = False,
     check_marginals: bool = True,
@@ -87,7 +88,7 @@ def emd2_1d(
     a: ArrayInput[Any, Any] | None = None,
     b: ArrayInput[Any, Any] | None = None,
     metric: str = "sqeuclidean",
-    p: float = 1.0,
+    p: float = DEFAULT_P_ON_LINE,
     dense: bool = True,
     log: bool = False,
     **options: Unpack[SolveOptions],

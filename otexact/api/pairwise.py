@@ -3,10 +3,12 @@
 from typing import Any, Unpack
 
 from otexact.arrays import labels
+from otexact.arrays.kinds import unnested
+from otexact.arrays.libraries import metric_for
 from otexact.arrays.metrics import MetricInput, read_rooted_distance
 from otexact.compiled.arrays import Floats
 from otexact.errors import InvalidInputError
-from otexact.geometry.reading import CostInput
+from otexact.geometry.reading import CostInput, warn_unless_of_power
 from otexact.linear.batch import is_one_for_each_item
 from otexact.linear.options import ProblemOptions, read_options
 from otexact.methods.registry import MethodName
@@ -43,7 +45,8 @@ def pairwise_wasserstein(
         The cost between bins, which is the ground distance to the power `p`. By default bin k lies
         at k on a line.
     p : float
-        The result is the p-th root of the transport cost.
+        The result is the p-th root of the transport cost. A warning says if `ground` is a
+        GridCost or a PointCost of another power.
     n_jobs : int, optional
         Threads, or the workers of the backend that `joblib.parallel_config` names.
     progress : bool
@@ -69,7 +72,10 @@ def pairwise_wasserstein(
     checked, bins = read_options({**options, "progress": progress}), Ground(ground)
     if is_one_for_each_item(checked.warm_start):
         raise InvalidInputError("a list of warm starts cannot be combined with pairwise distances")
+    X, Y = unnested(X), unnested(Y)
+    metric = metric_for(metric, X, Y)
     distance = read_rooted_distance(metric, p)
+    warn_unless_of_power(ground, distance.power)
     labels.warn_of_any_reordered(("X", "Y"), X, Y)
     name, others = ("X", X) if Y is None else ("Y", Y)
     rows = samples_from("X", X, bins, normalize, metric=metric)

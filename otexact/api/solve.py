@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
-from otexact.arrays.kinds import eager
-from otexact.arrays.metrics import MetricInput, read_dist_metric, read_distance
-from otexact.arrays.scalars import thread_count
+from otexact.arrays.kinds import eager, unnested
+from otexact.arrays.libraries import metric_for
+from otexact.arrays.metrics import DEFAULT_P, MetricInput, read_dist_metric, read_distance
+from otexact.arrays.scalars import DEFAULT_JOBS
 from otexact.arrays.types import ArrayInput, ArrayT, ValueT
 from otexact.geometry.grid_cost import GridCost, GridMetric
 from otexact.geometry.reading import CostInput
@@ -206,7 +207,7 @@ def solve_sample(
     >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
     3.0
     """
-    build = one_cloud_pair(read_distance(metric, p), lazy)
+    build = one_cloud_pair(read_distance(metric_for(metric, X_a, X_b), p), lazy)
     return solve_clouds(build, Inputs(a, b, (X_a, X_b), without_defaults(options))).result()
 
 
@@ -300,7 +301,7 @@ def solve_batch(
     *,
     a: ArrayInput[ArrayT, ValueT] | None = None,
     b: ArrayInput[ArrayT, ValueT] | None = None,
-    n_jobs: int | None = -1,
+    n_jobs: int | None = DEFAULT_JOBS,
     **options: Unpack[_SampleKeywords],
 ) -> BatchResult[ArrayT, ValueT]:
     """`solve` for many problems, on threads. An error names its item.
@@ -312,7 +313,8 @@ def solve_batch(
     a, b : (m,) and (n,) if shared; (B, m) and (B, n), or lists, if not
         The weights; uniform by default.
     n_jobs : int
-        Threads; -1 for one per core.
+        Threads; -1 for one per core. That is the default, but for tensors no more than
+        `torch.get_num_threads()`.
     **options
         As in `solve`. `warm_start` takes a `BatchResult` or a list of results, and the caps
         apply to each item.
@@ -327,8 +329,8 @@ def solve_batch(
     >>> solve_batch([[[0, 1], [1, 0]], [[2, 3], [3, 4]]]).value
     array([0., 3.])
     """
-    inputs, threads = Inputs(a, b, (M,), without_defaults(options)), thread_count("n_jobs", n_jobs)
-    return solve_transport(many_matrices, inputs, threads=threads).batch_result()
+    inputs = Inputs(unnested(a), unnested(b), (unnested(M),), without_defaults(options))
+    return solve_transport(many_matrices, inputs, n_jobs=n_jobs).batch_result()
 
 
 @eager
@@ -339,8 +341,8 @@ def solve_sample_batch(
     a: ArrayInput[ArrayT, ValueT] | None = None,
     b: ArrayInput[ArrayT, ValueT] | None = None,
     metric: MetricInput = "sqeuclidean",
-    p: float = 2,
-    n_jobs: int | None = -1,
+    p: float = DEFAULT_P,
+    n_jobs: int | None = DEFAULT_JOBS,
     **options: Unpack[_SampleKeywords],
 ) -> BatchResult[ArrayT, ValueT]:
     """`solve_sample` for many pairs of clouds, on threads. An error names its item.
@@ -368,6 +370,7 @@ def solve_sample_batch(
     >>> solve_sample_batch([[[0, 0]], [[1, 1]]], [[[3, 4]], [[1, 2]]]).value
     array([25.,  1.])
     """
-    build, threads = many_cloud_pairs(read_dist_metric(metric, p)), thread_count("n_jobs", n_jobs)
-    inputs = Inputs(a, b, (X_a, X_b), without_defaults(options))
-    return solve_clouds(build, inputs, threads=threads).batch_result()
+    clouds = unnested(X_a), unnested(X_b)
+    build = many_cloud_pairs(read_dist_metric(metric_for(metric, *clouds), p))
+    inputs = Inputs(unnested(a), unnested(b), clouds, without_defaults(options))
+    return solve_clouds(build, inputs, n_jobs=n_jobs).batch_result()

@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 from otexact.arrays.kinds import eager
+from otexact.arrays.libraries import metric_for
 from otexact.arrays.metrics import MetricInput, read_distance
 from otexact.arrays.types import ArrayInput
 from otexact.geometry.clouds import two_clouds
 from otexact.geometry.reading import CostInput, read_cost
-from otexact.linear.general import access_for
-from otexact.linear.options import DEFAULTS
 from otexact.problems.certificate.claims import judge
 
 
@@ -125,5 +124,5 @@ def verify_sample(
     >>> verify_sample(otexact.solve_sample(x, y), x, y).ok
     True
     """
-    cost = two_clouds(X_a, X_b, read_distance(metric, p)).first_cost(access_for(DEFAULTS))
-    return Certificate(*judge(result, cost, a, b, rtol, None))
+    clouds = two_clouds(X_a, X_b, read_distance(metric_for(metric, X_a, X_b), p))
+    return Certificate(*judge(result, clouds, a, b, rtol, None))

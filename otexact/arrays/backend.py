@@ -21,7 +21,7 @@ from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.engine.flat_batch import write_dense
 from otexact.engine.problem import Plan
 from otexact.lazy import scipy
-from otexact.limits import require_memory
+from otexact.limits import require_memory, usable_cores
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -99,6 +99,10 @@ class Backend:
         write_dense(as_integers(rows), as_integers(columns), np.ascontiguousarray(mass), dense)
         return self.array(dense)
 
+    def default_threads(self) -> int:
+        """How many threads share a batch, unless the user says."""
+        return usable_cores()
+
     def to_host(self, given: Any) -> Any:
         """An input in the CPU's memory, still differentiable. It spares a later second copy."""
         return given
@@ -154,6 +158,8 @@ class AutodiffBackend(Backend):
 
     #: Whether the solve can call a metric that is a function. A callback must not run JAX code.
     can_solve_callable_metrics = True
+    #: Whether `widen` gives float64.
+    has_float64 = True
 
     def scalar(self, value: Array) -> Array:
         return value

@@ -12,6 +12,7 @@ import numpy as np
 from otexact.arrays.backend import AutodiffBackend
 from otexact.arrays.kinds import arrays_in
 from otexact.arrays.metrics import Distance, Pairs
+from otexact.arrays.split_points import SplitPairs, embedded_in_two_parts
 from otexact.arrays.types import Array
 from otexact.errors import InvalidInputError
 
@@ -157,6 +158,10 @@ def paired_costs(
     x, y = backend.widen(x), backend.widen(y)
     if formula is None:
         return backend.power(backend.map_pairs(distance.name, x, y), exponent)
-    pairs = Pairs(backend, distance.order, is_all=False)
-    bases = formula(pairs, distance.embedded(backend, x), distance.embedded(backend, y))
-    return backend.power(bases, exponent)
+    if distance.entry.embed is not None and not backend.has_float64:
+        pairs: Pairs = SplitPairs(backend, distance.order, is_all=False)
+        x, y = embedded_in_two_parts(backend, distance, x, y)
+    else:
+        pairs = Pairs(backend, distance.order, is_all=False)
+        x, y = distance.embedded(backend, x), distance.embedded(backend, y)
+    return backend.power(formula(pairs, x, y), exponent)

@@ -10,6 +10,9 @@ import numpy as np
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
+# No input has this many axes.
+_MAX_AXES = 16
+
 
 def is_tensor(x: object) -> bool:
     torch = sys.modules.get("torch")
@@ -25,6 +28,26 @@ def is_tracer(x: object) -> bool:
 def is_sparse(x: object) -> bool:
     sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)
+
+
+def unnested(x: Any) -> Any:
+    """A nested tensor as the list of its items, and anything else as it is."""
+    return list(x.unbind()) if is_tensor(x) and x.is_nested else x
+
+
+def is_endless(x: Any) -> bool:
+    """Whether `x` is a sequence of sequences without end, as an AnnData is of its own rows.
+
+    numpy takes minutes or longer to give up on one.
+    """
+    for _ in range(_MAX_AXES):
+        if isinstance(x, (str, float, int)) or hasattr(x, "__array__") or is_sparse(x):
+            return False
+        try:
+            x = x[0] if len(x) else None
+        except (TypeError, LookupError, NotImplementedError):
+            return False
+    return True
 
 
 def is_absent(weights: Any) -> bool:
@@ -47,7 +70,9 @@ def ndim_of(x: Any) -> int:
     """The number of axes of an array or of nested lists, found without converting them."""
     if isinstance(x, (list, tuple)):
         return 1 + (ndim_of(x[0]) if x else 0)
-    return x.ndim if hasattr(x, "ndim") else np.ndim(x)
+    if hasattr(x, "ndim"):
+        return x.ndim
+    return 2 if is_endless(x) else np.ndim(x)  # The reader of an endless one refuses it.
 
 
 def arrays_in(inputs: Sequence[Any]) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from otexact.arrays.backend import ArrayApiBackend, Backend
 from otexact.arrays.kinds import arrays_in, is_absent, is_tensor, is_tracer
+from otexact.arrays.metrics import FunctionOfTensors
 from otexact.arrays.types import Array
 from otexact.errors import InvalidInputError
 
@@ -57,3 +58,15 @@ def _torch_backend() -> Callable[[list[Any]], Backend]:
     from otexact.arrays.torch.backend import TorchBackend
 
     return TorchBackend
+
+
+def metric_for(metric: Any, *clouds: Any) -> Any:
+    """`metric` as it is; but a function that is written in torch, bound to clouds of tensors."""
+    if isinstance(metric, (str, FunctionOfTensors)) or not callable(metric):
+        return metric
+    points = next(filter(is_tensor, arrays_in(clouds)), None)
+    if points is None or points.is_nested or not points.numel():
+        return metric
+    from otexact.arrays.torch.metric import for_tensors
+
+    return for_tensors(metric, points)

@@ -7,13 +7,14 @@ solve and that of `dist`. The values themselves come from the compiled kernels i
 
 import math
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from otexact.arrays import globe
-from otexact.arrays.scalars import constant, positive
+from otexact.arrays.scalars import DefaultFloat, DefaultInt, constant, is_default, positive
 from otexact.arrays.types import Array
 from otexact.costs.points.metric import Metric
 from otexact.errors import InvalidInputError, warn_at_caller
@@ -21,8 +22,22 @@ from otexact.errors import InvalidInputError, warn_at_caller
 #: A name from `METRICS`, any other name that SciPy's `cdist` knows, or a function of two points.
 MetricInput: TypeAlias = str | Callable[[Any, Any], Any]
 
+#: POT's defaults for `p`, between clouds and on a line.
+DEFAULT_P = DefaultInt(2)
+DEFAULT_P_ON_LINE = DefaultFloat(1.0)
 # What POT's "kl" adds to each coordinate before taking its logarithm.
 _KL_SMOOTHING = 1e-10
+
+
+class FunctionOfTensors(ABC):
+    """A metric that the user wrote in torch, as the code that knows no torch sees it."""
+
+    #: Whether a derivative may be asked for by tensors of its own, such as a module's parameters.
+    is_tracked = False
+
+    @abstractmethod
+    def matrix(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """From every row of `x` to every row of `y`."""
 
 
 class Pairs:
@@ -89,6 +104,8 @@ class MetricEntry(NamedTuple):
     is_in_scipy: bool = True
     needs_nonnegative_points: bool = False
     is_shift_invariant: bool = False
+    #: Whether each distance depends on the spread of all the points, even those with no weight.
+    is_scaled_by_all_points: bool = False
     #: Whether it is symmetric, never negative, and zero from a point to itself.
     is_distance: bool = True
 
@@ -124,16 +141,10 @@ METRICS = {
         _kl_divergences, is_in_scipy=False, needs_nonnegative_points=True, is_distance=False
     ),
     **dict.fromkeys(
-        (
-            "braycurtis",
-            "canberra",
-            "hamming",
-            "jaccard",
-            "jensenshannon",
-            "mahalanobis",
-            "seuclidean",
-        ),
-        MetricEntry(formula=None),
+        ("braycurtis", "canberra", "hamming", "jaccard", "jensenshannon"), MetricEntry(formula=None)
+    ),
+    **dict.fromkeys(
+        ("mahalanobis", "seuclidean"), MetricEntry(formula=None, is_scaled_by_all_points=True)
     ),
 }
 #: The metrics that need no matrix.
@@ -161,6 +172,11 @@ class Distance(NamedTuple):
         if base is None or exponent == 1:
             return base
         return base._replace(exponent=base.exponent * exponent)
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether a derivative may be asked for by the metric's own parameters."""
+        return isinstance(self.name, FunctionOfTensors) and self.name.is_tracked
 
     @property
     def is_on_globe(self) -> bool:
@@ -222,10 +238,13 @@ def read_distance(metric: Any, p: Any = None) -> Distance:
     return Distance(metric, entry, 1.0, positive("p", p))
 
 
-def warn_if_ignored(metric: Any, p: Any, harmless: tuple[Any, ...]) -> None:
+def warn_if_ignored(metric: Any, p: Any) -> None:
     """For the functions in which, as in POT, only "minkowski" looks at `p`."""
-    is_harmless = p is None or (isinstance(p, numbers.Real) and p in harmless)
-    if not is_harmless and entry_of(metric).order is not None:
+    if p is None or is_default(p):
+        return
+    entry = entry_of(metric)
+    is_harmless = isinstance(p, numbers.Real) and p == entry.default_power
+    if not is_harmless and entry.order is not None:
         warn_at_caller(
             f"p={p!r} is ignored: as in POT, only metric='minkowski' takes it here. In "
             "solve_sample, p is the power of any metric"
@@ -234,11 +253,8 @@ def warn_if_ignored(metric: Any, p: Any, harmless: tuple[Any, ...]) -> None:
 
 def read_dist_metric(metric: Any, p: Any) -> Distance:
     """As POT's `dist` reads them."""
-    if (entry := entry_of(metric)).order is None:
-        return read_distance(metric, p)
-    if type(p) is not int or p != 2:
-        warn_if_ignored(metric, p, (2, entry.default_power))
-    return read_distance(metric)
+    warn_if_ignored(metric, p)
+    return read_distance(metric, p if entry_of(metric).order is None else None)
 
 
 def read_rooted_distance(metric: Any, p: Any) -> Distance:

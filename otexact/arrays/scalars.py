@@ -2,11 +2,28 @@
 
 import math
 import numbers
+from fractions import Fraction
 from typing import Any
 
 from otexact.arrays.kinds import is_tracer, needs_gradient
 from otexact.errors import InvalidInputError
 from otexact.limits import usable_cores
+
+
+class DefaultInt(int):
+    """The default of an argument, which its type tells from the same number given by the user."""
+
+
+class DefaultFloat(float):
+    """Like `DefaultInt`."""
+
+
+#: The default `n_jobs` of a batch. It is one for each core, unless torch is set to use fewer.
+DEFAULT_JOBS = DefaultInt(-1)
+
+
+def is_default(value: Any) -> bool:
+    return isinstance(value, (DefaultInt, DefaultFloat))
 
 
 def _unwrapped(value: Any) -> Any:
@@ -20,6 +37,17 @@ def at_least(name: str, value: Any, minimum: float) -> float:
     if not isinstance(number, numbers.Real) or not float(number) >= minimum:
         raise InvalidInputError(f"{name} must be a number of at least {minimum:g}, not {value!r}")
     return float(number)
+
+
+def exactly(value: Any) -> float | Fraction:
+    """A number that is not NaN, as a float if that holds it, and otherwise as a fraction."""
+    if type(value) is float:
+        return value
+    number = _unwrapped(value)
+    if abs(number) == math.inf:
+        return float(number)
+    exact = Fraction(*number.as_integer_ratio())
+    return float(exact) if float(exact) == exact else exact
 
 
 def positive(name: str, value: Any) -> float:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from otexact.arrays.kinds import is_sparse
 from otexact.compiled.arrays import Integers
+from otexact.lazy import scipy
 
 
 def stored_entries(matrix: Any) -> tuple[Integers, Integers, np.ndarray]:
@@ -21,3 +23,22 @@ def stored_entries(matrix: Any) -> tuple[Integers, Integers, np.ndarray]:
     rows = np.arange(diagonals.shape[1]) - matrix.offsets.astype(np.int64)[:, None]
     is_inside = (rows >= 0) & (rows < matrix.shape[0])
     return rows[is_inside], is_inside.nonzero()[1].copy(), diagonals[is_inside]
+
+
+def from_entries(shape: tuple[int, int], rows: Integers, columns: Integers, values: Any) -> Any:
+    """A CSR array in which repeated entries are added up, and zeros stay stored."""
+    matrix = scipy.sparse.csr_array((values, (rows, columns)), shape)
+    matrix.sum_duplicates()  # SciPy 1.13.0 leaves that to the caller.
+    return matrix
+
+
+def entries_of(matrix: Any) -> np.ndarray:
+    """A dense matrix itself, or the stored values of a CSR array."""
+    return matrix.data if is_sparse(matrix) else matrix
+
+
+def with_entries(matrix: Any, entries: np.ndarray) -> Any:
+    """`matrix` with its `entries_of` replaced."""
+    if not is_sparse(matrix):
+        return entries
+    return scipy.sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)

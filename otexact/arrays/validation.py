@@ -6,17 +6,17 @@ here only if the kernel declines them. No function changes its input.
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from otexact.arrays.kinds import arrays_in, is_sparse, is_tensor, is_tracer
+from otexact.arrays.kinds import is_endless, is_sparse, is_tensor, is_tracer
 from otexact.arrays.tables import differing_columns
 from otexact.arrays.types import Array
 from otexact.arrays.wide_numbers import MAX_EXACT_INTEGER, is_wide, to_float64, warn_of_lost_digits
 from otexact.compiled.arrays import Floats
-from otexact.errors import InvalidInputError
+from otexact.errors import InvalidInputError, NotNumbersError
 from otexact.limits import MAX_NODES
 
 AVOID_THE_MATRIX = "Use a sparse cost, a GridCost, a PointCost, or solve_sample(..., lazy=True)"
@@ -40,37 +40,51 @@ def read_unless_differentiable(name: str, x: Any) -> Array:
 
 
 def read_numbers(name: str, x: Any) -> np.ndarray:
-    """`x` as a real numpy array of whatever dtype it has."""
+    """`x` as a real numpy array of whatever dtype it has.
+
+    An absent entry of a sparse `x` is zero here. Costs go through `matrices.read_costs` instead.
+    """
     if type(x) is np.ndarray and x.dtype.kind in "fiub":
         return x
     array = _tensor_reader()(x) if is_tensor(x) else x
     if type(array) is not np.ndarray or array.dtype.kind in "OV":
         array = _converted(name, array)
-    if array.dtype.kind not in "fiub":
-        raise InvalidInputError(f"{name} must hold real numbers, not {array.dtype}")
+    require_real(name, array.dtype)
     return array
 
 
-def _holds_masked(x: Any) -> bool:
-    if isinstance(x, (list, tuple)):
-        is_nested = any(issubclass(kind, (list, tuple, np.ndarray)) for kind in set(map(type, x)))
-        return is_nested and any(map(_holds_masked, x))
-    if isinstance(x, np.ndarray) and x.dtype.kind == "O":
-        return bool(np.ma.is_masked(x)) or _holds_masked(x.ravel().tolist())
-    return isinstance(x, np.ndarray) and bool(np.ma.is_masked(x))
+def require_real(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "fiub":
+        raise NotNumbersError(f"{name} must hold real numbers, not {dtype}")
 
 
-def require_unmasked(name: str, x: Any) -> None:
-    """Refuse masked entries, also inside lists, since converting them would expose their values."""
-    # Merely naming `np.ma` imports it, and without it nothing can be masked.
-    if "numpy.ma" in sys.modules and _holds_masked(x):
-        raise InvalidInputError(f"{name} has masked entries; fill them first")
+def _containers_in(x: Any) -> Iterator[Any]:
+    """`x` and what its nested lists hold, other than plain numbers and the lists themselves."""
+    if not isinstance(x, (list, tuple)):
+        yield x
+        if isinstance(x, np.ndarray) and x.dtype.kind == "O":
+            yield from _containers_in(x.ravel().tolist())
+    elif not all(issubclass(kind, (float, int, np.generic)) for kind in set(map(type, x))):
+        for part in x:
+            yield from _containers_in(part)
+
+
+def require_convertible(name: str, x: Any) -> None:
+    """Refuse what numpy would misread or never finish reading, also inside lists."""
+    for part in _containers_in(x):
+        if is_tracer(part):
+            raise InvalidInputError(f"{name} cannot be traced by JAX here; pass it as a constant")
+        # Merely naming `np.ma` imports it, and without it nothing can be masked.
+        if "numpy.ma" in sys.modules and isinstance(part, np.ndarray) and np.ma.is_masked(part):
+            raise InvalidInputError(f"{name} has masked entries; fill them first")
+        if is_endless(part):
+            raise NotNumbersError(
+                f"{name} must be an array, not {type(part).__name__}; pass the array that it holds"
+            )
 
 
 def _converted(name: str, x: Any) -> np.ndarray:
-    require_unmasked(name, x)
-    if any(map(is_tracer, arrays_in([x]))):
-        raise InvalidInputError(f"{name} cannot be traced by JAX here; pass it as a constant")
+    require_convertible(name, x)
     if columns := differing_columns(x):
         return _joined(name, [read_numbers(name, column) for column in columns])
     try:
@@ -80,7 +94,9 @@ def _converted(name: str, x: Any) -> np.ndarray:
         if _may_hide_integers(x, array):
             return _from_objects(name, np.array(x, object))
     except (TypeError, ValueError, OverflowError) as error:
-        raise InvalidInputError(f"{name} must be an array of real numbers: {error}") from None
+        raise NotNumbersError(
+            f"{name} must be an array of real numbers, not this {type(x).__name__}: {error}"
+        ) from None
     return array
 
 

@@ -14,7 +14,9 @@ from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.base import Cost
 from otexact.costs.points.candidate_search import ExecutorFactory, on_threads
 from otexact.costs.points.metric import Metric
+from otexact.engine.flat_batch import FlatBatch
 from otexact.engine.problem import Solution
+from otexact.geometry.padding import Padding
 from otexact.methods import thresholds
 from otexact.methods.sorting import Line
 
@@ -90,6 +92,8 @@ class Geometry(ABC):
     #: The size of every item, or of each.
     sources: int | Integers
     sinks: int | Integers
+    #: What errors call the costs.
+    name = "M"
     #: The user's own objects, for their labels.
     given: tuple[Any, ...]
     #: Whether `matrices` gives one matrix for all items.
@@ -102,6 +106,8 @@ class Geometry(ABC):
     has_same_bins = False
     #: Whether `emd` returns a sparse plan.
     is_sparse = False
+    #: Whether a derivative may be asked for by something other than `given`: a metric's parameters.
+    has_tracked_metric = False
     #: The time to write out and solve an arc, relative to that of a ready matrix.
     work_per_arc = 1.0
 
@@ -115,6 +121,13 @@ class Geometry(ABC):
     @abstractmethod
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
         """The plans' costs as a function of `given`, of which `backend` tracks at least one."""
+
+    def fill_padding(self, weights: FlatBatch) -> Padding | None:
+        """Give stand-ins to the points that only pad the clouds, and say which those are.
+
+        A geometry whose undefined points have stand-ins already raises here if one has mass.
+        """
+        return None
 
     def fits_small_kernel(self, count: int) -> bool | Flags:
         """Whether `matrices` can write out all of `count` items; or one flag for each."""
@@ -135,7 +148,7 @@ class Geometry(ABC):
 
     def labelled(self, item: int, side: int) -> tuple[str, Any, int]:
         """The name, the user's object and the axis that one side's weights are matched to."""
-        return "M", self.given[item if len(self.given) > 1 else 0], side - 2
+        return self.name, self.given[item if len(self.given) > 1 else 0], side - 2
 
     def image_shapes(self, item: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The shapes that the two weights may have, besides flat."""

@@ -11,6 +11,7 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
+from otexact.engine.flat_batch import FlatBatch
 from otexact.geometry.base import Access, CostScale, PlanArcs, ScaledSolution, SharedCost, Solver
 from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.clouds import coordinates_of
@@ -59,6 +60,7 @@ class _BinCost(CloudCost):
 
 
 class PointBins(SharedCost):
+    name = "the PointCost"
     is_checked = True
     has_same_bins = True
 
@@ -66,7 +68,17 @@ class PointBins(SharedCost):
         self._bins = bins
         self.given = (None,)
         self.sources = self.sinks = len(bins.points)
-        require_size("the PointCost", self.sources, self.sinks)
+        require_size(self.name, self.sources, self.sinks)
+
+    def fill_padding(self, weights: FlatBatch) -> None:
+        undefined = self._bins.undefined
+        if not len(undefined):
+            return
+        for side, first in ((weights.a, "first_a"), (weights.b, "first_b")):
+            on_undefined = side[weights.items[first][:, None] + undefined]
+            item = int(on_undefined.any(axis=1).argmax())
+            owner = f"item {item}" if len(weights.items) > 1 else "a histogram"
+            self._bins.require_defined(owner, on_undefined[item])
 
     def _build_cost(self, threads: int) -> Cost:
         return _BinCost(self._bins, Access(threads))

@@ -11,10 +11,11 @@ from otexact.arrays.gradients import PointPairs
 from otexact.arrays.metrics import COMPILED_METRICS, Distance
 from otexact.arrays.precision import flat_float64, in_one_type
 from otexact.arrays.validation import require_same_dims, require_size
-from otexact.compiled.arrays import Flags, Floats
+from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import MAX_SAFE_DEGREE, Metric, degree_of
 from otexact.costs.points.products import MIN_PRODUCT_DIMS
+from otexact.engine.flat_batch import FlatBatch, ranges
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
@@ -26,6 +27,7 @@ from otexact.geometry.base import (
     Solver,
 )
 from otexact.geometry.cloud_pair import CloudPair
+from otexact.geometry.padding import Padding, stand_ins
 from otexact.geometry.points import Points, near_origin, shared_points
 from otexact.limits import MAX_NODES
 from otexact.methods import thresholds
@@ -61,18 +63,49 @@ class Clouds(Geometry):
         self.dims = x.values.shape[1]
         self.work_per_arc = 1 + self.dims / _DIMS_PER_ARC_WORK
         self._distance, self._lazy, self._names = distance, lazy, names
+        self.name = " and ".join(names)
         self._metric = distance.kernel
         require_same_dims(names, self.dims, y.values.shape[1])
         if len(x.values) + len(y.values) > MAX_NODES:
             largest = (x.size + y.size).argmax()
-            require_size(" and ".join(names), x.size.item(largest), y.size.item(largest))
+            require_size(self.name, x.size.item(largest), y.size.item(largest))
         labels.warn_of_any_reordered(names, x.given, y.given)
         #: The points as they are solved.
-        self._x, self._y = near_origin(names, x, y) if distance.entry.is_shift_invariant else (x, y)
+        self._x, self._y = self._near_origin(x, y)
+        self.has_tracked_metric = distance.is_tracked
         if lazy and self._metric is None:
             raise InvalidInputError(
                 f"lazy=True needs a metric among {COMPILED_METRICS}, not {distance.name!r}"
             )
+
+    def _near_origin(self, x: Points, y: Points) -> tuple[Points, Points]:
+        return near_origin(self._names, x, y) if self._distance.entry.is_shift_invariant else (x, y)
+
+    def fill_padding(self, weights: FlatBatch) -> Padding | None:
+        if self._distance.entry.is_scaled_by_all_points or (weights.a.all() and weights.b.all()):
+            return None
+        sides = self.x, self.y
+        by_node = (
+            weights.a[ranges(weights.items["first_a"], self.x.size)],
+            weights.b[ranges(weights.items["first_b"], self.y.size)],
+        )
+        found = [self._stand_ins(*side) for side in zip(sides, by_node, strict=True)]
+        if found[0] is None and found[1] is None:
+            return None
+        points, nodes = [], []
+        for side, rows in zip(sides, found, strict=True):
+            rows = np.arange(len(side.values)) if rows is None else rows
+            points.append(side._replace(values=side.values[rows]))
+            nodes.append(rows[ranges(side.first, side.size)] - side.first.repeat(side.size))
+        self._x, self._y = self._near_origin(*points)
+        return Padding(*nodes)
+
+    def _stand_ins(self, side: Points, weights: Floats) -> Integers | None:
+        """Items may share points. A point that none of them uses counts as having mass."""
+        rows, has_mass = ranges(side.first, side.size), np.ones(len(side.values), np.bool_)
+        has_mass[rows] = False
+        has_mass[rows[weights != 0]] = True
+        return stand_ins(side, has_mass, self._distance)
 
     def shape(self, item: int) -> tuple[int, int]:
         return self.x.size.item(item), self.y.size.item(item)

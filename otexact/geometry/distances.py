@@ -11,6 +11,7 @@ from otexact.arrays.kinds import needs_gradient
 from otexact.arrays.libraries import backend_for
 from otexact.arrays.metrics import Distance, Pairs
 from otexact.arrays.precision import in_one_type
+from otexact.arrays.split_points import SplitPairs, embedded_in_two_parts
 from otexact.arrays.types import Array
 from otexact.arrays.validation import AVOID_THE_MATRIX, read_cloud, read_finite, require_same_dims
 from otexact.arrays.wide_numbers import is_wide, subtract_exactly
@@ -33,12 +34,12 @@ def distance_matrix(distance: Distance, x1: Any, x2: Any, w: Any) -> Array:
     in_numpy = partial(_in_numpy, distance, backend.like.dtype.itemsize < 8)
     if not isinstance(backend, AutodiffBackend):
         return backend.array(in_numpy(x1, x2, w))
-    has_formula = distance.entry.formula is not None or callable(distance.name)
+    has_formula = distance.entry.formula is not None or (callable(distance.name) and w is None)
     # Only the host can report degrees that were given for radians.
     if backend.is_traced and has_formula and not distance.is_on_globe:
         return backend.array(_by_formula(backend, distance, (x1, x2, w), exact=None))
     exact = backend.constant_of(in_numpy, (x1, x2, w), _shape)
-    if not backend.is_tracked([x1, x2, w]):
+    if not (backend.is_tracked([x1, x2, w]) or distance.is_tracked):
         return backend.array(exact)
     if not has_formula:
         refusal = NoDerivative((x1, x2, w), no_gradient(distance))
@@ -63,10 +64,15 @@ def _by_formula(
         return x @ y.T
     if distance.entry.formula is None:
         rows, columns = np.divmod(np.arange(len(x) * len(y)), len(y))
-        pairs = backend.take_rows(x, rows), backend.take_rows(y, columns)
-        return backend.map_pairs(distance.name, *pairs).reshape(len(x), len(y))
-    x, y = distance.embedded(backend, x, w), distance.embedded(backend, y, w)
-    bases = distance.entry.formula(Pairs(backend, distance.order, is_all=True), x, y)
+        ends = backend.take_rows(x, rows), backend.take_rows(y, columns)
+        return backend.map_pairs(distance.name, *ends).reshape(len(x), len(y))
+    if exact is not None and not backend.has_float64:
+        pairs: Pairs = SplitPairs(backend, distance.order, is_all=True)
+        x, y = embedded_in_two_parts(backend, distance, x, y)
+    else:
+        pairs = Pairs(backend, distance.order, is_all=True)
+        x, y = distance.embedded(backend, x, w), distance.embedded(backend, y, w)
+    bases = distance.entry.formula(pairs, x, y)
     if exact is not None and distance.exponent != 1:
         # The derivative of a power depends on its base, which the formula may have cancelled.
         bases = backend.replace_value(bases, backend.widen(exact) ** (1 / distance.exponent))

@@ -9,8 +9,15 @@ from otexact.arrays.backend import Backend, Term
 from otexact.arrays.gradients import NoDerivative
 from otexact.arrays.kinds import is_sparse
 from otexact.arrays.labels import warn_unless_square_alike
-from otexact.arrays.sparse import stored_entries
-from otexact.arrays.validation import first_of, from_tensor, read_numbers, require_size
+from otexact.arrays.sparse import from_entries, stored_entries
+from otexact.arrays.validation import (
+    first_of,
+    from_tensor,
+    read_numbers,
+    require_real,
+    require_size,
+)
+from otexact.arrays.wide_numbers import to_float64
 from otexact.basis.arcs import Arcs, select
 from otexact.basis.potentials import HUGE
 from otexact.costs.base import Cost
@@ -23,13 +30,14 @@ from otexact.lazy import scipy
 class Graph(SharedCost):
     """The cost between two nodes is the length of the shortest path between them."""
 
+    name = "adjacency"
     has_same_bins = True
 
     def __init__(self, adjacency: Any, is_directed: bool) -> None:
         matrix = from_tensor(adjacency)
         if not (is_sparse(matrix) or _is_masked_array(matrix)):
             matrix = read_numbers("adjacency", matrix)
-        read_numbers("adjacency", np.empty(0, matrix.dtype))
+        require_real("adjacency", matrix.dtype)
         if len(shape := matrix.shape) != 2 or not shape[0] == shape[1] > 0:
             raise InvalidInputError(
                 f"adjacency must be square and not empty, but has shape {shape}"
@@ -71,15 +79,16 @@ def _entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return tails[entries != 0], heads[entries != 0], entries[entries != 0]
     if matrix.format == "coo":
         # Repeated entries add up in this format only. In the others they are parallel edges.
-        entries = matrix.data if matrix.dtype == np.bool_ else matrix.data.astype(np.float64)
-        matrix = scipy.sparse.csr_array((entries, (matrix.row, matrix.col)), matrix.shape)
-        matrix.sum_duplicates()  # SciPy 1.13.0 leaves that to the caller.
+        entries = matrix.data if matrix.dtype == np.bool_ else to_float64("adjacency", matrix.data)
+        matrix = from_entries(matrix.shape, matrix.row, matrix.col, entries)
     return stored_entries(matrix)
 
 
 def _arcs_of(matrix: Any) -> Arcs:
     tails, heads, entries = _entries_of(matrix)
-    arcs = Arcs(tails.astype(np.uint32), heads.astype(np.uint32), entries.astype(np.float64))
+    arcs = Arcs(
+        tails.astype(np.uint32), heads.astype(np.uint32), to_float64("adjacency", entries).copy()
+    )
     if (arcs.cost < 0).any():
         (at,) = first_of(arcs.cost < 0)
         raise InvalidInputError(

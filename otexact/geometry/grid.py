@@ -20,6 +20,7 @@ _ENTRIES_PER_ITEM = 2**17
 
 
 class Grid(SharedCost):
+    name = "the grid"
     is_checked = True
     has_same_bins = True
 
@@ -27,7 +28,7 @@ class Grid(SharedCost):
         self._grid = grid
         self.given = (grid,)
         self.sources, self.sinks = pixel_counts(grid)
-        require_side("the grid", self.sources + self.sinks, "pixels on its two sides")
+        require_side(self.name, self.sources + self.sinks, "pixels on its two sides")
 
     def _build_cost(self, threads: int) -> Cost:
         grid, metric = self._grid, read_distance(self._grid.metric).kernel

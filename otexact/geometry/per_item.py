@@ -11,6 +11,7 @@ from otexact.arrays.gradients import Entries, Pick
 from otexact.arrays.precision import flat_float64
 from otexact.arrays.wide_numbers import is_wide
 from otexact.compiled.arrays import Flags, Floats, Integers
+from otexact.engine.flat_batch import FlatBatch
 from otexact.errors import naming_item
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
@@ -21,6 +22,7 @@ from otexact.geometry.base import (
     Solver,
 )
 from otexact.geometry.matrix import matrix_shape
+from otexact.geometry.point_cost import PointCost
 from otexact.geometry.reading import read_cost
 
 
@@ -68,6 +70,12 @@ class CostList(Geometry):
                 self._costs.append(read_cost(M))
         self.sources = np.array([cost.sources for cost in self._costs], np.int64)
         self.sinks = np.array([cost.sinks for cost in self._costs], np.int64)
+
+    def fill_padding(self, weights: FlatBatch) -> None:
+        for item, M in enumerate(self.given):
+            if isinstance(M, PointCost):
+                with naming_item(item):
+                    self._costs[item].fill_padding(weights._replace(items=weights.items[[item]]))
 
     def shape(self, item: int) -> tuple[int, int]:
         return self._costs[item].shape(0)

@@ -10,8 +10,8 @@ from otexact.arrays.kinds import arrays_in, needs_gradient
 from otexact.arrays.metrics import COMPILED_METRICS, Distance, read_distance
 from otexact.arrays.types import ArrayInput
 from otexact.arrays.validation import read_cloud, read_finite
-from otexact.arrays.wide_numbers import is_wide, subtract_exactly
-from otexact.compiled.arrays import Floats, frozen
+from otexact.arrays.wide_numbers import is_wide, subtract_exactly, to_float64
+from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.costs.points.cost import CloudCost, bounding_box
 from otexact.costs.points.metric import Metric
 from otexact.errors import InvalidInputError
@@ -29,6 +29,19 @@ class Bins(NamedTuple):
     metric: Metric
     #: No cost is greater.
     max_cost: float
+    #: The bins whose points have no distance, such as zero under "cosine". They must have no mass.
+    #: In `embedded`, each is a copy of another point.
+    undefined: Integers
+
+    def require_defined(self, owner: str, weights: Any) -> None:
+        """`weights` are those that `owner` has on the `undefined` bins."""
+        if len(wrong := self.undefined[np.flatnonzero(weights)]):
+            is_finite = np.isfinite(self.points[wrong[0]]).all()
+            because = self.distance.entry.undefined_because if is_finite else "is NaN or infinite"
+            raise InvalidInputError(
+                f"{owner} has mass on a bin with no {self.distance.name} distance: point "
+                f"{wrong[0]} of the PointCost {because}"
+            )
 
 
 def read_bins(points: np.ndarray, metric: Any, p: Any) -> Bins:
@@ -41,16 +54,24 @@ def read_bins(points: np.ndarray, metric: Any, p: Any) -> Bins:
     embedded = points
     if distance.entry.is_shift_invariant and is_wide(points):
         embedded = subtract_exactly("points", points, points[0])
-    if embedded.dtype != np.float32 or not np.isfinite(embedded).all():
-        embedded = read_finite("points", embedded)
-    embedded = frozen(np.ascontiguousarray(distance.checked_for_kernel("points", embedded)))
+    embedded = embedded if embedded.dtype == np.float32 else to_float64("points", embedded)
+    for_kernel = distance.for_kernel(embedded)
+    is_finite: Any = np.isfinite(embedded).all(axis=1)
+    is_defined = is_finite & ~np.isnan(for_kernel[:, 0])
+    if distance.is_on_globe:  # A place that is out of range shows that all are in degrees.
+        distance.checked_for_kernel("points", np.where(is_finite[:, None], embedded, 0.0))
+    if not is_defined.any():
+        distance.checked_for_kernel("points", read_finite("points", embedded))
+    if len(undefined := np.flatnonzero(~is_defined)):
+        for_kernel = np.where(is_defined[:, None], for_kernel, for_kernel[is_defined.argmax()])
+    embedded = frozen(np.ascontiguousarray(for_kernel))
     with np.errstate(over="ignore"):
         _, max_cost = CloudCost(embedded, embedded, distance.kernel).cost_range()
     if not 1 / _MAX_COST < max_cost < _MAX_COST and np.not_equal(*bounding_box(embedded)).any():
         raise InvalidInputError(
             f"points: their largest cost is beyond {1 / _MAX_COST:g} to {_MAX_COST:g}; rescale them"
         )
-    return Bins(points, distance, embedded, distance.kernel, max_cost)
+    return Bins(points, distance, embedded, distance.kernel, max_cost, undefined)
 
 
 class PointCost:
@@ -62,7 +83,8 @@ class PointCost:
     Parameters
     ----------
     points : (bins, d) array
-        Where each bin lies. They are constants: no gradient reaches them.
+        Where each bin lies. They are constants: no gradient reaches them. A point that is NaN, or
+        zero under "cosine", is an error only where its bin has mass.
     metric : "sqeuclidean", "euclidean", "cityblock", "cosine" or "haversine"
         The distance between two points.
     p : float, optional
@@ -116,7 +138,7 @@ class PointCost:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PointCost) or self._bins.distance != other._bins.distance:
             return False
-        return self is other or np.array_equal(self.points, other.points)
+        return self is other or np.array_equal(self.points, other.points, equal_nan=True)
 
     def __hash__(self) -> int:
         return hash((self.points.shape, self.metric))

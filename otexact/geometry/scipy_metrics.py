@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.libraries import backend_for
-from otexact.arrays.metrics import Distance, Pairs
+from otexact.arrays.metrics import Distance, FunctionOfTensors, Pairs
 from otexact.arrays.validation import AVOID_THE_MATRIX, read_finite
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import checkpoint
@@ -47,7 +47,10 @@ class ScipyCost(RowCost):
             exponent = distance.exponent
         else:
             try:
-                costs = cdist(x, y, name, **self._keywords)
+                if isinstance(name, FunctionOfTensors):
+                    costs = name.matrix(x, y)
+                else:
+                    costs = cdist(x, y, name, **self._keywords)
             except (TypeError, ValueError) as error:
                 raise InvalidInputError(f"metric {name!r}: {error}") from error
             exponent = power / entry.default_power

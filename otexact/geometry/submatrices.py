@@ -22,6 +22,7 @@ from otexact.geometry.base import (
 class Submatrices(Geometry):
     """`matrix` has been checked, and no gradient reaches it."""
 
+    name = "ground"
     sources: Integers
     sinks: Integers
 

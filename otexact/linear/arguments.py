@@ -13,6 +13,7 @@ from otexact.arrays.labels import (
     warn_of_any_reordered,
     warn_unless_alike,
 )
+from otexact.arrays.matrices import read_costs
 from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import DOUBLE, flat_float64, precision_of
 from otexact.arrays.tables import is_labelled
@@ -121,7 +122,7 @@ def _costs_argument(M: Any) -> Argument:
         return Argument("M", M, None if M and ndim_of(M[0]) == 1 else M)
     if getattr(M, "ndim", None) == 2:
         return Argument("M", M)
-    array = read_numbers("M", M)
+    array = read_costs("M", M)
     if array.ndim not in (2, 3):
         raise InvalidInputError(
             f"M must have shape (B, m, n) or (m, n), or be a list, not {array.shape}"

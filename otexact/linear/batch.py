@@ -34,6 +34,8 @@ class Batch:
 
     #: What to tell a user whose totals differ.
     unbalanced_hint = "Normalise them, or pass mass='min' to move the smaller total"
+    #: What errors in the values of the two weights call them.
+    weight_names = "a", "b"
     #: Starts by item, from a loop of solves. Unlike `warm_start`, one that does not fit is ignored.
     hints: dict[int, Start] = {}
 
@@ -68,14 +70,16 @@ class Batch:
         """Check the values of one item's weights."""
         m, n, first_a, first_b, _ = self.flat.items.item(item)
         a, b = frozen(self.flat.a[first_a:][:m]), frozen(self.flat.b[first_b:][:n])
-        require_weights("a", a)
-        require_weights("b", b)
+        names = self.weight_names
+        require_weights(names[0], a)
+        require_weights(names[1], b)
         options, tolerance = self.options, self.flat.tolerance
         if options.tv_prices is not None:
             return Masses(a, b, DOUBLE.sum_error)
         if options.mass is not None:
             return Masses(a, b, tolerance, self._moved(min(math.fsum(a), math.fsum(b))))
-        return Masses(a, *balanced(a, b, tolerance, options.check_marginals, self.unbalanced_hint))
+        check, hint = options.check_marginals, self.unbalanced_hint
+        return Masses(a, *balanced(a, b, tolerance, check, hint, names))
 
     def _moved(self, available: float) -> float:
         asked = self.options.mass
@@ -83,7 +87,8 @@ class Batch:
             return available
         if asked > available * (1 + self.flat.tolerance):
             raise InvalidInputError(
-                f"mass is {asked:.12g}, but the smaller of a and b sums to {available:.12g}"
+                f"mass is {asked:.12g}, but the smaller of {' and '.join(self.weight_names)} sums "
+                f"to {available:.12g}"
             )
         return min(asked, available)
 

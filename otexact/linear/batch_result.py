@@ -19,8 +19,8 @@ from otexact.linear.result import CONVERGED, Arrays, Result, Values, record_of
 class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
     """The results of a batch: `value` has shape (B,), and item k is a `Result`.
 
-    The other attributes are those of `Result` with a leading axis, or lists if the items'
-    shapes differ.
+    The other attributes are those of `Result` with a leading axis, or lists if the items' shapes
+    differ. `method` and `sparse_plan` are always lists, and `status` and `log` sum up the batch.
     """
 
     __module__ = "otexact"
@@ -113,8 +113,42 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
     @property
     def log(self) -> dict[str, Any]:
         """The most iterations that any item took, as "n_iter"."""
-        counts = [result.n_iter for result in self._items.values()]
-        return {"n_iter": int(np.max([0, *counts, *self._packed.get("n_iter", ())]))}
+        return {"n_iter": int(self.n_iter.max(initial=0))}
+
+    def _of_each(self, name: str, packed_name: str, dtype: type) -> np.ndarray:
+        numbers: Any = np.array(self._packed.get(packed_name, np.zeros(len(self))), dtype)
+        for item, result in self._items.items():
+            numbers[item] = getattr(result, name)
+        return numbers
+
+    @property
+    def lower_bound(self) -> np.ndarray:
+        """Each item's `lower_bound`, in numpy."""
+        return self._of_each("lower_bound", "value", np.float64)
+
+    @property
+    def n_iter(self) -> np.ndarray:
+        """The iterations that each item took, in numpy."""
+        return self._of_each("n_iter", "n_iter", np.int64)
+
+    @property
+    def method(self) -> list[str]:
+        """The method that ran for each item."""
+        return [result.method for result in self]
+
+    @property
+    def sparse_plan(self) -> list[Any]:
+        """Each plan as a SciPy CSR array, or as a torch COO tensor."""
+        return [result.sparse_plan for result in self]
+
+    @property
+    def permutation(self) -> Any:
+        """Each item's `permutation`: with a leading axis if all have one of the same length, and
+        otherwise as a list."""
+        parts = [result.permutation for result in self]
+        if any(part is None for part in parts) or len(set(map(len, parts))) != 1:
+            return parts
+        return backend_like(record_of(self[0]).like).xp.stack(parts)
 
     @property
     def plan(self) -> Arrays:

@@ -54,6 +54,7 @@ def one_graph(is_directed: bool) -> Build:
 
 def two_images(inputs: Inputs, options: Options) -> Batch:
     batch = one_matrix(inputs, options)
+    batch.weight_names = "A", "B"
     batch.unbalanced_hint = "Pass normalize=True to scale each image to mass 1"
     return batch
 

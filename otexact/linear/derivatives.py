@@ -45,10 +45,10 @@ class Coefficients(NamedTuple):
 _NO_COEFFICIENTS = Coefficients()
 
 
-def tracked_inputs(backend: Backend, inputs: Inputs, options: Options) -> Tracked:
-    is_tracked = backend.is_tracked
+def tracked_inputs(backend: Backend, inputs: Inputs, batch: Batch) -> Tracked:
+    is_tracked, options = backend.is_tracked, batch.options
     return Tracked(
-        any(map(is_tracked, inputs.costs)),
+        any(map(is_tracked, inputs.costs)) or batch.geometry.has_tracked_metric,
         is_tracked(inputs.a) or is_tracked(inputs.b),
         options.mass is not None and is_tracked(inputs.options["mass"]),
         options.tv_prices is not None and is_tracked(inputs.options["unbalanced"]),

@@ -139,11 +139,14 @@ def solve_all(batch: Batch, wanted: Wanted, threads: int = 1) -> Solutions:
 
 
 def _solve_all(batch: Batch, wanted: Wanted, threads: int, bar: Bar | None) -> Solutions:
+    padding = batch.geometry.fill_padding(batch.flat)
     out, route = empty_outputs(batch.flat.items, wanted), _batched_route(batch)
     solved = 0 if route is None else _solve_together(batch, route, out, threads, bar)
     solutions = Solutions(batch, out)
     if solved < batch.count:
         _solve_the_rest(solutions, route, threads, bar)
+    if padding is not None:
+        solutions.leave_out(padding)
     return solutions
 
 

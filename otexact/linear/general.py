@@ -21,7 +21,7 @@ from otexact.engine.reductions.total_variation import (
     rough_ceilings,
     solve_total_variation,
 )
-from otexact.errors import InvalidInputError
+from otexact.errors import CostOverflowError, InvalidInputError
 from otexact.geometry.base import Access, CostScale
 from otexact.linear.batch import Batch
 from otexact.linear.options import Options
@@ -77,11 +77,14 @@ def solve_item(
             return _solve(problem_for(cost), masses.moved, options, scale, budget, start)
 
     with deadline(budget.hard_deadline):
-        solution, cost, scale = batch.geometry.solve(item, access_for(options), solver)
-        if not math.isfinite(solution.value):
-            raise InvalidInputError(
-                "M: the plan's cost overflows; scale the costs or the weights down"
-            )
+        try:
+            solution, cost, scale = batch.geometry.solve(item, access_for(options), solver)
+            if not math.isfinite(solution.value):
+                raise CostOverflowError(
+                    "the plan's cost overflows; scale the costs or the weights down"
+                )
+        except CostOverflowError as error:
+            raise InvalidInputError(f"{batch.geometry.name}: {error}") from None
         writer = _DualWriter(batch, item, problem_for(cost), masses.moved, out)
         bound = writer.write_in_time(solution)
     outcome = out.outcomes[item]
@@ -123,7 +126,7 @@ def _solve(
         solution = (
             run(problem, start)
             if prices is None
-            else solve_total_variation(problem, prices, run, start)
+            else solve_total_variation(problem, prices, run, start, options.method == "auction")
         )
     except OutOfTime:
         solution = unfinished(problem)

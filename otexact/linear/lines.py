@@ -41,7 +41,7 @@ def one_line(metric: Any, p: float) -> Build:
     if not isinstance(metric, str) or metric not in _POWERS:
         raise InvalidInputError(f"metric must be one of {tuple(_POWERS)} on a line, not {metric!r}")
     distance = _distance(_POWERS[metric] or p)
-    warn_if_ignored(metric, p, (1, distance.power))
+    warn_if_ignored(metric, p)
 
     def build(inputs: Inputs, options: Options) -> Batch:
         x, y = inputs.costs
@@ -80,7 +80,9 @@ def solve_lines_by_column(
     def build(given: Inputs, options: Options) -> Batch:
         x, y = map(stacked_points, names, given.costs)
         clouds = Clouds(x, y, distance, names=names)
-        return (single_problem if is_single else packed_batch)(clouds, given.a, given.b, options)
+        batch = (single_problem if is_single else packed_batch)(clouds, given.a, given.b, options)
+        batch.weight_names = "u_weights", "v_weights"
+        return batch
 
     by_item = Inputs(
         _weights_by_item("u_weights", inputs.a, tuple(u.shape)),

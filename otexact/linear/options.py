@@ -123,7 +123,8 @@ def _mass(given: Any) -> float | str:
 
 def _start(given: Any) -> Any:
     """It is checked once the shapes are known. An array is split, so that `==` gives one bool."""
-    return tuple(given) if hasattr(given, "shape") and np.iterable(given) else given
+    is_array = hasattr(given, "shape") and np.iterable(given) and not isinstance(given, tuple)
+    return tuple(given) if is_array else given
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {

@@ -42,7 +42,8 @@ class Result(Generic[Arrays, Values]):
     value : float or tensor
         The cost of the plan, with any penalties, and with no root taken.
     lower_bound : float
-        No plan costs less. It equals `value` after an exact solve that ran to its end.
+        The optimum is no lower. It equals `value` after an exact solve that ran to its end. Under
+        `maximize` it is always `value`, and `log["upper_bound"]` bounds the optimum from above.
     status : str
         "Converged", or POT's warning if a cap or a time limit stopped the solve.
     method : str

@@ -8,6 +8,7 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.flat_batch import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.engine.problem import Plan, joined
 from otexact.engine.reductions.total_variation import tv_penalty
+from otexact.geometry.padding import Padding
 from otexact.linear.batch import Batch
 from otexact.linear.general import Extras
 
@@ -22,6 +23,9 @@ def _scaled(x: Any, factor: float) -> Any:
 
 class Solutions:
     """`out` holds every item as the solver saw it: as a minimisation, in its own scale."""
+
+    #: Each item's first source and first sink that is no padding.
+    _first_nodes: tuple[Integers, Integers] | None = None
 
     def __init__(self, batch: Batch, out: Outputs) -> None:
         self.batch = batch
@@ -47,6 +51,32 @@ class Solutions:
             plans.append(extra.plan)
         rows, columns, mass = joined(*plans)
         self.out = out._replace(rows=rows, columns=columns, mass=mass)
+
+    def leave_out(self, padding: Padding) -> None:
+        """Keep the plans and the gradients clear of the points that only pad the clouds."""
+        items, out = self.batch.flat.items, self.out
+        sizes = items["sources"], items["sinks"]
+        starts = [size.cumsum() - size for size in sizes]
+        self._first_nodes = padding.sources[starts[0]], padding.sinks[starts[1]]
+        # Only total variation can send mass to an empty bin.
+        if self.batch.options.tv_prices and len(out.mass):
+            for item, (first_source, first_sink) in enumerate(zip(*starts, strict=True)):
+                rows, columns, mass = own = self.plan(item)
+                ends = padding.sources[first_source + rows], padding.sinks[first_sink + columns]
+                moved = Plan(*ends, mass).merged(sizes[1][item])
+                out.outcomes["arcs"][item] = count = len(moved.mass)
+                rows[:count], columns[:count], own.mass[:count] = moved
+        if len(out.gradients):
+            first_slots = items["first_slot"], items["first_slot"] + sizes[0]
+            for stand_ins, size, start, first in zip(
+                padding, sizes, starts, first_slots, strict=True
+            ):
+                is_real, slots = stand_ins == ranges(0 * size, size), ranges(first, size)
+                gradients = out.gradients[slots] * is_real
+                if self.batch.options.is_full:
+                    means = np.add.reduceat(gradients, start) / np.add.reduceat(1 * is_real, start)
+                    gradients -= means.repeat(size) * is_real
+                out.gradients[slots] = gradients
 
     def _factor(self, item: int) -> float:
         return self._sign * self.extras[item].scale.factor if item in self.extras else self._sign
@@ -134,6 +164,11 @@ class Solutions:
         """
         if first_rows is None or first_columns is None:
             first_rows = first_columns = np.zeros(self.batch.count, np.int64)
+        if self._first_nodes is not None:
+            # An empty plan is padded with arcs between its first nodes, which need a cost.
+            is_empty = self.out.outcomes["arcs"] == 0
+            first_rows = first_rows + is_empty * self._first_nodes[0]
+            first_columns = first_columns + is_empty * self._first_nodes[1]
         counts = self.out.outcomes["arcs"].copy() if counts is None else counts
         total = sum(counts.tolist())
         arcs = BatchArcs(*(np.empty(total, kind) for kind in (np.int64, np.int64, np.int64, float)))

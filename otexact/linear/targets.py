@@ -16,6 +16,7 @@ from otexact.linear.batch import Batch
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import Options
 from otexact.linear.solving import AnyTransport, solve_transport
+from otexact.linear.weights import has_only_matrices
 
 
 def holds_many_targets(b: Any, M: Any) -> bool:
@@ -25,9 +26,10 @@ def holds_many_targets(b: Any, M: Any) -> bool:
         return ndim_of(b) == 2 and holds_many_targets(read_numbers("b", b), M)
     if len(b.shape) != 2:
         return False
-    if isinstance(M, GridCost):
-        return tuple(b.shape) != M.target_shape
-    return not (isinstance(b, np.matrix) and b.shape[0] == 1)
+    if isinstance(M, GridCost) and tuple(b.shape) == M.target_shape:
+        return False
+    is_row = has_only_matrices(b) and b.shape[0] == 1
+    return not is_row or (b.shape[1] > 1 and read_cost(M).sinks == 1)
 
 
 def solve_many_targets(inputs: Inputs, wanted: Wanted, processes: Any) -> AnyTransport:

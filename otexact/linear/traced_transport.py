@@ -42,7 +42,7 @@ class TracedTransport:
         placeholders = backend.placeholders(inputs)
         self.backend = backend
         self.batch = batch = build(placeholders, read_options(placeholders.options))
-        tracked = tracked_inputs(backend, inputs, batch.options)
+        tracked = tracked_inputs(backend, inputs, batch)
         wanted = Wanted(plans=True, potentials=True, gradients=tracked.weights)
         items = batch.flat.items
         slots = int(np.max(max_arcs(batch.options, items["sources"], items["sinks"]), initial=0))

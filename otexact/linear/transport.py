@@ -35,7 +35,7 @@ class Transport:
         self.batch = batch
         tracked = None
         if isinstance(backend, AutodiffBackend) and batch.count:
-            tracked = tracked_inputs(backend, inputs, batch.options)
+            tracked = tracked_inputs(backend, inputs, batch)
             needs_plans = wanted.plans or tracked.costs or tracked.prices
             wanted = Wanted(needs_plans, wanted.potentials, tracked.weights)
         self._solutions = solutions = solve_all(batch, wanted, threads)

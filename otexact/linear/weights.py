@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.arrays.kinds import is_absent
+from otexact.arrays.kinds import is_absent, is_sparse
 from otexact.arrays.precision import DOUBLE, flat_float64, precision_of
 from otexact.arrays.validation import first_of, read_finite, read_numbers
 from otexact.compiled.arrays import Floats, Integers, frozen
@@ -49,6 +49,11 @@ def ready_weights(given: Any, size: int) -> Floats | None:
     return _uniform(size) if given is None or (type(given) is list and not given) else None
 
 
+def has_only_matrices(given: Any) -> bool:
+    """Whether a row of its type still has two axes, as one of a vectorizer's output has."""
+    return isinstance(given, np.matrix) or is_sparse(given)
+
+
 def shared_weights(
     name: str, given: Any, size: int, image_shape: tuple[int, ...] = (), array: Any = None
 ) -> Weights:
@@ -63,7 +68,7 @@ def shared_weights(
     array = read_numbers(name, given) if array is None else array
     if array.shape != (size,):
         is_image = bool(image_shape) and array.shape == image_shape
-        is_row = isinstance(given, np.matrix) and 1 in array.shape and array.size == size
+        is_row = has_only_matrices(given) and 1 in array.shape and array.size == size
         if not (is_image or is_row):
             wanted = f"({size},)" + (f" or {image_shape}" if image_shape else "")
             advice = "; flatten it" if array.size == size else ""

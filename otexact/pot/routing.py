@@ -9,7 +9,15 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
+from otexact.arrays.kinds import is_sparse, is_tensor
+from otexact.arrays.libraries import backend_for
 from otexact.errors import InvalidInputError, warn_at_caller
+from otexact.geometry.grid_cost import GridCost
+from otexact.geometry.point_cost import PointCost
+from otexact.geometry.reading import read_cost
+from otexact.limits import require_memory
+from otexact.linear.batch import single_problem
+from otexact.linear.options import DEFAULTS
 from otexact.methods.registry import METHODS
 from otexact.pot.names import pot_module
 
@@ -74,6 +82,8 @@ def shared_with_pot(ours: Function, theirs: Counterpart) -> Function:
         if theirs.is_ours(given):
             return ours(**theirs.our_arguments(name, given))
         _require_no_options_of_ours(given, theirs.our_options)
+        if (matrix := _matrix_for_pot(name, given)) is not None:
+            arguments, keywords = (), given | matrix
         return _pots_function(name, theirs.module)(*arguments, **keywords)
 
     call.__module__ = "otexact" + theirs.module
@@ -97,6 +107,30 @@ def _require_no_options_of_ours(given: Arguments, our_options: Collection[str]) 
         raise InvalidInputError(
             f"{ours} apply to exact transport only, and do not apply to this call, which is POT's"
         )
+
+
+def _matrix_for_pot(name: str, given: Arguments) -> Arguments | None:
+    """What replaces the arguments of a call whose `M` POT cannot read; None if it can."""
+    M: Any = given.get("M")
+    costs = list(M) if isinstance(M, list | tuple) else [M]
+    if any(is_sparse(cost) or (is_tensor(cost) and "sparse" in str(cost.layout)) for cost in costs):
+        raise InvalidInputError(
+            f"this call of {name} is POT's, which cannot forbid the absent entries of a sparse M; "
+            "pass a dense one"
+        )
+    if not (forms := [cost for cost in costs if isinstance(cost, GridCost | PointCost)]):
+        return None
+    if name != "solve" or forms[0] is not M:
+        raise InvalidInputError(
+            f"this call of {name} is POT's, which needs a matrix for M, not a "
+            f"{type(forms[0]).__name__}; build that with dist"
+        )
+    a, b = (cast(Any, given.get(side)) for side in "ab")
+    geometry = read_cost(M)
+    geometry.fill_padding(single_problem(geometry, a, b, DEFAULTS).flat)
+    require_memory("POT's dense cost", geometry.shape(0), 8, "Only exact transport does without")
+    flat = {side: x.reshape(-1) for side, x in (("a", a), ("b", b)) if hasattr(x, "reshape")}
+    return flat | {"M": backend_for(a, b).array(geometry.cost().rows(0, geometry.sources))}
 
 
 def _pots_function(name: str, module: str) -> Callable[..., Any]:

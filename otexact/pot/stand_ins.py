@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from otexact.api import barycenter, emd, gromov, line
-from otexact.arrays.kinds import arrays_in, is_sparse, is_tensor, is_tracer
+from otexact.arrays.kinds import arrays_in, is_endless, is_sparse, is_tensor, is_tracer
 from otexact.costs.sampling import even_sample
 from otexact.errors import InvalidInputError
 from otexact.pot.names import pot_module
@@ -26,7 +26,7 @@ _SAMPLED = 1021
 
 def _without_negative_rounding(weights: Any) -> Any:
     """POT's partial solvers get their dummies' weights by subtraction, which can round below 0."""
-    if weights is None or is_sparse(weights):
+    if weights is None or is_sparse(weights) or is_endless(weights):
         return weights
     try:
         array = weights if is_tensor(weights) else np.asarray(weights)

@@ -12,11 +12,13 @@ from otexact.arrays.libraries import backend_for
 from otexact.arrays.metrics import read_distance
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_cloud, read_finite, require_same_dims
+from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Matrix
-from otexact.engine.flat_batch import BatchArcs, Wanted, add_weighted_rows
+from otexact.engine.flat_batch import BatchArcs, Wanted, add_weighted_rows, ranges
 from otexact.engine.problem import Plan, Start
 from otexact.errors import InvalidInputError
 from otexact.geometry.clouds import Clouds
+from otexact.geometry.padding import filled
 from otexact.geometry.points import listed_points, shared_points
 from otexact.linear.arguments import packed_batch
 from otexact.linear.batch import Batch
@@ -89,15 +91,24 @@ class _Descent:
         clouds = Clouds(sources, self._clouds, read_distance("sqeuclidean"), names=_NAMES)
         batch = packed_batch(clouds, self._given.b, self._given.masses, options)
         batch.hints, batch.unbalanced_hint = starts, "Give each cloud the total of b"
+        batch.weight_names = "b", "measures_weights"
         return batch
 
+    def _typical_square(self, targets: Matrix) -> float:
+        """The median squared offset between the coordinates of the points with mass."""
+        batch = self._batch(self._start, self._options, {})
+        weights = batch.flat.b[ranges(batch.flat.items["first_b"], self._clouds.size)]
+        used = targets[(weights != 0) & np.isfinite(targets).all(axis=1)]
+        return float(np.median(np.square(used - used[0]))) if len(used) else 0.0
+
     def run(self, is_traced: bool) -> _Outcome:
-        targets = read_finite(_NAMES[1], self._clouds.values)
-        points = start = read_finite(_NAMES[0], self._start)
+        # The first solve checks the points, since only it knows which of them are padding.
+        targets = np.ascontiguousarray(to_float64(_NAMES[1], self._clouds.values))
+        points = start = np.ascontiguousarray(to_float64(_NAMES[0], self._start))
         require_weights("weights", self._shares)
         require_weights("b", self._mass)
         if (threshold := self._stops.threshold) is None:
-            threshold = _NEGLIGIBLE_STEP * float(np.median(np.square(targets - targets[0])))
+            threshold = _NEGLIGIBLE_STEP * self._typical_square(targets)
         starts: dict[int, Start] = {}
         displacements: list[float] = []
         arcs, stays = self.blank().arcs, np.ones(len(start), np.bool_)
@@ -113,9 +124,9 @@ class _Descent:
                 arcs = solutions.arcs(
                     first_rows, self._clouds.first, self._slots if is_traced else None
                 )
-                moved = start * stays[:, None]
+                moved = np.where(stays[:, None], start, 0.0)
                 add_weighted_rows(self._averaging_plan(arcs), targets, moved)
-                displacements.append(float(np.square(moved - points).sum()))
+                displacements.append(float(np.square(moved[~stays] - points[~stays]).sum()))
                 points = moved
                 loop.show("displacement", displacements[-1])
                 if self._stops.is_verbose:
@@ -125,6 +136,7 @@ class _Descent:
                 if is_done or not solutions.are_all_finished() or loop.is_overdue():
                     break
         fractions = arcs.mass / np.where(stays, 1.0, self._mass)[arcs.rows]
+        read_finite(_NAMES[0], filled(points, self._mass))  # in case no step was allowed
         return _Outcome(
             points.copy(),
             arcs._replace(mass=fractions),

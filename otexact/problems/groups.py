@@ -51,7 +51,13 @@ def pair_within_groups(
     batch = Batch(
         Clouds(*sides, distance, names=("x0", "x1")), weights, weights, DEFAULTS, len(size), naming
     )
-    arcs = solve_all(batch, Wanted(plans=True)).arcs(first, first)
+    try:
+        arcs = solve_all(batch, Wanted(plans=True)).arcs(first, first)
+    except InvalidInputError:
+        # A bad point is named by its row in the whole cloud, not by its place within its class.
+        for name, cloud in (("x0", x), ("x1", y)):
+            distance.checked_for_kernel(name, read_finite(name, cloud))
+        raise
     order = np.empty(len(x), np.int64)
     order[x_order[arcs.rows]] = y_order[arcs.columns]
     return order

@@ -3,6 +3,7 @@
 The method is that of Bradley, Bennett and Demiriz, "Constrained K-Means Clustering".
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import add_weighted_rows
 from otexact.engine.problem import Plan
-from otexact.problems.capacitated import Sizes, assign_within
+from otexact.problems.assignment.capacitated import Sizes, assign_within
 
 
 class Clustering(NamedTuple):
@@ -49,18 +50,22 @@ def _next_centres(points: Floats, last: Clustering, costs: Floats, sizes: Sizes)
 
 def lloyd(points: Floats, centres: Floats, sizes: Sizes, stops: Stops) -> Clustering:
     """Each assignment is exact, and starts from the last one's potentials."""
-    start, shift, iterations, rows = None, np.inf, 0, np.arange(len(points))
-    while True:
+    start, last, shift = None, None, np.inf
+    for iterations in itertools.count():
         checkpoint()
         distances = squared_distances(points, centres)
         labels, start = assign_within(distances, sizes, start)
-        costs = distances[rows, labels]
+        costs = distances[np.arange(len(points)), labels]
         clustering = Clustering(centres, labels, float(costs.sum()), iterations)
         if stops.is_verbose:
             print(f"Iteration {iterations}, inertia {clustering.inertia}")
+        # Among repeated points, the centres could swap places for ever at no gain.
+        if last is not None and clustering.inertia >= last.inertia:
+            return last._replace(iterations=iterations)
         if shift <= stops.max_shift or iterations == stops.max_iter:
-            return clustering
-        centres, iterations = _next_centres(points, clustering, costs, sizes), iterations + 1
-        shift = float(((centres - clustering.centres) ** 2).sum())
+            break
+        last, centres = clustering, _next_centres(points, clustering, costs, sizes)
+        shift = float(((centres - last.centres) ** 2).sum())
         if not shift:
-            return clustering._replace(iterations=iterations)
+            return clustering._replace(iterations=iterations + 1)
+    return clustering

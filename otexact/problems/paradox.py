@@ -40,6 +40,7 @@ def ship_at_least(a: Any, b: Any, M: Any) -> tuple[Array, float, float, float]:
         return backend.dense(balanced.plan(0), (m, n)), balanced_value, balanced_value, 0.0
     rows, columns, mass = relaxed.plan(0)
     is_apart, plan = apart[rows, columns] < costs[rows, columns], np.zeros((m, n))
-    np.add.at(plan, (rows, np.where(is_apart, costs.argmin(axis=1)[rows], columns)), mass)
-    np.add.at(plan, (costs.argmin(axis=0)[columns], columns), mass * is_apart)
+    best_columns, best_rows = geometry.cost().cheapest_partners()
+    np.add.at(plan, (rows, np.where(is_apart, best_columns[rows], columns)), mass)
+    np.add.at(plan, (best_rows[columns], columns), mass * is_apart)
     return backend.array(plan), value, balanced_value, float(mass @ is_apart)

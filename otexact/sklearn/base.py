@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from otexact.arrays.kinds import unnested
 from otexact.arrays.labels import warn_of_any_reordered, warn_of_bins
 from otexact.arrays.tables import is_frame
-from otexact.arrays.validation import read_numbers, require_unmasked
+from otexact.arrays.validation import from_tensor, read_numbers, require_convertible
 from otexact.errors import InvalidInputError
 from otexact.problems.pairwise.ground import Ground
 from otexact.problems.pairwise.reading import holds_clouds, samples_from
@@ -25,13 +26,9 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     def _read(self, X: Any, ground: Ground, *, fitting: bool) -> Samples:
         if not fitting:
             check_is_fitted(self)
-        require_unmasked("X", X)
         warn_of_any_reordered(("X", "X"), X, None)
         warn_of_bins("X", X, self.ground, int(fitting))
-        if is_frame(X):
-            read_numbers("X", X)  # scikit-learn would take a column of dates for numbers
-        elif not hasattr(X, "ndim") and hasattr(X, "__array__"):
-            X = np.asarray(X)
+        X = for_validation(X)
         if not holds_clouds(X):
             X = validate_data(self, X, reset=fitting, accept_sparse="csr", ensure_all_finite=False)
         elif fitting:
@@ -47,6 +44,16 @@ class DistributionTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         return tags
+
+
+def for_validation(X: Any) -> Any:
+    """`X` as scikit-learn's `validate_data` takes it. What that would misread is refused."""
+    X = unnested(X)
+    require_convertible("X", X)
+    if is_frame(X):
+        read_numbers("X", X)  # scikit-learn would take a column of dates for numbers
+        return X
+    return np.asarray(X) if not hasattr(X, "ndim") and hasattr(X, "__array__") else from_tensor(X)
 
 
 def count(name: str, value: Any) -> int:

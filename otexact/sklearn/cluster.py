@@ -1,7 +1,7 @@
 """K-means with bounds on the clusters' sizes."""
 
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.base import (
@@ -11,21 +11,26 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.cluster import kmeans_plusplus
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from otexact.arrays.labels import warn_of_any_reordered
 from otexact.arrays.scalars import at_least
-from otexact.arrays.validation import read_finite, require_unmasked
+from otexact.arrays.validation import read_finite, read_numbers
+from otexact.arrays.wide_numbers import MAX_EXACT_INTEGER, is_wide, subtract_exactly, to_float64
 from otexact.compiled.arrays import Floats, Integers
-from otexact.errors import InvalidInputError
+from otexact.errors import InvalidInputError, warn_at_caller
 from otexact.linear.workers import workers_for
-from otexact.problems.capacitated import Sizes, assign_within, read_sizes
+from otexact.problems.assignment.capacitated import Sizes, assign_within, read_sizes
 from otexact.problems.kmeans import Clustering, Stops, lloyd, squared_distances
-from otexact.sklearn.base import count
+from otexact.sklearn.base import count, for_validation
 
 _NOUNS = "sample", "cluster"
 # Sums of the squares of larger coordinates could overflow.
 _MAX_COORDINATE = 1e140
+# The runs that n_init="auto" stands for, unless they start from "k-means++".
+_AUTO_RUNS = 10
 
 
 def _run(shared: tuple[Floats, Sizes, Stops], centres: Floats) -> Clustering:
@@ -33,10 +38,27 @@ def _run(shared: tuple[Floats, Sizes, Stops], centres: Floats) -> Clustering:
     return lloyd(points, centres, sizes, stops)
 
 
-def _in_range(name: str, points: Floats) -> Floats:
-    if max(-points.min(), points.max()) > _MAX_COORDINATE:
+def _size_in_range(name: str, points: Floats) -> float:
+    """The largest absolute coordinate."""
+    if (size := max(-points.min(), points.max())) > _MAX_COORDINATE:
         raise InvalidInputError(f"{name} has values beyond {_MAX_COORDINATE:g}; scale it down")
-    return points
+    return size
+
+
+def _measured_from(origin: Floats | None, name: str, points: np.ndarray) -> Floats:
+    moved = to_float64(name, points) if origin is None else subtract_exactly(name, points, origin)
+    return np.ascontiguousarray(moved)
+
+
+def _warn_of_empty_clusters(labels: Integers, sizes: Sizes) -> None:
+    """With scikit-learn's words, by which users filter it."""
+    found = np.count_nonzero(np.bincount(labels))
+    if found < np.count_nonzero(sizes.most):
+        warn_at_caller(
+            f"Number of distinct clusters ({found}) found smaller than n_clusters "
+            f"({len(sizes.most)}). Possibly due to duplicate points in X.",
+            ConvergenceWarning,
+        )
 
 
 class KMeansConstrained(
@@ -51,12 +73,13 @@ class KMeansConstrained(
     ----------
     n_clusters : int
         The number of clusters.
-    size_min, size_max : int or (n_clusters,) array of int, optional
-        The fewest and the most samples in a cluster: one number for all, or one for each.
+    size_min, size_max : number or (n_clusters,) array, optional
+        The fewest and the most samples in a cluster, as in `otexact.capacitated_assignment`.
     init : "k-means++", "random", (n_clusters, features) array or callable
         The first centres. A callable takes X, n_clusters and the keyword `random_state`.
-    n_init : int
-        The best of this many runs is kept. From an array there is only one.
+    n_init : int or "auto"
+        The best of this many runs is kept. From an array there is only one. As in scikit-learn,
+        "auto" is one run from "k-means++", and ten from "random" or a callable.
     max_iter : int
         A run moves its centres at most this many times.
     tol : float
@@ -90,6 +113,8 @@ class KMeansConstrained(
     """
 
     __module__ = "otexact.sklearn"
+    #: After a fit to points that float64 would round: an origin, and the centres' offsets from it.
+    _precise_centres: tuple[Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -97,7 +122,7 @@ class KMeansConstrained(
         size_min: Any = None,
         size_max: Any = None,
         init: Any = "k-means++",
-        n_init: int = 10,
+        n_init: int | Literal["auto"] = 10,
         max_iter: int = 300,
         tol: float = 1e-4,
         verbose: bool = False,
@@ -117,25 +142,41 @@ class KMeansConstrained(
         self.copy_x = copy_x
         self.n_jobs = n_jobs
 
-    def _read(self, X: Any, *, fitting: bool) -> Floats:
-        require_unmasked("X", X)
-        return _in_range("X", validate_data(self, X, reset=fitting, dtype=np.float64, order="C"))
+    def _read(self, X: Any, *, fitting: bool) -> np.ndarray:
+        """In float64, unless that would round the points."""
+        given = for_validation(X)
+        X = validate_data(self, given, reset=fitting, dtype=np.float64, order="C")
+        if _size_in_range("X", X) < MAX_EXACT_INTEGER:
+            return X
+        exact = read_numbers("X", given)
+        return exact if is_wide(exact) else X
 
-    def _first_centres(self, X: Floats, clusters: int, rng: np.random.RandomState) -> Floats:
+    def _runs(self) -> int:
+        is_drawn = isinstance(self.init, str) or callable(self.init)
+        if isinstance(self.n_init, str) and self.n_init == "auto":
+            return _AUTO_RUNS if is_drawn and self.init != "k-means++" else 1
+        runs = count("n_init", self.n_init)
+        return runs if is_drawn else 1
+
+    def _first_centres(
+        self, X: np.ndarray, points: Floats, clusters: int, rng: np.random.RandomState
+    ) -> np.ndarray:
+        """In the coordinates of `X`, of which `points` is a copy that may be shifted."""
         if isinstance(self.init, str):
             if self.init == "k-means++":
                 # Its distances come from products, which lose digits far from the origin.
-                return X[kmeans_plusplus(X - X[0], clusters, random_state=rng)[1]]
+                return X[kmeans_plusplus(points - points[0], clusters, random_state=rng)[1]]
             if self.init == "random":
                 return X[rng.choice(len(X), clusters, replace=False)]
             raise InvalidInputError(
                 f"init must be 'k-means++', 'random', an array or a callable, not {self.init!r}"
             )
         given = self.init(X, clusters, random_state=rng) if callable(self.init) else self.init
-        centres, shape = read_finite("init", given), (clusters, X.shape[1])
+        centres, shape = read_numbers("init", given), (clusters, X.shape[1])
         if centres.shape != shape:
             raise InvalidInputError(f"init must have shape {shape}, not {centres.shape}")
-        return _in_range("init", np.array(centres, np.float64, order="C"))
+        _size_in_range("init", read_finite("init", centres.astype(np.float64)))
+        return centres
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the centres and the labels.
@@ -152,26 +193,42 @@ class KMeansConstrained(
         self
             The fitted model.
         """
+        warn_of_any_reordered(("X", "init"), X, self.init)
         X, clusters = self._read(X, fitting=True), count("n_clusters", self.n_clusters)
         if len(X) < clusters:
             raise InvalidInputError(f"n_samples={len(X)} is less than n_clusters={clusters}")
         sizes = read_sizes(self.size_min, self.size_max, (len(X), clusters), _NOUNS)
-        variance = float(squared_distances(X, X.mean(axis=0, keepdims=True)).sum()) / X.size
-        max_shift = at_least("tol", self.tol, 0) * variance
+        origin = X[0].astype(np.float64) if is_wide(X) else None
+        points = _measured_from(origin, "X", X)
+        variance = squared_distances(points, points.mean(axis=0, keepdims=True)).sum() / X.size
+        max_shift = at_least("tol", self.tol, 0) * float(variance)
         stops = Stops(count("max_iter", self.max_iter), max_shift, bool(self.verbose))
-        runs, rng = count("n_init", self.n_init), check_random_state(self.random_state)
-        runs = runs if isinstance(self.init, str) or callable(self.init) else 1
-        starts = [self._first_centres(X, clusters, rng) for _ in range(runs)]
-        clusterings = workers_for(self.n_jobs).map(_run, (X, sizes, stops), starts)
+        rng = check_random_state(self.random_state)
+        starts = [
+            _measured_from(origin, "init", self._first_centres(X, points, clusters, rng)).copy()
+            for _ in range(self._runs())
+        ]
+        clusterings = workers_for(self.n_jobs).map(_run, (points, sizes, stops), starts)
         best = min(clusterings, key=attrgetter("inertia"))
         self.cluster_centers_, self.labels_, self.inertia_, self.n_iter_ = best
+        self._precise_centres = None
+        if origin is not None:
+            self.cluster_centers_ = origin + best.centres
+            self._precise_centres = origin, best.centres
         self._n_features_out = clusters
+        _warn_of_empty_clusters(self.labels_, sizes)
         return self
 
     def _squared_distances(self, X: Any) -> Floats:
         check_is_fitted(self)
-        centres = np.ascontiguousarray(self.cluster_centers_, np.float64)
-        return squared_distances(self._read(X, fitting=False), centres)
+        X, centres = self._read(X, fitting=False), np.asarray(self.cluster_centers_, np.float64)
+        origin = None
+        # The user may have replaced the centres since the fit.
+        if self._precise_centres and np.array_equal(np.add(*self._precise_centres), centres):
+            origin, centres = self._precise_centres
+        elif is_wide(X):
+            origin, centres = centres[0], centres - centres[0]
+        return squared_distances(_measured_from(origin, "X", X), np.ascontiguousarray(centres))
 
     def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Integers:
         """Assign the samples of `X` together to the centres, within the bounds.

@@ -7,6 +7,7 @@ from sklearn.utils import check_random_state
 
 from otexact.arrays.scalars import positive
 from otexact.compiled.arrays import Floats
+from otexact.geometry.reading import warn_unless_of_power
 from otexact.linear.options import DEFAULTS
 from otexact.problems.pairwise.blocks import pairwise_matrix
 from otexact.problems.pairwise.ground import Ground
@@ -71,7 +72,7 @@ class WassersteinFeatures(DistributionTransformer):
         self
             The fitted transformer.
         """
-        positive("p", self.p)
+        warn_unless_of_power(self.ground, positive("p", self.p))
         wanted = count("n_prototypes", self.n_prototypes)
         samples = self._read(X, Ground(self.ground), fitting=True)
         shuffled = check_random_state(self.random_state).permutation(len(samples))

@@ -12,6 +12,7 @@ from otexact.arrays.scalars import positive
 from otexact.arrays.validation import from_tensor
 from otexact.compiled.arrays import Floats, Integers
 from otexact.errors import InvalidInputError
+from otexact.geometry.reading import warn_unless_of_power
 from otexact.linear.options import DEFAULTS
 from otexact.linear.workers import workers_for
 from otexact.problems.pairwise.ground import Ground
@@ -136,6 +137,7 @@ class WassersteinKNeighborsTransformer(DistributionTransformer):
         """
         count("n_neighbors", self.n_neighbors)
         _require_mode(self.mode)
+        warn_unless_of_power(self.ground, positive("p", self.p))
         samples = self._read(X, Ground(self.ground), fitting=True)
         self.samples_ = samples.plain()
         self.n_samples_fit_ = self._n_features_out = len(samples)

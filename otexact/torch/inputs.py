@@ -6,12 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otexact.arrays import labels
 from otexact.arrays.kinds import is_absent, is_sparse
+from otexact.arrays.labels import COLUMNS, ROWS
+from otexact.arrays.matrices import read_costs
 from otexact.arrays.precision import DOUBLE, NARROW
 from otexact.arrays.sparse import stored_entries
+from otexact.arrays.tables import is_labelled
 from otexact.arrays.torch.backend import concatenate, on_cpu
 from otexact.arrays.validation import require_same_dims
 from otexact.errors import InvalidInputError
+from otexact.geometry.grid_cost import GridCost
+from otexact.geometry.point_cost import PointCost
 
 
 class Side(NamedTuple):
@@ -47,6 +53,22 @@ def sum_error_of(*weights: Any) -> float:
                 sum_error, NARROW.get(str(x.dtype).rpartition(".")[2], DOUBLE).sum_error
             )
     return sum_error
+
+
+def warn_of_labels(x: Any, y: Any, a: Any, b: Any, ground: Any) -> None:
+    """Compare the labels of the inputs that are tables."""
+    if not any(map(is_labelled, _unlisted((x, y)))):
+        return
+    if ground is None:
+        labels.warn_of_any_reordered(("x", "y"), x, y)
+        for cloud_name, clouds, name, weights in (("x", x, "a", a), ("y", y, "b", b)):
+            for cloud, own in zip(_unlisted((clouds,)), _unlisted((weights,)), strict=False):
+                labels.warn_if_reordered((name, own, COLUMNS), (cloud_name, cloud, ROWS))
+    elif isinstance(ground, GridCost | PointCost):
+        labels.warn_unless_aligned(("pred", "target"), x, y)
+    else:
+        labels.warn_if_reordered(("pred", x, COLUMNS), ("ground", ground, ROWS))
+        labels.warn_if_reordered(("target", y, COLUMNS), ("ground", ground, COLUMNS))
 
 
 def _parsed(name: str, given: Any, item_ndim: int) -> Any:
@@ -148,8 +170,8 @@ def _join_clouds(clouds: list[Tensor]) -> Tensor:
 
 def ground_matrix(ground: Any) -> Tensor:
     """A ground cost that is not a grid, as a tensor."""
-    if is_sparse(ground) and ground.ndim == 2:
-        rows, columns, entries = stored_entries(ground)
+    if is_sparse(ground):
+        rows, columns, entries = stored_entries(read_costs("ground", ground))
         places, costs = torch.from_numpy(np.stack((rows, columns))), on_cpu("ground", entries)
         return torch.sparse_coo_tensor(
             places, costs, ground.shape, device="cpu", check_invariants=False

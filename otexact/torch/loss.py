@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack, cast
 
 import torch
 from torch import Tensor
 
 from otexact.arrays.backend import Gradient
 from otexact.arrays.gradients import Entries, Pick, PointPairs
-from otexact.arrays.kinds import arrays_in
+from otexact.arrays.kinds import arrays_in, unnested
 from otexact.arrays.metrics import Distance, entry_of, read_rooted_distance
-from otexact.arrays.scalars import constant, thread_count
+from otexact.arrays.scalars import DEFAULT_JOBS, constant, is_default, thread_count
 from otexact.arrays.torch.backend import TorchBackend
 from otexact.arrays.torch.host import is_tracked
 from otexact.errors import InvalidInputError
 from otexact.geometry.grid_cost import GridCost
 from otexact.geometry.point_cost import PointCost
+from otexact.geometry.reading import warn_unless_of_power
 from otexact.linear.derivatives import weight_terms
 from otexact.linear.options import BaseOptions, read_options, without_defaults
 from otexact.methods.registry import MethodName
 from otexact.torch import inputs
 from otexact.torch.operators import (
+    TORCH_THREADS,
     Options,
     Solved,
     WarmStarts,
@@ -29,6 +31,7 @@ from otexact.torch.operators import (
     decode_options,
     encode_options,
     gives_permutations,
+    points_of,
     solve_clouds,
     solve_histograms,
 )
@@ -39,7 +42,7 @@ _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "none": lambda losses: losses,
 }
 # Attributes that follow from the others, and are left out of pickles.
-_DERIVED = ("_warm_starts", "_encoded_options", "_solve_options")
+_DERIVED = ("_warm_starts", "_encoded_options", "_solve_options", "_ground_points")
 
 
 class _LossKeywords(BaseOptions, total=False):
@@ -78,7 +81,8 @@ class WassersteinLoss(torch.nn.Module):
         Start each large item from its solution in the last call. That pays when the inputs move
         little.
     n_jobs : int
-        Threads that share a batch; -1 for one per core.
+        Threads that share a batch; -1 for one per core. By default they are no more than
+        `torch.get_num_threads()`.
     metric : str
         The distance between the points of clouds, by name, as in `otexact.solve_sample`.
     **options
@@ -103,7 +107,7 @@ class WassersteinLoss(torch.nn.Module):
         reduction: Literal["mean", "sum", "none"] = "mean",
         *,
         warm_start: bool = False,
-        n_jobs: int | None = -1,
+        n_jobs: int | None = DEFAULT_JOBS,
         metric: str = "euclidean",
         **options: Unpack[_LossKeywords],
     ) -> None:
@@ -123,10 +127,13 @@ class WassersteinLoss(torch.nn.Module):
         else:
             self.ground = ground
         self.p = read_rooted_distance(metric, constant("p", p)).power
+        if root or self.p != 2:
+            warn_unless_of_power(ground, self.p)
         self.root = root
         self.reduction = reduction
         self.warm_start = warm_start
-        self.n_jobs = n_jobs
+        self.n_jobs = -1 if is_default(n_jobs) else n_jobs
+        self._follows_torch_threads = is_default(n_jobs)
         self.metric = metric
         self._keywords = _constant_keywords(without_defaults(options))
         self._derive()
@@ -135,13 +142,23 @@ class WassersteinLoss(torch.nn.Module):
         self._warm_starts = WarmStarts()
         self._encoded_options = encode_options(self._keywords)
         self._solve_options = decode_options(self._encoded_options)
+        self._derive_from_ground()
+
+    def _derive_from_ground(self) -> None:
+        is_point_cost = isinstance(self.ground, PointCost)
+        self._ground_points = points_of(self.ground) if is_point_cost else None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "ground":
+            self._derive_from_ground()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: x for name, x in super().__getstate__().items() if name not in _DERIVED}
         return state | {"_starts": {}}  # as format 1 has it
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"metric": "euclidean", "_keywords": {}} | state
+        state = {"metric": "euclidean", "_keywords": {}, "_follows_torch_threads": True} | state
         super().__setstate__({name: x for name, x in state.items() if name != "_starts"})
         self._derive()
 
@@ -164,7 +181,8 @@ class WassersteinLoss(torch.nn.Module):
         Parameters
         ----------
         x, y : tensors, or lists of tensors
-            The two clouds; or, with a `ground` cost, the two histograms or images.
+            The two clouds; or, with a `ground` cost, the two histograms or images. A nested
+            tensor is read as a list.
         a, b : tensors or lists of tensors, optional
             The weights of the clouds; uniform by default.
 
@@ -173,6 +191,9 @@ class WassersteinLoss(torch.nn.Module):
         Tensor
             The loss; with `reduction="none"`, one for each item.
         """
+        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
+            inputs.warn_of_labels(x, y, a, b, self.ground)
+        x, y, a, b = unnested(x), unnested(y), unnested(a), unnested(b)
         if self.ground is None:
             values, gradient, shape = self._between_clouds(x, y, a, b)
         elif a is None and b is None:
@@ -208,13 +229,16 @@ class WassersteinLoss(torch.nn.Module):
 
     def _operator_options(self, a: Any, b: Any) -> Options:
         # `torch.compile` cannot trace a count of the cores, so an integer is left to the operator.
-        n_jobs = self.n_jobs if type(self.n_jobs) is int else thread_count("n_jobs", self.n_jobs)
+        is_plain = type(self.n_jobs) is int and self.n_jobs != TORCH_THREADS
+        n_jobs = self.n_jobs if is_plain else thread_count("n_jobs", self.n_jobs)
+        if self._follows_torch_threads and self.n_jobs == -1:
+            n_jobs = TORCH_THREADS
         return Options(
             p=self.p,
             root=self._takes_root,
             rounding=inputs.sum_error_of(a, b),
             by_weights=is_tracked(a) or is_tracked(b),
-            n_jobs=n_jobs,
+            n_jobs=cast(int, n_jobs),
             memory=self._warm_starts.key if self.warm_start else 0,
             solve=self._encoded_options,
         )
@@ -269,7 +293,7 @@ class WassersteinLoss(torch.nn.Module):
             spacings = [*ground.spacing, *ground.target_spacing]
             described = None, [*grids[0], *grids[1]], spacings, ground.metric
         elif isinstance(ground, PointCost):
-            M, grids, points = None, ((), ()), inputs.ground_matrix(ground.points)
+            M, grids, points = None, ((), ()), cast(Tensor, self._ground_points)
             m = n = len(points)
             described = points, [], [] if ground.p is None else [ground.p], ground.metric
         else:

@@ -21,6 +21,7 @@ from otexact.arrays.kinds import eager
 from otexact.arrays.metrics import read_distance
 from otexact.arrays.precision import DOUBLE, flat_float64
 from otexact.arrays.scalars import thread_count
+from otexact.arrays.torch.backend import default_threads, on_cpu
 from otexact.arrays.torch.host import data_of
 from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.engine.flat_batch import Wanted
@@ -31,7 +32,7 @@ from otexact.geometry.bins import PointBins
 from otexact.geometry.clouds import Clouds
 from otexact.geometry.grid import Grid
 from otexact.geometry.grid_cost import GridCost
-from otexact.geometry.point_cost import read_bins
+from otexact.geometry.point_cost import Bins, PointCost, bins_of, read_bins
 from otexact.geometry.points import Points
 from otexact.geometry.reading import read_cost
 from otexact.linear import options as linear
@@ -44,6 +45,10 @@ _OUTPUTS = "(Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
 _OPTIONS = (
     'float p, bool root, float rounding, bool by_weights, int n_jobs, int memory, str solve=""'
 )
+#: The `n_jobs` that stands for as many threads as torch is set to use.
+TORCH_THREADS = 0
+# The checked points of each `PointCost` that a loss holds, by the address of their tensor.
+_BINS_AT: dict[int, Bins] = {}
 _LIBRARY = torch.library.Library("otexact", "FRAGMENT")
 
 
@@ -88,6 +93,15 @@ class WarmStarts:
         self.by_key[self.key] = self
 
 
+def points_of(cost: PointCost) -> Tensor:
+    """Its points as an operator takes them. While this tensor lives, they are not checked again."""
+    bins = bins_of(cost)
+    points = on_cpu("ground", bins.points)
+    _BINS_AT[points.data_ptr()] = bins
+    weakref.finalize(points, _BINS_AT.pop, points.data_ptr(), None)
+    return points
+
+
 def encode_options(keywords: dict[str, Any]) -> str:
     """An operator takes no objects, so the keywords of the linear solve travel as JSON."""
     return json.dumps(keywords, default=lambda x: x.tolist()) if keywords else ""
@@ -119,7 +133,9 @@ def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
     if memory is not None:
         batch.hints = memory.starts
     wanted = Wanted(plans=True, potentials=memory is not None, gradients=options.by_weights)
-    solutions = solve_all(batch, wanted, thread_count("n_jobs", options.n_jobs))
+    follows_torch = options.n_jobs == TORCH_THREADS
+    threads = default_threads() if follows_torch else thread_count("n_jobs", options.n_jobs)
+    solutions = solve_all(batch, wanted, threads)
     if memory is not None:
         memory.starts = {
             item: Start(solutions.potentials(item)[1], *solutions.plan(item)[:2])
@@ -226,7 +242,12 @@ def _ground(M: Tensor | None, shapes: Any, spacings: Any, metric: Any) -> Shared
         sinks = {"target_shape": shapes[axes:], "target_spacing": spacings[axes:]}
         return Grid(GridCost(shapes[:axes], metric, spacings[:axes], **sinks))
     if metric:
-        return PointBins(read_bins(data_of(M), metric, spacings[0] if spacings else None))
+        p, known = spacings[0] if spacings else None, _BINS_AT.get(M.data_ptr())
+        is_known = known and (known.points.shape, known.distance) == (
+            M.shape,
+            read_distance(metric, p),
+        )
+        return PointBins(known if known and is_known else read_bins(data_of(M), metric, p))
     return read_cost(M, "ground")
 
 
@@ -241,6 +262,7 @@ def _histograms(
         for x in (a, b)
     )
     batch = Batch(cost, supply, demand, decode_options(options.solve), len(a))
+    batch.weight_names = "pred", "target"
     return _solve(batch, options, is_assignment=False)
 
 

@@ -1,12 +1,16 @@
 """Optimal pairing of minibatches, as flow matching uses it."""
 
+import copy
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otexact.api.solve import solve_sample
 from otexact.arrays.kinds import eager
+from otexact.arrays.libraries import metric_for
 from otexact.arrays.metrics import MetricInput, read_distance
 from otexact.arrays.torch.backend import on_cpu
 from otexact.arrays.torch.host import data_of
@@ -50,21 +54,46 @@ def _read_groups(groups: Any, size: int) -> list[Tensor]:
     return sides
 
 
+def _reordered(extra: Any, order: Tensor) -> Any:
+    if extra is None:
+        return None
+    if isinstance(extra, Mapping):
+        entries = {key: _reordered(value, order) for key, value in extra.items()}
+        if isinstance(extra, dict) or not isinstance(extra, MutableMapping):
+            return entries
+        extra = copy.copy(extra)  # such as a tokenizer's output, which keeps its type
+        extra.update(entries)
+        return extra
+    if isinstance(extra, tuple) and hasattr(extra, "_fields"):
+        return type(extra)(*[_reordered(value, order) for value in extra])
+    is_array = isinstance(extra, (Tensor, np.ndarray)) and extra.ndim > 0
+    if not (is_array or isinstance(extra, (list, tuple))):
+        raise InvalidInputError(
+            "extras must be tensors or arrays with a batch axis, lists, dicts of those, or None, "
+            f"not {type(extra).__name__}"
+        )
+    if len(extra) != len(order):
+        raise InvalidInputError(f"extras must have the length {len(order)} of x1, not {len(extra)}")
+    if isinstance(extra, Tensor):
+        return extra.index_select(0, order.to(extra.device))
+    return extra[order.numpy()] if is_array else type(extra)([extra[k] for k in order.tolist()])
+
+
 def pair_minibatch(
     x0: Tensor,
     x1: Tensor,
-    *extras: Tensor,
+    *extras: Any,
     metric: MetricInput = "sqeuclidean",
     groups: tuple[Any, Any] | None = None,
-) -> tuple[Tensor, ...]:
+) -> tuple[Any, ...]:
     """Reorder `x1` so that the total cost from each `x0[i]` to `x1[i]` is least.
 
     Parameters
     ----------
     x0, x1 : (n, ...) tensors of one shape
         The two minibatches, such as noise and data.
-    *extras : (n, ...) tensors
-        Labels or other data of `x1`, which are reordered with it.
+    *extras : (n, ...) tensors or arrays, lists of n things, dicts of those, or None
+        Labels, captions or other data of `x1`, which are reordered with it.
     metric : str or callable
         As in `solve_sample`, on the flattened samples.
     groups : two (n,) tensors or arrays, optional
@@ -73,7 +102,7 @@ def pair_minibatch(
 
     Returns
     -------
-    tuple of tensors
+    tuple
         `x0` as it is, then `x1` and each of `extras` reordered. Every point is used once.
 
     Examples
@@ -82,17 +111,19 @@ def pair_minibatch(
     >>> pair_minibatch(torch.tensor([0.0, 5.0]), torch.tensor([6.0, 1.0]))
     (tensor([0., 5.]), tensor([1., 6.]))
     """
-    if not all(isinstance(x, Tensor) and x.ndim for x in (x0, x1, *extras)):
-        raise InvalidInputError("x0, x1 and any extras must be tensors with a batch axis")
-    if x0.shape != x1.shape or not x0.numel() or any(len(x) != len(x1) for x in extras):
-        shapes = [tuple(x.shape) for x in (x0, x1, *extras)]
-        raise InvalidInputError(
-            f"x0 and x1 must have one shape that is not empty, and extras its length, not {shapes}"
-        )
+    for name, x in (("x0", x0), ("x1", x1)):
+        if not isinstance(x, Tensor) or x.is_nested or x.layout != torch.strided or not x.ndim:
+            found = "a scalar, sparse or nested one" if isinstance(x, Tensor) else type(x).__name__
+            raise InvalidInputError(f"{name} must be a dense tensor with a batch axis, not {found}")
+    if x0.shape != x1.shape or not x0.numel():
+        shapes = [tuple(x0.shape), tuple(x1.shape)]
+        raise InvalidInputError(f"x0 and x1 must have one shape that is not empty, not {shapes}")
     size = x0.shape[0]
     sources = on_cpu("x0", x0.detach()).reshape(size, -1)
     sinks = on_cpu("x1", x1.detach()).reshape(size, -1)
     order: Any
+    if not isinstance(metric, str):
+        metric = eager(metric_for)(metric, x0.detach().reshape(size, -1))
     if groups is not None:
         pair = _pair_groups if isinstance(metric, str) else eager(_grouped_order)
         of_x0, of_x1 = _read_groups(groups, size)
@@ -103,4 +134,4 @@ def pair_minibatch(
         order = Solved(*solved).sinks
     else:
         order = solve_sample(sources, sinks, metric=metric).permutation
-    return x0, *[x.index_select(0, order.to(x.device)) for x in (x1, *extras)]
+    return x0, *[_reordered(x, order) for x in (x1, *extras)]

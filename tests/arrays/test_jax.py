@@ -151,3 +151,59 @@ def test_a_gradient_by_a_cost_that_devices_share(run_python):
     """
     printed = run_python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2")
     assert printed.splitlines() == ["[[0.5, 0.5], [0.0, 0.0]]"] * 4
+
+
+@pytest.mark.slow
+def test_vmap_over_a_sharded_batch_needs_its_mesh(run_python):
+    script = """
+        import jax, numpy as np, otexact
+        from jax.sharding import NamedSharding, PartitionSpec as P
+        mesh = jax.make_mesh((2,), ("i",))
+        x, y = np.split(np.random.default_rng(0).random((4, 11, 2), np.float32), [5], axis=1)
+        sharded = jax.device_put(x, NamedSharding(mesh, P("i")))
+        for call in (
+            jax.grad(lambda x: otexact.solve_sample(x, y[0]).value),
+            lambda x: otexact.lp.free_support_barycenter([x, y[0]], [None, None], y[1]),
+        ):
+            mapped = jax.jit(jax.vmap(call))
+            expected = mapped(x)
+            try:
+                mapped(sharded)
+            except otexact.InvalidInputError as error:
+                print("jax.set_mesh" in str(error))
+            with jax.set_mesh(mesh):
+                found = mapped(sharded)
+            print(np.allclose(found, expected))
+    """
+    printed = run_python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    assert printed.split() == ["True"] * 4
+
+
+def test_a_result_from_jit_is_a_warm_start(rng):
+    costs = rng.random((60, 70), np.float32)
+    first = jax.jit(otexact.solve)(costs)
+    warm = otexact.solve(costs, warm_start=first)
+    assert warm.value == pytest.approx(float(first.value), rel=1e-6)
+    assert warm.n_iter == otexact.solve(costs, potentials_init=first.potentials).n_iter
+    assert warm.n_iter < otexact.solve(costs).n_iter
+
+
+@pytest.mark.parametrize(
+    ("metric", "x", "y"),
+    [
+        ("haversine", [0.85, 2.3], [0.850007, 2.30001]),  # 60 m apart
+        ("haversine", [-0.3, 3.14159], [-0.300005, -3.141585]),
+        ("cosine", [1.0, 2.0, 3.0], [1.0, 2.0001, 3.0]),
+    ],
+)
+def test_close_points_have_their_gradient_in_float32(metric, x, y):
+    x, y = np.float32([x]), np.float32([y])
+    exact = torch.tensor(x, dtype=torch.float64, requires_grad=True)
+    otexact.solve_sample(exact, y, metric=metric).value.backward()
+    calls = [lambda x: otexact.solve_sample(x, y, metric=metric).value]
+    if metric == "haversine":
+        calls.append(lambda x: otexact.dist(x, y, metric).sum())
+    with jax.enable_x64(False):
+        for call in calls:
+            error = np.asarray(jax.grad(call)(x)) - exact.grad.numpy()
+            assert np.abs(error).max() < 1e-5 * exact.grad.abs().max()

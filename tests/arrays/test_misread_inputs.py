@@ -143,6 +143,7 @@ def test_an_offset_in_a_stack_and_in_a_ground():
         lambda: otexact.solve_sample(PLANE, PLANE, metric=lambda p, q: abs(p - q).sum()),
         lambda: otexact.pairwise_wasserstein([PLANE, PLANE * 1.0]),
         lambda: LinearOTEmbedding(n_points=2).fit([PLANE]),
+        lambda: otexact.solve_graph([[0, T[1]], [T[2], 0]], [1, 0], [0, 1]),
     ],
 )
 def test_digits_that_are_still_lost_are_warned_of(call):
@@ -258,8 +259,10 @@ def test_a_p_that_is_ignored_is_warned_of(call):
     x, y = np.array([[0.0]]), np.array([[2.0]])
     with warnings.catch_warnings(action="error"):
         assert call(x, y) == 2
-    with pytest.warns(UserWarning, match="p=3 is ignored"):
-        assert call(x, y, p=3) == 2
+        assert call(x, y, p=1) == 2
+    for p in (2, 3):
+        with pytest.warns(UserWarning, match=f"p={p} is ignored"):
+            assert call(x, y, p=p) == 2
 
 
 @pytest.mark.parametrize(
@@ -291,3 +294,28 @@ def test_too_many_points_are_refused_before_anything_is_allocated(call, size):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csr_matrix])
+def test_a_vectorizers_rows_are_weights(kind):
+    Z, cost = kind([[1, 1, 0], [0, 1, 1]]), otexact.PointCost([0, 1, 3], "euclidean")
+    assert otexact.emd2(Z[[0]], Z[[1]], cost) == otexact.solve(cost, Z[0], Z[1]).value == 3
+    assert otexact.emd2([1], kind([[1, 1]]), [[5]]) == [5, 5]
+
+
+HUGE = np.array([[1, 1.7], [1.7, 1.7]]) * 1e308
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: otexact.emd2([2, 2], [2, 2], HUGE), "M"),
+        (lambda: WassersteinLoss(HUGE)(np.full(2, 2), np.full(2, 2)), "ground"),
+        (lambda: otexact.wasserstein_1d([0, 1], [0, 1], [2, -1]), "u_weights"),
+        (lambda: WassersteinLoss(np.eye(2))(np.ones(2), -np.ones(2)), "target"),
+        (lambda: otexact.solve_grid([1, 1], [1, 2]), "A and B"),
+    ],
+)
+def test_an_error_names_the_argument_as_the_user_knows_it(call, name):
+    with pytest.raises(otexact.InvalidInputError, match=f"^(item 0: )?{name}[: ]"):
+        call()

@@ -178,7 +178,7 @@ def test_large_integers_keep_their_digits():
         (([[0, np.nan]],), r"NaN or infinity at \[0, 1\]"),
         ((np.array([[np.inf]], np.float32),), "NaN or infinity"),
         ((np.empty((0, 3)),), "not be empty"),
-        (([[1, 1], [0, 0]], "cosine"), "point 1 is zero"),
+        (([[0, 0], [0, 0]], "cosine"), "point 0 is zero"),
         (([[0, 1]], "mahalanobis"), "needs a metric among"),
         (([[0, 1]], len), "needs a metric among"),
         (([[0, 1]], "euclidean", -1), "p must be a positive"),
@@ -196,3 +196,58 @@ def test_bad_arguments(arguments, message):
 def test_the_embedding_refuses_other_costs_than_squared_distances(metric, p, rng):
     with pytest.raises(otexact.InvalidInputError, match="squared Euclidean"):
         LinearOTEmbedding(otexact.PointCost(rng.random((9, 2)), metric, p)).fit(rng.random((3, 9)))
+
+
+FIRST, SECOND, THIRD = np.eye(3)
+ON_WORDS = {
+    "emd2": lambda cost, a, b: otexact.emd2(a, b, cost),
+    "sparse rows": lambda cost, *rows: otexact.emd2(*map(scipy.sparse.csr_matrix, rows), cost),
+    "general path": lambda cost, a, b: otexact.solve(cost, a, b, method="iio").value,
+    "batch": lambda cost, a, b: otexact.solve_batch(cost, a=[FIRST, a], b=b).value[1],
+    "list": lambda cost, a, b: otexact.solve_batch([np.ones((3, 3)), cost], a=a, b=b).value[1],
+    "verify": lambda cost, a, b: otexact.verify(otexact.solve(cost, FIRST, SECOND), cost, a, b).ok,
+    "paradox": lambda cost, a, b: otexact.more_for_less(a, b, cost).balanced_value,
+    "pairwise": lambda cost, a, b: otexact.pairwise_wasserstein([a, b], ground=cost, p=1)[0, 1],
+    "neighbours": lambda cost, a, b: (
+        WassersteinKNeighborsTransformer(cost, 1, p=1).fit([b]).kneighbors([a])[0].item()
+    ),
+    "loss": lambda cost, a, b: WassersteinLoss(cost)(torch.tensor(a), torch.tensor(b)),
+}
+
+
+@pytest.mark.parametrize("call", ON_WORDS.values(), ids=ON_WORDS)
+@pytest.mark.parametrize(("unknown", "because"), [(0, "is zero"), (np.nan, "is NaN")])
+def test_a_word_with_no_direction_is_an_error_only_if_it_has_mass(call, unknown, because):
+    cost = otexact.PointCost([[1, 0], [0, 1], [unknown, unknown]], "cosine")
+    assert float(call(cost, FIRST, SECOND)) == pytest.approx(1)
+    with pytest.raises(otexact.InvalidInputError, match=f"point 2 of the PointCost {because}"):
+        call(cost, FIRST, THIRD)
+
+
+WITH_POWER = {
+    "pairwise": lambda cost, **p: otexact.pairwise_wasserstein(np.eye(2), ground=cost, **p),
+    "features": lambda cost, **p: WassersteinFeatures(cost, **p).fit_transform(np.eye(2)),
+    "neighbours": lambda cost, **p: (
+        WassersteinKNeighborsTransformer(cost, 1, **p).fit_transform(np.eye(2)).toarray()
+    ),
+    "loss": lambda cost, **p: WassersteinLoss(cost, root=True, **p)(*torch.eye(2)),
+}
+
+
+@pytest.mark.parametrize("call", WITH_POWER.values(), ids=WITH_POWER)
+@pytest.mark.parametrize(
+    "cost", [otexact.PointCost([0, 9], "euclidean"), otexact.GridCost(2, "cityblock", 9)]
+)
+def test_a_root_that_does_not_suit_the_ground_is_warned_of(call, cost):
+    with pytest.warns(UserWarning, match="to the power 1, but p is 2"):
+        assert call(cost).max() == pytest.approx(3)
+    with warnings.catch_warnings(action="error"):
+        assert call(cost, p=1).max() == pytest.approx(9)
+
+
+def test_the_loss_checks_its_points_once():
+    loss = WassersteinLoss(otexact.PointCost([0, 2, 5]))
+    with mock.patch("otexact.torch.operators.read_bins", side_effect=AssertionError):
+        assert loss(torch.tensor(FIRST), torch.tensor(THIRD)) == 25
+        loss.ground = otexact.PointCost([0, 2, 3])
+        assert copy.deepcopy(loss)(torch.tensor(FIRST), torch.tensor(THIRD)) == 9

@@ -1,8 +1,10 @@
 import pickle
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
 from reference import assert_optimal, planar, pot_value, weights
 
 import otexact
@@ -72,3 +74,27 @@ def test_an_error_names_its_item(value, error):
 def test_sizes_must_agree():
     with pytest.raises(otexact.InvalidInputError, match="number of items"):
         otexact.solve_batch(np.ones((3, 2, 2)), a=np.ones((4, 2)) / 2)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor, jax.numpy.asarray])
+def test_each_attribute_of_a_result_is_there_for_each_item(convert, rng):
+    stack = rng.random((3, 6, 6), np.float32)
+    batch = otexact.solve_batch(convert(stack), method="simplex")
+    for item, M in enumerate(stack):
+        alone = otexact.solve(M, method="simplex")
+        assert batch.lower_bound[item] == pytest.approx(alone.lower_bound)
+        assert batch.n_iter[item] == batch[item].n_iter > 0
+        assert batch.method[item] == "simplex"
+        assert batch.sparse_plan[item].shape == M.shape
+        assert batch.permutation[item].tolist() == alone.permutation.tolist()
+
+
+def test_the_attributes_of_ragged_stopped_and_empty_batches(rng):
+    ragged = otexact.solve_batch([rng.random((2, 2)), rng.random((3, 5))])
+    assert len(ragged.permutation[0]) == 2 and ragged.permutation[1] is None
+    with pytest.warns(UserWarning, match="max_iter|numItermax"):
+        stopped = otexact.solve_batch([planar(50, 60)], max_iter=3)
+    assert stopped.lower_bound[0] == stopped[0].lower_bound < stopped.value[0]
+    empty = otexact.solve_batch([])
+    for name in ("lower_bound", "n_iter", "method", "sparse_plan", "permutation"):
+        assert len(getattr(empty, name)) == 0

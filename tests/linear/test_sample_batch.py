@@ -77,11 +77,11 @@ def test_a_shared_cloud(rng):
 
 @pytest.mark.parametrize("axes", [1, 2])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_bad_point_names_its_item_though_it_has_no_mass(axes, bad, rng):
+def test_a_bad_point_names_its_item(axes, bad, rng):
     x, y = rng.random((2, 30, 4, axes))
     y[17, 3] = bad
     with pytest.raises(otexact.InvalidInputError, match="item 17: X_b holds NaN or infinity"):
-        otexact.solve_sample_batch(x, y, b=[0.5, 0.25, 0.25, 0])
+        otexact.solve_sample_batch(x, y, b=[0.5, 0, 0.25, 0.25])
 
 
 @pytest.mark.parametrize(

@@ -36,3 +36,22 @@ def test_the_result_is_exact(kind, n, method, rng):
 
 def test_finer_rounds_spare_the_pivots(rng):
     assert otexact.solve(clusters(rng, 600, 30)).n_iter < 3 * 600
+
+
+@pytest.mark.parametrize("n", [30, 1537])
+def test_a_warm_start_does_not_replace_it(n, rng):
+    M = rng.random((n, n))
+    result = otexact.solve(M, method="auction", warm_start=otexact.solve(M**2))
+    assert result.method == "auction"
+    assert_optimal(result, M)
+
+
+@pytest.mark.parametrize("n", [40, 1537])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_total_variation_at_any_size(n, lazy, rng):
+    x, y = rng.random((2, n, 2))
+    options = {"unbalanced": 2e-4, "unbalanced_type": "TV", "lazy": lazy}
+    result = otexact.solve_sample(x, y, method="auction", **options)
+    assert result.method == "auction"
+    simplex = otexact.solve_sample(x, y, method="simplex", **options)
+    assert result.value == pytest.approx(simplex.value, rel=1e-12)

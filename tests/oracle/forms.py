@@ -145,8 +145,8 @@ def by_sparse_rows(ground, copies):
 
     def solve(costs, a, b, options):
         rows = (scipy.sparse.csr_array(np.tile(x, (copies, 1))) for x in (a, b))
-        keywords = {"ground": ground, "p": 1, "normalize": False}
-        return Answer(otexact.pairwise_wasserstein(*rows, **keywords, **options)[0, -1])
+        keywords = {"ground": ground, "p": BINS.p, "normalize": False}
+        return Answer(otexact.pairwise_wasserstein(*rows, **keywords, **options)[0, -1] ** BINS.p)
 
     return solve
 

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import ot
 import pytest
+import scipy.sparse
 from reference import planar, weights
 
 import otexact
@@ -101,3 +102,17 @@ def test_an_old_pot_is_named(name, monkeypatch):
     monkeypatch.delattr(ot, name)
     with pytest.raises(ImportError, match="needs POT 0.9.7"):
         getattr(otexact, name)(*[M[None]] * (1 + ("sample" in name)), reg=1.0)
+
+
+@pytest.mark.parametrize("cost", [otexact.GridCost((2, 3)), otexact.PointCost(np.eye(6)[:, :3])])
+def test_pot_gets_the_matrix_of_a_cost_that_it_cannot_read(cost):
+    a, b = weights(6, 6)
+    M = np.array([[otexact.emd2(here, there, cost) for there in np.eye(6)] for here in np.eye(6)])
+    assert otexact.solve(cost, a, b, reg=1).value == pytest.approx(ot.solve(M, a, b, reg=1).value)
+    with pytest.raises(otexact.InvalidInputError, match=f"not a {type(cost).__name__}"):
+        otexact.solve_batch(cost, reg=1, a=a[None], b=b[None])
+
+
+def test_pot_is_not_given_a_sparse_cost_to_misread():
+    with pytest.raises(otexact.InvalidInputError, match="absent entries"):
+        otexact.solve(scipy.sparse.eye_array(3), reg=1)

@@ -1,14 +1,19 @@
 """`linear_sum_assignment` against SciPy's."""
 
+from fractions import Fraction
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from otexact import linear_sum_assignment
+from otexact.problems.assignment import pairs as pairs_module
 
 KINDS = {
     "real": lambda r, shape: r.normal(size=shape),
@@ -49,7 +54,18 @@ def test_large_matrices(shape, rng):
 
 
 @pytest.mark.parametrize(
-    "M", [[[1, np.nan]], [[1, -np.inf]], [[np.inf, np.inf]], [1, 2], [], 3.0, [["a"]], [[1j]]]
+    "M",
+    [
+        [[1, np.nan]],
+        [[1, -np.inf]],
+        [[np.inf, np.inf]],
+        [1, 2],
+        [],
+        3.0,
+        [["a"]],
+        np.array([["a"]]),
+        [[1j]],
+    ],
 )
 def test_scipys_errors(M):
     with pytest.raises((ValueError, TypeError)) as theirs:
@@ -187,3 +203,92 @@ def test_cost_limit_in_every_library():
         jax.jit(lambda M: linear_sum_assignment(M, cost_limit=5))(stack)
     with pytest.raises(ValueError, match="cost_limit must be a number"):
         linear_sum_assignment(stack, cost_limit=np.nan)
+
+
+def stored(M, absent=np.inf):
+    arcs = np.nonzero(absent != M)
+    return scipy.sparse.coo_array((M[arcs], arcs), M.shape)
+
+
+def as_tensor(matrix):
+    places = np.stack(matrix.coords)
+    return torch.sparse_coo_tensor(places, matrix.data, matrix.shape, check_invariants=True)
+
+
+@settings(max_examples=200)
+@given(
+    st.integers(0, 10**6),
+    st.tuples(*[st.sampled_from([0, 1, 3, 30, 300])] * 2),
+    st.sampled_from([None, None, 0.0, 0.5, 1e3]),
+    st.sampled_from([1, -1]),
+    st.sampled_from([scipy.sparse.csr_array, scipy.sparse.csc_matrix, as_tensor]),
+)
+def test_an_absent_entry_forbids_its_pair(seed, shape, limit, sign, form):
+    rng = np.random.default_rng(seed)
+    near = rng.integers(3, size=shape) / 4 if seed % 2 else rng.random(shape) - 0.1
+    M = np.where(rng.random(shape) * max(shape) < rng.choice([2, 12]), near, np.inf)
+    sparse = form(stored(sign * M, sign * np.inf))
+    if limit is None and isinstance(outcome(scipy.optimize.linear_sum_assignment, M), str):
+        with pytest.raises(ValueError, match="infeasible.*cost_limit"):
+            linear_sum_assignment(sparse, sign < 0)
+        return
+    pairs = linear_sum_assignment(sparse, sign < 0, cost_limit=limit and sign * limit)
+    rows, columns = map(np.asarray, pairs)
+    assert (np.diff(rows) > 0).all() and len(set(columns)) == len(rows)
+    if limit is None:
+        best = M[scipy.optimize.linear_sum_assignment(M)].sum()
+        assert len(rows) == min(shape) and M[rows, columns].sum() == pytest.approx(best)
+    else:
+        assert (M[rows, columns] - limit).sum() == pytest.approx(best_under(M, limit), abs=1e-8)
+
+
+def test_sparse_matrices_alone_and_in_lists():
+    chain, stuck = map(
+        scipy.sparse.csr_array, ([[1, 0, 0], [2, 3, 0], [0, 4, 5]], [[1, 0], [2, 0]])
+    )
+    assert linear_sum_assignment(chain)[1].tolist() == [0, 1, 2]
+    pairs = linear_sum_assignment([chain, as_tensor(stuck.tocoo())], cost_limit=10)
+    assert [[x.tolist() for x in pair] for pair in pairs] == [[[0, 1, 2]] * 2, [[0], [0]]]
+    with pytest.raises(ValueError, match="item 1: .*cost_limit"):
+        linear_sum_assignment([chain, stuck])
+
+
+@pytest.mark.parametrize("limit", [None, 5])
+def test_a_sparse_matrix_is_never_written_out(limit):
+    n = 200_000  # Dense, it would take 320 GB.
+    banded = scipy.sparse.diags_array([np.ones(n), np.full(n - 1, 2.0)], offsets=[0, 1])
+    np.testing.assert_array_equal(linear_sum_assignment(banded, cost_limit=limit)[1], np.arange(n))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, stored, lambda M: M[None]])
+def test_a_limit_on_wide_costs(sign, form):
+    T = 2**60
+    M = form(sign * (np.array([[0, 5], [5, 3]]) + T))
+    for limit, count in ((T + 2, 1), (np.int64(T + 3), 2), (T - 1, 0)):
+        # A pair at the limit itself gains nothing, so half a unit more is allowed.
+        exact = sign * (Fraction(int(limit)) + Fraction(1, 2)) if count == 2 else sign * limit
+        assert np.size(linear_sum_assignment(M, sign < 0, cost_limit=exact)[0]) == count
+
+
+def test_a_wide_limit_is_not_rounded_up():
+    assert not len(linear_sum_assignment(np.array([[2.0**60 + 256]]), cost_limit=2**60 + 200)[0])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("form", [np.asarray, stored])
+def test_no_limit_allows_even_the_largest_float(sign, form):
+    largest = np.finfo(float).max
+    for M, pairs in (
+        ([[np.inf, largest], [np.inf, np.inf]], [[0], [1]]),
+        ([[1, largest], [largest, np.inf]], [[0, 1], [1, 0]]),
+    ):
+        found = linear_sum_assignment(sign * form(np.array(M)), sign < 0, cost_limit=sign * np.inf)
+        assert np.array(found).tolist() == pairs
+
+
+def test_long_paths_are_left_to_a_solver_that_can_be_interrupted():
+    M = np.outer(np.arange(200.0), np.arange(10_000.0))
+    with mock.patch.object(pairs_module, "match_in_full", wraps=pairs_module.match_in_full) as spy:
+        assert M[linear_sum_assignment(M)].sum() == np.arange(200) @ np.arange(200)[::-1]
+    assert spy.called

@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -34,16 +36,38 @@ def test_against_highs(seed, m, n):
     sizes, loose = rng.multinomial(m, rng.dirichlet(np.ones(n))), rng.choice([0, 1, 2 + m // 4], 2)
     least = np.maximum(sizes - rng.integers(loose[0] + 1, size=n), 0)
     most = sizes + rng.integers(loose[1] + 1, size=n)
+    arcs = np.nonzero(costs < np.inf)
+    form = scipy.sparse.coo_array((costs[arcs], arcs), (m, n)) if seed % 3 == 0 else costs
     if (optimum := highs_optimum(costs, least, most)) is None:
         with pytest.raises(InvalidInputError, match="finite cost") as caught:
-            capacitated_assignment(costs, least, most)
+            capacitated_assignment(form, least, most)
         figures = [int(word) for word in str(caught.value).split() if word.isdigit()]
         assert figures[0] > figures[-1]
         return
-    columns = capacitated_assignment(costs, least, most)
+    columns = capacitated_assignment(form, least, most)
     counts = np.bincount(columns, minlength=n)
     assert (least <= counts).all() and (counts <= most).all()
     assert costs[np.arange(m), columns].sum() == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "columns"),
+    [
+        ({"size_max": sys.maxsize}, [0, 0, 0]),
+        ({"size_max": 10**30}, [0, 0, 0]),
+        ({"size_max": [1, np.inf]}, [1, 1, 0]),
+        ({"size_min": 3 / 2}, [0, 1, 0]),
+        ({"size_max": 2.9}, [0, 1, 0]),
+    ],
+)
+def test_bounds_that_are_huge_or_not_whole(bounds, columns):
+    assert capacitated_assignment(COSTS, **bounds).tolist() == columns
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_wide_costs_keep_their_digits(form):
+    costs = form(np.array([[0, 1], [0, 9]]) + 2**60)
+    assert capacitated_assignment(costs, size_max=1).tolist() == [1, 0]
 
 
 def test_every_library():
@@ -62,18 +86,19 @@ def test_every_library():
         (COSTS, (2, None), "size_min asks for 4 rows in all, but there are only 3"),
         (COSTS, (None, 1), "size_max leaves room for only 2 rows in all, but there are 3"),
         (COSTS, ([0, 2], [3, 1]), "size_min is 2 for column 1, which is above its size_max of 1"),
-        (COSTS, (0.5, None), "whole numbers of at least 0, not 0.5"),
-        (COSTS, (None, [3, -1]), "size_max must hold whole numbers of at least 0, not -1"),
+        (COSTS, (np.inf, None), "size_min asks for inf rows"),
+        (COSTS, (None, [3, -1]), "size_max must hold numbers of at least 0, not -1"),
         (COSTS, ([1, 1, 1], None), "one for each of the 2 columns"),
         (COSTS, (np.nan, None), "size_min"),
         ([[0, np.inf]] * 3, (None, 2), r"3 rows \[0 1 2\] .* columns \[0\], .* room for 2"),
         ([[0, np.inf]] * 3, (1, None), r"1 rows in the columns \[1\], but only 0"),
         ([[0, 1], [np.inf, np.inf]], (), "forbids every column to row 1"),
-        ([[0, 1], [0, np.nan]], (), r"nan at \[1, 1\]"),
+        ([[0, 1], [0, np.nan]], (), r"NaN at \[1, 1\]"),
         ([[0, -np.inf]], (), r"-inf at \[0, 1\]"),
         (np.ones((2, 2, 2)), (), "must be a matrix"),
         (np.ones((2, 0)), (), "not empty"),
-        (scipy.sparse.csr_array(COSTS), (), "cannot be sparse"),
+        (scipy.sparse.csr_array([[1, 0], [0, 0]]), (), "forbids every column to row 1"),
+        (np.array([[1, 1.7], [1, 1.7]]) * 1e308, (None, 1), "^cost: .* overflow"),
     ],
 )
 def test_errors_say_why(cost, bounds, words):

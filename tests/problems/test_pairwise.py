@@ -102,7 +102,7 @@ def test_a_dask_cluster_gives_the_same_answer_though_a_worker_dies(rng):
     ],
 )
 @pytest.mark.parametrize(
-    "options", [{}, {"p": 1, "mass": 0.5}, {"unbalanced": (2, 30), "unbalanced_type": "TV"}]
+    "options", [{}, {"mass": 0.5}, {"unbalanced": (2, 30), "unbalanced_type": "TV"}]
 )
 def test_sparse_rows_give_the_distances_of_dense_ones(ground, options, rng):
     X = rng.random((5, 600)) * (rng.random((5, 600)) < 0.02)

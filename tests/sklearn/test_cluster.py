@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -7,10 +8,11 @@ from reference import pot_value
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from otexact.problems import kmeans
-from otexact.sklearn import KMeansConstrained
+from otexact.sklearn import KMeansConstrained, cluster
 
 X = make_blobs([1500, 600, 200, 100], 3, cluster_std=3, random_state=0)[0]
 
@@ -85,3 +87,34 @@ def test_an_empty_cluster_moves_to_the_data():
 def test_bad_arguments(options, words):
     with pytest.raises(ValueError, match=words):
         KMeansConstrained(**options).fit(X)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist])
+@pytest.mark.parametrize("init", ["k-means++", "random", np.array([[0], [50]]) + 2**60])
+def test_wide_points_keep_their_digits(form, init):
+    points = form(np.array([[0], [50], [1], [51]]) + 2**60)
+    model = KMeansConstrained(2, size_min=2, init=init, random_state=0).fit(points)
+    model = pickle.loads(pickle.dumps(model))
+    assert model.labels_.tolist() in ([0, 1, 0, 1], [1, 0, 1, 0]) and model.inertia_ == 1
+    np.testing.assert_array_equal(model.predict(points), model.labels_)
+    assert model.transform(points).min(axis=1).tolist() == [0.5] * 4
+
+
+@pytest.mark.parametrize("size_min", [None, 400])
+def test_few_distinct_points_take_few_iterations(size_min, rng):
+    points = rng.normal(size=(5, 3))[rng.integers(5, size=5000)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = KMeansConstrained(8, size_min, n_init=2, tol=0, random_state=0).fit(points)
+    assert model.n_iter_ < 10
+    if size_min is None:
+        assert model.inertia_ < 1e-20 and caught[0].category is ConvergenceWarning
+        assert "Number of distinct clusters (5) found smaller than" in str(caught[0].message)
+    else:
+        assert not caught
+
+
+@pytest.mark.parametrize(("init", "runs"), [("k-means++", 1), ("random", 10), (X[:2], 1)])
+def test_an_automatic_number_of_runs(init, runs):
+    with mock.patch.object(cluster, "lloyd", wraps=cluster.lloyd) as spy:
+        KMeansConstrained(2, size_min=len(X[:99]) / 2, init=init, n_init="auto").fit(X[:99])
+    assert spy.call_count == runs

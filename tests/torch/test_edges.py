@@ -1,6 +1,7 @@
 """Gradients at the edges: other devices and precisions, unchecked totals, higher orders."""
 
 import copy
+import os
 import pickle
 import threading
 
@@ -234,3 +235,39 @@ def test_correlation_and_infinite_norms_have_gradients():
         for name, p in [("minkowski", np.inf), ("chebyshev", None)]
     ]
     torch.testing.assert_close(*((z, *torch.autograd.grad(z, x)) for z in values))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        WassersteinLoss(reduction="none"),
+        lambda x, y: otexact.solve_sample_batch(x, y).value,
+        lambda x, y: torch.as_tensor(otexact.pairwise_wasserstein(x, y)),
+    ],
+)
+def test_a_nested_tensor_is_a_list_of_clouds(call, rng):
+    x, y = ([torch.tensor(rng.random((n, 2))) for n in sizes] for sizes in ((3, 5), (4, 2)))
+    nested = (torch.nested.as_nested_tensor(clouds, layout=torch.jagged) for clouds in (x, y))
+    torch.testing.assert_close(call(*nested), call(x, y))
+
+
+def test_the_gradient_reaches_a_nested_tensor(rng):
+    x = [torch.tensor(rng.random((n, 2)), requires_grad=True) for n in (3, 5)]
+    y, loss = torch.tensor(rng.random((4, 2))), WassersteinLoss()
+    nested = torch.nested.as_nested_tensor(x, layout=torch.jagged)
+    expected = torch.autograd.grad(loss(x, y), x)
+    torch.testing.assert_close(torch.autograd.grad(loss(nested, y), x), expected)
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="one core has no threads to count")
+@pytest.mark.parametrize(("keywords", "has_threads"), [("", False), ("n_jobs=2", True)])
+def test_the_default_threads_follow_torch(keywords, has_threads, run_python):
+    script = f"""
+        import threading, torch, otexact.torch
+        threading.setprofile(lambda *_: seen.add(threading.get_ident()))
+        seen, (x, y) = set(), torch.rand(2, 16, 200, 2)
+        otexact.torch.WassersteinLoss({keywords})(x, y)
+        otexact.solve_sample_batch(x, y, {keywords})
+        print(bool(seen))
+    """
+    assert run_python(script, OMP_NUM_THREADS="1").split() == [str(has_threads)]

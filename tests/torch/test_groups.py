@@ -1,5 +1,7 @@
 """Pairing minibatches within classes."""
 
+import collections
+
 import numpy as np
 import pytest
 import torch
@@ -83,7 +85,32 @@ def test_bad_groups(groups, message):
         pair_minibatch(torch.zeros(3, 2), torch.ones(3, 2), groups=groups)
 
 
-def test_a_bad_sample_names_its_class():
-    x1 = torch.tensor([0.0, torch.nan, 1.0])
-    with pytest.raises(otexact.InvalidInputError, match="class 4: x1 holds NaN"):
-        pair_minibatch(torch.zeros(3), x1, groups=([3, 4, 3], [3, 4, 3]))
+@pytest.mark.parametrize(
+    ("bad", "metric", "words"),
+    [(torch.nan, "sqeuclidean", r"x1 holds NaN .* \[3, 0\]"), (0, "cosine", "x1: point 3 is zero")],
+)
+def test_a_bad_sample_is_named_by_its_row(bad, metric, words):
+    x1, classes = torch.tensor([1.0, 1, 1, bad]), [3, 4, 3, 4]
+    with pytest.raises(otexact.InvalidInputError, match=words):
+        pair_minibatch(torch.ones(4), x1, groups=(classes, classes), metric=metric)
+
+
+def test_extras_of_any_kind_follow_x1():
+    Pair, labels = collections.namedtuple("Pair", "first second"), torch.tensor([7, 8, 9])
+    extras = (
+        ["a", "b", "c"],
+        ("a", "b", "c"),
+        None,
+        {"labels": labels, "more": {"arrays": labels.numpy(), "absent": None}},
+        collections.UserDict(labels=labels),
+        Pair(labels, [1, 2, 3]),
+    )
+    x0, x1 = torch.tensor([0.0, 1, 2]), torch.tensor([2.0, 0, 1])
+    _, _, texts, same, absent, nested, tokens, pair = pair_minibatch(x0, x1, *extras)
+    assert (texts, same, absent) == (["b", "c", "a"], ("b", "c", "a"), None)
+    found = nested["labels"], nested["more"]["arrays"], tokens["labels"], pair.first
+    assert [x.tolist() for x in found] == [[8, 9, 7]] * 4 and pair.second == [2, 3, 1]
+    assert type(tokens) is collections.UserDict and extras[4]["labels"] is labels
+    for extra, words in ((["a"], "length 3 of x1, not 1"), ({"scale": 3.5}, "not float")):
+        with pytest.raises(otexact.InvalidInputError, match=words):
+            pair_minibatch(x0, x1, extra)

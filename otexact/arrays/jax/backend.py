@@ -46,6 +46,7 @@ class JaxBackend(AutodiffBackend):
     def __init__(self, tracers: Sequence[jax.Array]) -> None:
         dtype = jnp.result_type(float, *tracers)
         self.dtype = dtype if dtype.itemsize >= 4 else jnp.result_type(float)
+        self.has_float64 = self.dtype.itemsize == 8
         super().__init__(np.empty(0, self.dtype))
 
     def array(self, numbers: Array) -> jax.Array:
@@ -126,7 +127,12 @@ class JaxBackend(AutodiffBackend):
         return _replace_value(surrogate, values)
 
     def read(self, given: Any) -> jax.Array:
-        x = replicated(given) if is_tracer(given) else jnp.array(read_numbers("an input", given))
+        if is_tracer(given):
+            x = replicated(given)
+        else:
+            # JAX would wrap 64-bit integers round into 32 bits.
+            numbers = read_numbers("an input", given)
+            x = jnp.array(numbers, None if numbers.dtype.kind == "f" else self.dtype)
         is_wide_enough = jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize >= 4
         return x if is_wide_enough else x.astype(self.dtype)
 
@@ -137,16 +143,22 @@ class JaxBackend(AutodiffBackend):
         return x.astype(jnp.result_type(self.dtype, x))
 
     def concatenate(self, parts: Sequence[jax.Array]) -> jax.Array:
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            # JAX cannot join a constant to a sharded batch unless the constant is on the mesh.
+            parts = [jax.sharding.reshard(part, jax.sharding.PartitionSpec()) for part in parts]
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
     def take(self, given: Any, indices: Array) -> jax.Array:
         x = self.read(given)
         if x.size > np.iinfo(np.int32).max:
             raise InvalidInputError(f"under JAX, an input has at most 2^31 entries, not {x.size}")
-        return x.reshape(-1)[indices]
+        return self.take_rows(x.reshape(-1), indices)
 
     def take_rows(self, x: jax.Array, rows: Array) -> jax.Array:
-        return x[rows]
+        if not jax.sharding.get_abstract_mesh().explicit_axes:
+            return x[rows]
+        # Under `vmap`, the rows may be sharded where `x` is not. JAX then asks for the sharding.
+        return x.at[rows].get(out_sharding=jax.sharding.PartitionSpec())
 
     def weighted_sums(
         self, weights: Array, x: jax.Array, items: Array, count: int | None

@@ -14,6 +14,7 @@ from torch.nn.functional import mse_loss
 
 from otexact.arrays.backend import AutodiffBackend, Gradient, Shape
 from otexact.arrays.torch.host import Constant, is_tracked, is_transformed
+from otexact.arrays.torch.metric import TensorMetric
 from otexact.arrays.torch.refusals import RefuseDerivative, RefuseGradient, RefuseMixedDerivative
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_numbers
@@ -21,6 +22,7 @@ from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
+from otexact.limits import usable_cores
 
 # For a matrix this small, a product with dense weights is quicker, forwards and backwards, than
 # picking its entries. Affects only speed.
@@ -29,18 +31,23 @@ _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def on_cpu(name: str, x: Any) -> Tensor:
-    """A tensor on the CPU, in float32 or float64; or in int64, whose digits those could lose."""
+    """A dense CPU tensor in float32 or float64; or of 64-bit integers, which those could round."""
     if not isinstance(x, Tensor):
         array = read_numbers(name, x)
-        return torch.from_numpy(
-            (array if array.dtype == np.int64 else to_float64(name, array)).copy()
-        )
+        is_long = array.dtype in (np.int64, np.uint64)
+        return torch.from_numpy((array if is_long else to_float64(name, array)).copy())
     x = x if x.is_cpu else x.cpu()
-    if x.dtype in (torch.float32, torch.float64, torch.int64):
+    x = x if x.layout == torch.strided else x.to_dense()
+    if x.dtype in (torch.float32, torch.float64, torch.int64, torch.uint64):
         return x
     if x.is_complex():
         raise InvalidInputError(f"{name} must hold real numbers, not {x.dtype}")
     return x.float() if x.is_floating_point() else x.double()
+
+
+def default_threads() -> int:
+    """Launchers such as torchrun limit torch's threads, so that their processes share the cores."""
+    return min(usable_cores(), torch.get_num_threads())
 
 
 def concatenate(parts: Sequence[Tensor]) -> Tensor:
@@ -99,6 +106,9 @@ class TorchBackend(AutodiffBackend):
             indices, self.array(plan.mass), shape, device=self.device, check_invariants=False
         ).coalesce()
 
+    def default_threads(self) -> int:
+        return default_threads()
+
     def to_host(self, given: Any) -> Any:
         if isinstance(given, (list, tuple)) and given and isinstance(given[0], Tensor):
             return [self.to_host(x) for x in given]
@@ -140,11 +150,10 @@ class TorchBackend(AutodiffBackend):
         indices = _tensor(indices)
         x = given if isinstance(given, Tensor) else self.read(given)
         if x.layout != torch.strided:
-            x = x.to_sparse_coo().coalesce()
-            stored = x.indices()[0] * x.shape[1] + x.indices()[1]
-            # An arc that only pads a plan may not be stored.
-            places = torch.searchsorted(stored, indices.to(x.device)).clamp(max=len(stored) - 1)
-            return self.read(x.values()[places])
+            x, indices = x.to_sparse_coo().coalesce(), indices.to(x.device)
+            stored = x.indices()[-1] + (x.indices()[0] * x.shape[1] if x.ndim == 2 else 0)
+            places = torch.searchsorted(stored, indices).clamp(max=len(stored) - 1)
+            return self.read(x.values()[places] * (stored[places] == indices))
         if x.is_cpu and not self._is_transformed:
             return self.read(x.take(indices))
         return self.read(x.reshape(-1).index_select(0, indices.to(x.device)))
@@ -155,8 +164,8 @@ class TorchBackend(AutodiffBackend):
     def weighted_sums(self, weights: Array, x: Tensor, items: Array, count: int | None) -> Tensor:
         weights = _tensor(weights)
         if self._is_transformed:
-            # The sum is then added to the value, so an infinite cost with no mass must not be NaN.
-            x = torch.where(x.isinf() & (weights == 0), 0.0, x)
+            # The sum is then added to the value, so an entry with no weight must not make it NaN.
+            x = torch.where(~x.isfinite() & (weights == 0), 0.0, x)
         if count is None:
             x = x if x.is_floating_point() else x.double()
             return weights.to(x.dtype).dot(x)
@@ -194,8 +203,12 @@ class TorchBackend(AutodiffBackend):
         return torch.cdist(x, y, order, "donot_use_mm_for_euclid_dist")
 
     def map_pairs(self, function: Callable[..., Tensor], x: Tensor, y: Tensor) -> Tensor:
-        costs = [function(*pair) for pair in zip(x, y, strict=True)]
-        return torch.stack(costs) if costs else (x - y).sum(1)
+        if not isinstance(function, TensorMetric):
+            raise InvalidInputError(
+                "metric has no gradient unless it is written in torch, and without w; detach the "
+                "points"
+            )
+        return function.paired(x, y) if len(x) else (x - y).sum(1)
 
     def constant_of(
         self, function: Callable[..., Any], inputs: Sequence[Any], shape_of: Callable[..., Shape]

@@ -36,6 +36,8 @@ def is_tracked(given: Any) -> bool:
 
 
 def data_of(tensor: Tensor) -> Any:
+    if tensor.is_nested:
+        raise InvalidInputError("a nested tensor is a list of items, and only a batch takes that")
     is_plain = tensor.dtype in _FULL_PRECISION and tensor.is_cpu and tensor.layout is torch.strided
     try:
         if is_plain and not tensor.is_neg():
@@ -49,6 +51,8 @@ def data_of(tensor: Tensor) -> Any:
 
 def _to_numpy(tensor: Tensor) -> Any:
     if tensor.layout != torch.strided:
+        if tensor.ndim == 1:
+            return _to_numpy(tensor.detach().to_dense())
         if tensor.ndim != 2:
             raise InvalidInputError(
                 f"a sparse tensor must be a matrix, not of shape {tuple(tensor.shape)}"

@@ -24,7 +24,7 @@ from otexact.engine.generation.arc_list import ArcList
 from otexact.engine.problem import Plan, Problem, Smoothed, Start
 from otexact.engine.smoothing.listed import smooth_on_list
 from otexact.engine.smoothing.weighting import arcs_of_heavy_sources, favouring_heavy_sinks
-from otexact.errors import InvalidInputError
+from otexact.errors import CostOverflowError
 
 # Potentials are sums of real and artificial costs, so they need room above this before overflow.
 _MAX_ARTIFICIAL_COST = 1e304
@@ -226,9 +226,9 @@ def _arcs_per_row(sources: int, sinks: int, is_smoothed: bool) -> int:
     return _MIN_LISTED_PER_ROW + (most - _MIN_LISTED_PER_ROW) * min(sinks, sources) // sources
 
 
-def _too_large() -> InvalidInputError:
-    return InvalidInputError(
-        f"M: the plan needs costs near {_MAX_ARTIFICIAL_COST:g} or beyond, whose sums overflow; "
+def _too_large() -> CostOverflowError:
+    return CostOverflowError(
+        f"the plan needs costs near {_MAX_ARTIFICIAL_COST:g} or beyond, whose sums overflow; "
         "scale the costs down, or forbid arcs with inf"
     )
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers, Matrix
-from otexact.compiled.roles import kernel
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost
-from otexact.costs.dense.cost import DenseCost
+from otexact.costs.capped import CappedCost
+from otexact.costs.dense.cost import DenseCost, stored_if_small
 from otexact.costs.padded import DummyCosts, PaddedCost
 from otexact.engine.problem import Plan, Problem, Solution, Start
 from otexact.errors import InfeasibleError, InvalidInputError, among_first
@@ -83,19 +83,12 @@ def _solve_padded(
     return solution
 
 
-def _suits_capping(problem: Problem) -> bool:
+def _suits_capping(problem: Problem, needs_assignment: bool) -> bool:
     cost, (m, n) = problem.cost, problem.cost.shape
-    if not isinstance(cost, DenseCost) or m * n > _MAX_CAPPED_ENTRIES:
+    if not needs_assignment and (not isinstance(cost, DenseCost) or m * n > _MAX_CAPPED_ENTRIES):
         return False
-    return problem.is_assignment and problem.a[0] == problem.b[0]
-
-
-@kernel
-def _cap(costs: ConstRealMatrix, disposal_costs: DummyCosts, capped: Matrix) -> None:
-    for row in range(len(costs)):
-        for column in range(costs.shape[1]):
-            both = disposal_costs.to_sink[row] + disposal_costs.from_source[column]
-            capped[row, column] = min(np.float64(costs[row, column]), both)
+    a, b = problem.a[problem.a > 0], problem.b[problem.b > 0]
+    return len(a) == len(b) and bool((a == a[0]).all() and (b == a[0]).all())
 
 
 def _solve_capped(
@@ -103,9 +96,9 @@ def _solve_capped(
 ) -> Solution:
     """Like `_solve_padded`, for equal totals. No arc then costs more than disposing of both
     ends."""
-    (m, n), capped = problem.cost.shape, np.empty(problem.cost.shape)
-    _cap(problem.cost.rows(0, m), disposal_costs, capped)
-    solution = solver(problem._replace(cost=DenseCost(capped)), start)
+    m, n = problem.cost.shape
+    capped = CappedCost(problem.cost, disposal_costs.to_sink, disposal_costs.from_source)
+    solution = solver(problem._replace(cost=stored_if_small(capped)), start)
     rows, columns, _ = plan = solution.plan
     stays = (
         problem.cost.values(rows, columns)
@@ -153,13 +146,17 @@ def rough_ceilings(cost: Cost, prices: TvPrices) -> tuple[Floats, Floats]:
 
 
 def solve_total_variation(
-    problem: Problem, prices: TvPrices, solver: Solver, start: Start | None
+    problem: Problem, prices: TvPrices, solver: Solver, start: Start | None, needs_assignment: bool
 ) -> Solution:
-    """The value includes the penalties. Empty bins get the potential -inf."""
+    """The value includes the penalties. Empty bins get the potential -inf.
+
+    If the solver `needs_assignment`, a problem with equal weights is kept one.
+    """
     of_sources, of_sinks = _disposals(problem.cost, prices)
     disposal_costs = DummyCosts(of_sources.cost, of_sinks.cost, 0.0)
     is_free = max(disposal_costs.to_sink.max(), disposal_costs.from_source.max()) < np.inf
-    reduction = _solve_capped if is_free and _suits_capping(problem) else _solve_padded
+    is_capped = is_free and _suits_capping(problem, needs_assignment)
+    reduction = _solve_capped if is_capped else _solve_padded
     solution = reduction(problem, disposal_costs, solver, start)
     solution.plan = plan = _without_dummies(solution.plan, of_sources, of_sinks)
     solution.ceilings = of_sources.cost, of_sinks.cost

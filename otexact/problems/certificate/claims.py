@@ -12,8 +12,10 @@ from otexact.arrays.validation import from_tensor, read_numbers
 from otexact.engine.problem import Plan
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import SharedCost
+from otexact.geometry.clouds import Clouds
 from otexact.lazy import scipy
 from otexact.linear.batch import single_problem
+from otexact.linear.general import access_for
 from otexact.linear.options import DEFAULTS, Options
 from otexact.linear.result import Result, record_of
 from otexact.problems.certificate.balanced import BalancedProof, Claim
@@ -29,11 +31,16 @@ class Verdict(NamedTuple):
     gap: float
 
 
-def judge(result: Any, geometry: SharedCost, a: Any, b: Any, rtol: float, M: Any) -> Verdict:
+def judge(
+    result: Any, geometry: SharedCost | Clouds, a: Any, b: Any, rtol: float, M: Any
+) -> Verdict:
     """`M` is the matrix that the user gave for `geometry`, if there is one."""
     rtol = positive("rtol", rtol)
     claim, options = _claim_of(result, geometry.shape(0)), _options_of(result)
     batch = single_problem(geometry, a, b, options)
+    geometry.fill_padding(batch.flat)
+    if isinstance(geometry, Clouds):
+        batch.geometry = geometry.first_cost(access_for(DEFAULTS))
     rounding = _rounding_between(result, M)
     rtol = max(rtol, rounding) if rounding > DOUBLE.sum_error else rtol
     prices = options.tv_prices

@@ -5,22 +5,26 @@ gives the shapes of its `Optimum` before any values are known.
 """
 
 import functools
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from otexact.arrays.kinds import is_sparse
 from otexact.arrays.labels import COLUMNS, ROWS, warn_unless_alike, warn_unless_square_alike
+from otexact.arrays.matrices import in_floats, read_costs
 from otexact.arrays.scalars import at_least
 from otexact.arrays.tables import is_labelled
 from otexact.arrays.validation import read_cloud, read_finite, read_numbers, require_size
-from otexact.arrays.wide_numbers import to_float64
+from otexact.arrays.wide_numbers import is_wide, subtract_exactly, to_float64
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import centre
 from otexact.engine.problem import Plan, joined
 from otexact.errors import InvalidInputError
+from otexact.geometry.padding import filled
 from otexact.limits import require_memory
 from otexact.linear.weights import Weights, balanced, require_weights, shared_weights
 from otexact.problems.gromov.clouds import (
@@ -83,6 +87,22 @@ def _bounded(name: str, array: np.ndarray, largest: float) -> Floats:
         read_finite(name, array)
         raise InvalidInputError(f"{name} is so large that the loss overflows; scale it down")
     return array
+
+
+def _checked_cloud(name: str, cloud: np.ndarray, weights: Floats) -> Matrix:
+    cloud = filled(cloud, weights)
+    cloud = subtract_exactly(name, cloud, cloud[0]) if is_wide(cloud) else cloud
+    return _bounded(name, cloud, _MAX_COORDINATE)
+
+
+def _read_fused_costs(given: Any, shape: tuple[int, int]) -> np.ndarray:
+    costs = read_costs("M", given)
+    if is_sparse(costs) and in_floats("M", costs).matrix.nnz < math.prod(costs.shape):
+        raise InvalidInputError(
+            "M is sparse, and its absent entries would forbid their arcs, which fused "
+            "Gromov-Wasserstein cannot do. Pass a dense M, with a large cost where mass must not go"
+        )
+    return _read_matrix("M", costs, shape)
 
 
 def _read_matrix(name: str, given: Any, shape: tuple[int, int] | None = None) -> np.ndarray:
@@ -174,9 +194,8 @@ class CloudProblem:
         return _blank((len(self._x), len(self._y)), plan, gradients, tracked)
 
     def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
-        x = _bounded(self._names.x, self._x, _MAX_COORDINATE)
-        y = _bounded(self._names.y, self._y, _MAX_COORDINATE)
         a, b = _checked_weights(self._names, self._a, self._b)
+        x, y = _checked_cloud(self._names.x, self._x, a), _checked_cloud(self._names.y, self._y, b)
         clouds = functools.cache(lambda: (Cloud(x, a), Cloud(y, b)))
         objective: Objective
         if max(len(x), len(y)) <= _MAX_POINTS_PER_DIM * max(x.shape[1], y.shape[1]):
@@ -207,7 +226,7 @@ class MatrixProblem:
         require_memory("Gromov-Wasserstein's matrices", (_MATRICES_HELD, *shape), 8, instead)
         self._a = shared_weights(names.a, given.a, shape[0])
         self._b = shared_weights(names.b, given.b, shape[1])
-        self._M = None if given.M is None else _read_matrix("M", given.M, shape)
+        self._M = None if given.M is None else _read_fused_costs(given.M, shape)
         self._G0 = None
         if given.first_plan is not None:
             self._G0 = _read_matrix(names.first_plan, given.first_plan, shape)
@@ -218,11 +237,16 @@ class MatrixProblem:
         if self._alpha > 1:
             raise InvalidInputError(f"alpha must be at most 1, not {self._alpha}")
 
-    def _structures(self) -> Structures:
-        names = self._names
-        C1, C2 = _bounded(names.x, self._C1, _MAX_ENTRY), _bounded(names.y, self._C2, _MAX_ENTRY)
+    def _structures(self, M: np.ndarray | None) -> Structures:
+        names, C1, C2 = self._names, self._C1, self._C2
+        if is_wide(C1) or is_wide(C2):  # The loss depends only on the differences between them.
+            C1, C2 = (
+                subtract_exactly(names.x, C1, C1[0, :1]),
+                subtract_exactly(names.y, C2, C1[0, :1]),
+            )
+        C1, C2 = _bounded(names.x, C1, _MAX_ENTRY), _bounded(names.y, C2, _MAX_ENTRY)
         p, q = _checked_weights(names, self._a, self._b)
-        M = None if self._M is None else _bounded("M", self._M, _MAX_ENTRY)
+        M = None if M is None else _bounded("M", M, _MAX_ENTRY)
         if self._G0 is None:
             return Structures(C1, C2, p, q, M, self._alpha, None)
         G0 = _bounded(names.first_plan, self._G0, _MAX_ENTRY)
@@ -252,12 +276,16 @@ class MatrixProblem:
         return _blank(self._shape, np.zeros(self._shape), self._gradients(zeros, 0.0, 0.0), tracked)
 
     def solve(self, stops: Stops, loop: Loop, tracked: Collection[str]) -> Optimum:
-        C1, C2, p, q, M, alpha, _ = structures = self._structures()
+        M, offset = (None, 0) if self._M is None else in_floats("M", self._M)
+        C1, C2, p, q, M, alpha, _ = structures = self._structures(M)
         objective = MatrixObjective(structures)
         descent = descend(objective, stops, loop)
         plan, weighted = _mixture(descent, structures), _quadratic_term(descent, objective)
         quadratic = loss_between_matrices(C1, C2, plan) if weighted is None else weighted / alpha
-        linear = 0.0 if M is None else float(np.vdot(plan, M))
+        linear = 0.0 if M is None else float(np.vdot(plan, M) + offset * p.sum())
+        if rise := (1 - alpha) * float(offset):
+            (u, v), losses = descent.duals, [loss + rise * p.sum() for loss in descent.losses]
+            descent = descent._replace(duals=(u + rise, v), losses=losses)
         optimum = _optimum(descent, alpha * quadratic + (1 - alpha) * linear, (p, q), plan, tracked)
         if M is not None:
             optimum.values.update(linear=(1 - alpha) * linear, quad=alpha * quadratic)

@@ -9,13 +9,21 @@ import numpy as np
 from otexact.arrays import labels
 from otexact.arrays.kinds import is_sparse, ndim_of
 from otexact.arrays.precision import precision_of
-from otexact.arrays.sparse import stored_entries
+from otexact.arrays.sparse import from_entries, stored_entries
 from otexact.arrays.tables import is_frame
-from otexact.arrays.validation import from_tensor, read_cloud, read_finite, read_numbers
+from otexact.arrays.validation import (
+    from_tensor,
+    read_cloud,
+    read_finite,
+    read_numbers,
+    require_convertible,
+    require_real,
+)
 from otexact.arrays.wide_numbers import concatenate_exactly, is_wide
 from otexact.errors import InvalidInputError
 from otexact.geometry.grid_cost import GridCost
-from otexact.geometry.point_cost import PointCost
+from otexact.geometry.padding import filled
+from otexact.geometry.point_cost import PointCost, bins_of
 from otexact.geometry.points import Points
 from otexact.lazy import scipy
 from otexact.linear.weights import require_weights, shared_weights
@@ -40,6 +48,7 @@ def samples_from(
     """Check `X`. Histograms lie along the axis `side` of the ground cost, and clouds use
     `metric`."""
     labels.warn_of_bins(name, X, ground.given, side)
+    require_convertible(name, X)
     X, grid = from_tensor(X), ground.given
     if isinstance(grid, GridCost) and not is_sparse(X):
         X = read_numbers(name, X)
@@ -70,23 +79,22 @@ def samples_from(
 def _cloud(name: str, item: Any, normalize: bool) -> Cloud:
     is_weighted = isinstance(item, tuple | list) and len(item) == 2 and ndim_of(item[0]) == 2
     points = read_cloud(name, item[0] if is_weighted else item)
-    if not np.isfinite(points).all():
-        read_finite(name, points)
     if is_weighted:
         labels.warn_if_reordered(
             (name, item[0], labels.ROWS), ("its weights", item[1], labels.ROWS)
         )
     weights = shared_weights(name, item[1] if is_weighted else None, len(points)).values
     require_weights(name, weights)
+    if not np.isfinite(points := filled(points, weights)).all():
+        read_finite(name, points)
     return points, weights / (weights.sum() if normalize else 1.0)
 
 
 def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -> Histograms:
     if is_sparse(X) and X.ndim == 2:
-        read_numbers(name, X.dtype.type(0))
+        require_real(name, X.dtype)
         at, columns, mass = stored_entries(X)
-        rows = scipy.sparse.csr_array((mass.astype(np.float64), (at, columns)), X.shape)
-        rows.sum_duplicates()  # SciPy 1.13.0 leaves that to the caller.
+        rows = from_entries(X.shape, at, columns, mass.astype(np.float64))
     else:
         rows = np.array(read_numbers(name, X), np.float64, order="C")
     if rows.ndim != 2 or 0 in rows.shape:
@@ -95,8 +103,8 @@ def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -
         )
     if isinstance(ground.given, PointCost):
         rows = scipy.sparse.csr_array(rows)  # so that the empty bins take no time
-    if ground.given is not None and rows.shape[1] != (bins := ground.cost.shape[side]):
-        raise InvalidInputError(f"{name} has {rows.shape[1]} bins, but ground has {bins}")
+    if ground.given is not None and rows.shape[1] != (size := ground.cost.shape[side]):
+        raise InvalidInputError(f"{name} has {rows.shape[1]} bins, but ground has {size}")
     with np.errstate(all="ignore"):
         totals = rows.sum(axis=1)
     has_negative = (rows < 0).sum(axis=1) > 0
@@ -108,6 +116,9 @@ def _histograms(name: str, X: Any, ground: Ground, normalize: bool, side: int) -
     for fault, is_at_fault in faults.items():
         if is_at_fault.any():
             raise InvalidInputError(f"row {is_at_fault.argmax()} of {name} {fault}")
+    if isinstance(ground.given, PointCost) and len((bins := bins_of(ground.given)).undefined):
+        row = int(rows[:, bins.undefined].sum(axis=1).astype(bool).argmax())
+        bins.require_defined(f"row {row} of {name}", rows[[row]][:, bins.undefined].toarray())
     if normalize and is_sparse(rows):
         rows.data /= np.repeat(totals, np.diff(rows.indptr))
     elif normalize:

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.arrays.kinds import is_sparse
+from otexact.arrays.labels import COLUMNS, ROWS, warn_unless_alike
 from otexact.arrays.libraries import backend_for
-from otexact.arrays.validation import read_finite, read_numbers
-from otexact.arrays.wide_numbers import to_float64
+from otexact.arrays.matrices import in_floats, read_costs
+from otexact.arrays.sparse import from_entries, stored_entries
+from otexact.arrays.validation import read_numbers
 from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Start
 from otexact.errors import InfeasibleError, InvalidInputError
-from otexact.geometry.matrix import Matrix, matrix_shape
+from otexact.geometry.matrix import matrix_shape
+from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
 from otexact.linear.options import DEFAULTS
@@ -32,16 +35,15 @@ class Assigned(NamedTuple):
 
 
 def _read_size(name: str, given: Any, columns: int, column_noun: str) -> Floats:
-    sizes = read_finite(name, given)
+    sizes = read_numbers(name, given).astype(np.float64)
     if sizes.shape not in ((), (columns,)):
         raise InvalidInputError(
             f"{name} must be one number or one for each of the {columns} {column_noun}s, "
             f"but has shape {sizes.shape}"
         )
-    if (is_bad := (sizes < 0) | (sizes % 1 != 0)).any():
-        bad = sizes[is_bad].flat[0]
-        raise InvalidInputError(f"{name} must hold whole numbers of at least 0, not {bad:g}")
-    return np.broadcast_to(sizes, columns)
+    if not (sizes >= 0).all():
+        raise InvalidInputError(f"{name} must hold numbers of at least 0, not {sizes.min():g}")
+    return np.broadcast_to(np.floor(sizes), columns)
 
 
 def read_sizes(
@@ -50,7 +52,7 @@ def read_sizes(
     """`nouns` are what errors call a row and a column."""
     (m, n), (row, column) = shape, nouns
     least = _read_size("size_min", 0 if size_min is None else size_min, n, column)
-    most = _read_size("size_max", m if size_max is None else size_max, n, column)
+    most = _read_size("size_max", m if size_max is None else size_max, n, column).clip(max=m)
     if least.sum() > m:
         raise InvalidInputError(
             f"size_min asks for {least.sum():.0f} {row}s in all, but there are only {m}"
@@ -65,59 +67,62 @@ def read_sizes(
         raise InvalidInputError(
             f"size_max leaves room for only {most.sum():.0f} {row}s in all, but there are {m}"
         )
-    return Sizes(least.astype(np.int64), np.minimum(most, m).astype(np.int64))
+    return Sizes(least.astype(np.int64), most.astype(np.int64))
 
 
-def _as_transport(costs: Floats, sizes: Sizes) -> tuple[Floats, Integers, Integers]:
+def _as_transport(costs: Any, sizes: Sizes) -> tuple[Any, Integers, Integers]:
     """The costs and the weights of a balanced problem whose first rows are those of `costs`.
 
     Each column asks for its most. A dummy row for each column can make up what it may go without,
     and sends the rest of that to a dummy column.
     """
-    (m, n), (least, most), ones = costs.shape, sizes, np.ones(len(costs), np.int64)
+    (m, n), (least, most) = costs.shape, sizes
+    ones = np.ones(m, np.int64)
     if m in (least.sum(), most.sum()):
         return costs, ones, least if least.sum() == m else most
     loose = np.flatnonzero(most > least)
-    padded = np.empty((m + len(loose), n + 1), costs.dtype)
-    padded[:m, :n], padded[:m, n], padded[m:] = costs, np.inf, np.inf
-    padded[np.arange(m, len(padded)), loose] = padded[m:, n] = 0.0
+    shape, dummies = (m + len(loose), n + 1), np.arange(m, m + len(loose))
+    rows, columns = np.tile(dummies, 2), np.append(loose, np.full(len(loose), n))
+    if is_sparse(costs):
+        entries = zip(stored_entries(costs), (rows, columns, np.zeros(len(rows))), strict=True)
+        padded = from_entries(shape, *map(np.concatenate, entries))
+    else:
+        padded = np.empty(shape, costs.dtype)
+        padded[:m, :n], padded[:m, n], padded[m:] = costs, np.inf, np.inf
+        padded[rows, columns] = 0.0
     return padded, np.append(ones, (most - least)[loose]), np.append(most, m - least.sum())
 
 
-def _forbidden(error: InfeasibleError, costs: Floats, sizes: Sizes) -> InvalidInputError:
-    """Say which bound the infinite costs are in the way of."""
-    m, n = costs.shape
-    rows = error.sources[error.sources < m]
-    is_reached = (costs[rows] < np.inf).any(axis=0)
-    if len(rows) > (room := sizes.most[is_reached].sum()):
-        stuck, reached = (np.array2string(x, threshold=8) for x in (rows, is_reached.nonzero()[0]))
+def _forbidden(error: InfeasibleError, costs: Any, sizes: Sizes) -> InvalidInputError:
+    """Say which bound the forbidden pairs are in the way of."""
+    admissible = read_cost(costs).cost().admissible()
+    assert admissible is not None
+    rows = error.sources[error.sources < costs.shape[0]]
+    reached = np.unique(admissible[rows].indices)
+    if len(rows) > (room := sizes.most[reached].sum()):
         return InvalidInputError(
-            f"the {len(rows)} rows {stuck} have finite costs only in the columns {reached}, where "
-            f"size_max leaves room for {room}"
+            f"the {len(rows)} rows {np.array2string(rows, threshold=8)} have finite costs only in "
+            f"the columns {np.array2string(reached, threshold=8)}, where size_max leaves room for "
+            f"{room}"
         )
     starved = np.setdiff1d(sizes.least.nonzero()[0], error.sinks)
     return InvalidInputError(
         f"size_min asks for {sizes.least[starved].sum()} rows in the columns "
         f"{np.array2string(starved, threshold=8)}, but only "
-        f"{(costs[:, starved] < np.inf).any(axis=1).sum()} have a finite cost there"
+        f"{np.count_nonzero(np.diff(admissible[:, starved].indptr))} have a finite cost there"
     )
 
 
-def _cheapest_columns(costs: Floats) -> Integers:
-    columns = costs.argmin(axis=1)  # It picks NaN first.
-    least = np.take_along_axis(costs, columns[:, None], 1)[:, 0]
-    if not (is_sound := np.isfinite(least)).all():
-        row = is_sound.argmin()
-        if least[row] == np.inf:
-            raise InvalidInputError(f"cost forbids every column to row {row}")
-        raise InvalidInputError(
-            f"cost holds {least[row]} at [{row}, {columns[row]}]; a cost must be a number, or +inf "
-            "to forbid the pair"
-        )
+def _cheapest_columns(costs: Any) -> Integers:
+    cost = read_cost(costs, "cost").cost()
+    columns = cost.cheapest_partners()[0] if cost.is_sparse else costs.argmin(axis=1)
+    if (is_stuck := cost.values(np.arange(len(columns)), columns) == np.inf).any():
+        raise InvalidInputError(f"cost forbids every column to row {is_stuck.argmax()}")
     return columns
 
 
-def assign_within(costs: Floats, sizes: Sizes, start: Start | None = None) -> Assigned:
+def assign_within(costs: Any, sizes: Sizes, start: Start | None = None) -> Assigned:
+    """`costs` is a dense matrix of floats, or a CSR array."""
     m, n = costs.shape
     # With a `start`, some bound was in the way last time, and most likely still is.
     if start is None:
@@ -125,7 +130,7 @@ def assign_within(costs: Floats, sizes: Sizes, start: Start | None = None) -> As
         if ((sizes.least <= counts) & (counts <= sizes.most)).all():
             return Assigned(columns, None)
     matrix, a, b = _as_transport(costs, sizes)
-    batch = single_problem(Matrix("cost", None, matrix), a, b, DEFAULTS)
+    batch = single_problem(read_cost(matrix, "cost"), a, b, DEFAULTS)
     batch.hints = {} if start is None else {0: start}
     try:
         solutions = solve_all(batch, Wanted(plans=True, potentials=True))
@@ -139,19 +144,19 @@ def assign_within(costs: Floats, sizes: Sizes, start: Start | None = None) -> As
 
 def capacitated(given: Any, size_min: Any, size_max: Any) -> Any:
     """Each row's column, in the library of `given`."""
-    if is_sparse(given):
-        raise InvalidInputError("cost cannot be sparse here; pass a dense one, with inf to forbid")
+    warn_unless_alike(
+        [("cost", given, COLUMNS), ("size_min", size_min, ROWS), ("size_max", size_max, ROWS)]
+    )
 
     def blank(placeholder: Any) -> Integers:
-        shape = matrix_shape("cost", read_numbers("cost", placeholder))
+        shape = matrix_shape("cost", read_costs("cost", placeholder))
         read_sizes(size_min, size_max, shape)
         return np.zeros(shape[0], np.int64)
 
     def on_host(cost: Any) -> Integers:
-        costs = read_numbers("cost", cost)
+        costs = read_costs("cost", cost)
         sizes = read_sizes(size_min, size_max, matrix_shape("cost", costs))
-        costs = costs if costs.dtype == np.float32 else to_float64("cost", costs)
-        return assign_within(costs, sizes).columns
+        return assign_within(in_floats("cost", costs).matrix, sizes).columns
 
     backend = backend_for(given)
     return backend.integers(backend.call_host(on_host, given, blank))

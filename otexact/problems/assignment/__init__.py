@@ -1,0 +1,1 @@
+"""Assignments: each row gets one column."""
