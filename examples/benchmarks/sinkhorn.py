@@ -1,7 +1,7 @@
 """The exact solve against Sinkhorn's approximation, in POT and in GeomLoss."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -76,30 +76,37 @@ def _percent(error: float) -> str:
 RIVALS = {"POT": _by_pot, "GeomLoss": _by_geomloss}
 
 
-def _rows() -> Iterator[list[str]]:
-    ratios, errors = [], []
-    for name, make in PROBLEMS.items():
-        problem, best = make(), np.inf
-        optimum, largest = problem.exact().value, ot.dist(problem.x, problem.y).max()
-        ratios.append([])
-        errors.append([])
-        # Each rival has its own race. In a shared one, POT's call after GeomLoss's took far longer.
-        for rival in RIVALS.values():
-            calls = [rival(problem, share * largest) for share in REGULARISATIONS]
-            errors[-1] += [call() / optimum - 1 for call in calls]
-            ours, *theirs = race(problem.exact, *calls, seconds=0.6, rtol=None)
-            ratios[-1] += [seconds / ours for seconds in theirs]
-            best = min(best, ours)
-        cells = (f"{times(x)}, {_percent(y)}" for x, y in zip(ratios[-1], errors[-1], strict=True))
-        yield [name, duration(best), *cells]
-    means, medians = map(geometric_mean, np.transpose(ratios)), np.median(np.abs(errors), axis=0)
-    cells = (f"{times(x)}, {_percent(y)[1:]}" for x, y in zip(means, medians, strict=True))
-    yield ["Mean time, median error", "", *cells]
+def _measured(problem: Problem) -> tuple[float, list[float], list[float]]:
+    """Our time; and for each rival and `reg`, its time as a multiple of ours, and its error."""
+    optimum, largest = problem.exact().value, ot.dist(problem.x, problem.y).max()
+    best, ratios, errors = np.inf, [], []
+    # Each rival has its own race. In a shared one, POT's call after GeomLoss's took far longer.
+    for rival in RIVALS.values():
+        calls = [rival(problem, share * largest) for share in REGULARISATIONS]
+        errors += [call() / optimum - 1 for call in calls]
+        ours, *theirs = race(problem.exact, *calls, seconds=0.6, rtol=None)
+        ratios += [seconds / ours for seconds in theirs]
+        best = min(best, ours)
+    return best, ratios, errors
 
 
 def sinkhorn() -> None:
     """Sinkhorn's time as a multiple of our exact solve's, and the error of its value."""
-    settings = (f"{rival}, {100 * share:g}%" for rival in RIVALS for share in REGULARISATIONS)
-    header = ["Problem", "Exact", *settings]
     with warnings.catch_warnings(action="ignore"):  # POT warns where it does not converge.
-        table("Against Sinkhorn", header, _rows())
+        ours, ratios, errors = zip(*(_measured(make()) for make in PROBLEMS.values()), strict=True)
+    settings = [(rival, f"{100 * share:g}%") for rival in RIVALS for share in REGULARISATIONS]
+    table(
+        "Against Sinkhorn",
+        ["Sinkhorn of", "`reg`", "Mean time", "Least time", "Median error"],
+        (
+            [*setting, times(geometric_mean(x)), times(min(x)), _percent(np.median(abs(y)))[1:]]
+            for setting, x, y in zip(settings, np.array(ratios).T, np.array(errors).T, strict=True)
+        ),
+    )
+    for k, setting in enumerate(settings):
+        rows = zip(PROBLEMS, ours, ratios, errors, strict=True)
+        table(
+            ", ".join(setting),
+            ["Problem", "Exact", "Time", "Error"],
+            ([name, duration(time), times(x[k]), _percent(y[k])] for name, time, x, y in rows),
+        )
