@@ -23,6 +23,7 @@ import headlines
 import learning
 import lopsided
 import matrices
+import one_step
 import papers
 import repeated
 import scale
@@ -41,6 +42,10 @@ BENCHMARKS = {
         matrices.footprint,
         lopsided.lopsided,
         lopsided.kmeans,
+        one_step.matrix_steps,
+        one_step.grid_steps,
+        one_step.tall_steps,
+        one_step.assignment_steps,
         cliffs.cliffs,
         cliffs.choices,
         cliffs.cloud_cliffs,
@@ -74,7 +79,7 @@ BENCHMARKS = {
     )
 }
 
-TAKE_SIZES = ("families", "cliffs", "cloud_cliffs")
+TAKE_SIZES = ("families", "cliffs", "cloud_cliffs", "matrix_steps")
 
 if __name__ == "__main__":
     listing = "\n".join(f"  {name:20}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
