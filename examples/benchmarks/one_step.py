@@ -116,10 +116,15 @@ def assignment_steps() -> None:
             plain = partial(otexact.solve, square, np.ones(1000), np.full(1000, 2), mass="min")
             yield row(f"`size_max=2`, {name}", plain, partial(bound, square, size_max=2))
         ours = partial(bound, wide, size_max=1)
-        yield row("50 × 40000, against SciPy", partial(scipy.optimize.linear_sum_assignment, wide), ours)
+        yield row(
+            "50 × 40000, against SciPy", partial(scipy.optimize.linear_sum_assignment, wide), ours
+        )
         tracemalloc.start()
         ours()
-        yield ["Its memory, against the input's", times(tracemalloc.get_traced_memory()[1] / wide.nbytes)]
+        yield [
+            "Its memory, against the input's",
+            times(tracemalloc.get_traced_memory()[1] / wide.nbytes),
+        ]
         tracemalloc.stop()
 
     table("Time, as a multiple of the plain call's", ["Call", "Time"], rows())

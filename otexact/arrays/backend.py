@@ -19,7 +19,7 @@ import numpy as np
 from otexact.arrays.types import Array
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.engine.flat_batch import write_dense
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.lazy import scipy
 from otexact.limits import require_memory, usable_cores
 

@@ -26,6 +26,7 @@ class Marked(NamedTuple):
 
 MARKED: list[Marked] = []
 KERNELS: list[Body] = []
+TAKEN_IN: list[str] = []
 _bind: Callable[[Body], Body]
 
 
@@ -33,6 +34,11 @@ def bind_kernels_with(bind: Callable[[Body], Body]) -> None:
     """Set the function that returns a kernel's compiled form, on the kernel's first call."""
     global _bind
     _bind = bind
+
+
+def taken_in(module: str) -> None:
+    """Mark a module that has no compiled function, but whose constants or tuples some use."""
+    TAKEN_IN.append(module)
 
 
 def step(function: Function) -> Function:

@@ -5,10 +5,15 @@ import os
 import sys
 import zlib
 
-# Compiled code lives in these layers, and so do the constants that it takes in.
-_LAYERS = tuple(f"otexact.{name}." for name in ("compiled", "basis", "costs", "engine", "methods"))
-# These modules affect the machine code, but are imported only when it is compiled.
-_COMPILER = ("cache", "jit", "lowering")
+from otexact.compiled.roles import MARKED, TAKEN_IN
+
+# These modules affect all the machine code. Some are imported only when it is compiled.
+_COMPILER = ("arrays", "cache", "jit", "lanes", "lowering", "native", "roles", "signatures")
+
+
+def compiled_modules() -> set[str]:
+    """The modules that have compiled functions, or whose constants or tuples those take in."""
+    return {*TAKEN_IN, *(marked.body.__module__ for marked in MARKED)}
 
 
 def _content() -> tuple[bytes, bool]:
@@ -16,10 +21,9 @@ def _content() -> tuple[bytes, bool]:
 
     Files are read through their loaders, which also works in a zip archive.
     """
-    modules = [module for name, module in sys.modules.copy().items() if name.startswith(_LAYERS)]
     try:
         stem, dot, suffix = __file__.rpartition(".")
-        paths = {str(x.__file__) for x in modules if str(x.__file__).endswith(suffix)}
+        paths = {str(sys.modules[name].__file__) for name in compiled_modules()}
         paths.update(stem.removesuffix("sources") + name + dot + suffix for name in _COMPILER)
         read = __spec__.loader.get_data  # type: ignore[union-attr]
         return b"".join(map(read, sorted(paths))), suffix == "py"

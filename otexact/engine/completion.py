@@ -17,7 +17,8 @@ from otexact.costs.base import Cost
 from otexact.engine.detours import Detours
 from otexact.engine.duals import proved_bound
 from otexact.engine.greedy_plan import greedy_plan
-from otexact.engine.problem import NO_ARCS, Plan, Problem, Solution, joined
+from otexact.engine.plan import NO_ARCS, Plan, joined
+from otexact.engine.problem import Problem, Solution
 from otexact.engine.reductions.total_variation import TvPrices, tv_penalty
 from otexact.engine.staircase import monotone_plan
 

@@ -9,7 +9,8 @@ import numpy as np
 from otexact.basis.arcs import reversed_arcs
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.network import Network, components, pair_distances, paths_from
-from otexact.engine.problem import NO_ARCS, Plan, RouteLengths
+from otexact.engine.plan import NO_ARCS, Plan
+from otexact.engine.problem import RouteLengths
 from otexact.engine.staircase import monotone_plan
 
 

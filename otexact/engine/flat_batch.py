@@ -20,7 +20,7 @@ from otexact.compiled.arrays import (
     unsigned,
 )
 from otexact.compiled.roles import builder, kernel, step
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 
 #: One problem of a batch: its shape, where its weights begin, and its first *slot*. Items may share
 #: their weights, but each has m + n slots of its own in the output arrays.

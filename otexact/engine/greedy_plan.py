@@ -13,7 +13,7 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Cost
 from otexact.costs.dense.scan import best_two_in_row
 from otexact.costs.sampling import even_sample
-from otexact.engine.problem import NO_ARCS, Plan, joined
+from otexact.engine.plan import NO_ARCS, Plan, joined
 
 # These affect speed, and how cheap the plan is.
 # The means are estimated from this many rows, and this many columns.

@@ -4,7 +4,7 @@ import numpy as np
 
 from otexact.compiled.arrays import ConstFloats, ConstMatrix, Floats, Integers, Matrix
 from otexact.compiled.roles import kernel
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 
 # The transpose is read in blocks of this side, which stay in the cache.
 _BLOCK_SIDE = 32

@@ -11,7 +11,7 @@ import numpy as np
 from otexact.basis.masses import balance
 from otexact.compiled.arrays import Floats, Integers, unsigned
 from otexact.compiled.roles import kernel, step
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 
 # A remainder below this share of a node's mass is rounding.
 _ROUNDING = 2.0**-46

@@ -11,7 +11,7 @@ import numpy as np
 from otexact.arrays.kinds import is_tensor
 from otexact.arrays.libraries import backend_like
 from otexact.arrays.types import Array
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.linear.record import FORMAT, Record, require_known_format
 from otexact.linear.result import CONVERGED, Arrays, Result, Values, record_of
 

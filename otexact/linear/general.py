@@ -14,7 +14,8 @@ from otexact.engine import duals
 from otexact.engine.budget import Bar, Budget
 from otexact.engine.completion import complete_and_price, unfinished
 from otexact.engine.flat_batch import Outputs, centre, dual_slots
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.partial import partial_bound
 from otexact.engine.reductions.total_variation import (
     TvPrices,

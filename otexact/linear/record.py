@@ -6,7 +6,7 @@ import numpy as np
 
 from otexact.arrays.types import Array
 from otexact.compiled.arrays import Floats
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
 
 #: The version of a pickled result's state.

@@ -13,7 +13,7 @@ from otexact.arrays.backend import Backend
 from otexact.arrays.precision import DOUBLE
 from otexact.compiled.arrays import Floats
 from otexact.engine.flat_batch import FlatBatch, Outputs, Wanted, empty_outputs, single_item
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.linear.dispatch import small_rules
 from otexact.linear.options import PLAIN_TYPES, read_options
 from otexact.linear.solving import PLAN_ONLY, VALUE_ONLY

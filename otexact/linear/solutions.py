@@ -6,7 +6,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.flat_batch import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
-from otexact.engine.problem import Plan, joined
+from otexact.engine.plan import Plan, joined
 from otexact.engine.reductions.total_variation import tv_penalty
 from otexact.geometry.padding import Padding
 from otexact.linear.batch import Batch

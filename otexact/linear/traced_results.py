@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from otexact.arrays.jax.backend import JaxBackend, can_leave_transforms
 from otexact.arrays.types import Array
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 
 
 class TracedResult(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from otexact.arrays.jax.backend import JaxBackend
 from otexact.arrays.types import Array
 from otexact.engine.flat_batch import Wanted, empty_outputs
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.geometry.base import PlanArcs
 from otexact.linear.derivatives import (
     Coefficients,

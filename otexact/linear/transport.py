@@ -8,7 +8,7 @@ import numpy as np
 from otexact.arrays.backend import AutodiffBackend, Backend
 from otexact.arrays.types import Array
 from otexact.engine.flat_batch import AUCTION, SORTING, Wanted
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.geometry.base import PlanArcs
 from otexact.linear.batch import Batch
 from otexact.linear.batch_result import BatchResult

@@ -4,6 +4,10 @@ Each names the benchmark that shows whether it is still right. Run one with
 `python examples/benchmarks/run.py NAME`.
 """
 
+from otexact.compiled.roles import taken_in
+
+taken_in(__name__)
+
 #: The small kernel takes problems with up to this many nodes with mass. See `families`.
 SMALL_MAX_NODES = 900
 #: Ties, heavy tails and clusters slow column generation down, so for such costs the small kernel

@@ -15,7 +15,8 @@ from otexact.arrays.validation import read_cloud, read_finite, require_same_dims
 from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import BatchArcs, Wanted, add_weighted_rows, ranges
-from otexact.engine.problem import Plan, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Start
 from otexact.errors import InvalidInputError
 from otexact.geometry.clouds import Clouds
 from otexact.geometry.padding import filled

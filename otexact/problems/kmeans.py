@@ -13,7 +13,7 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import add_weighted_rows
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.problems.assignment.capacitated import Sizes, assign_within
 
 

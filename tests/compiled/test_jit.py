@@ -86,6 +86,14 @@ def test_editing_any_kernel_source_empties_the_cache(run, copy, name):
     assert len(list(copy.rglob("*.kernel"))) == 1
 
 
+def test_editing_a_file_with_no_compiled_code_recompiles_nothing(run, copy):
+    assert run(NUMBA_CACHE_DIR="") == COMPILED
+    for name in ("methods/auto.py", "engine/generation/master.py", "compiled/threads.py"):
+        with open(copy / name, "a") as source:
+            source.write("# edited\n")
+    assert run(NUMBA_CACHE_DIR="") == CACHED
+
+
 def upgraded(copy):
     path = copy / "basis" / "potentials.py"
     return path, path.read_text().replace("return cost + high", "return 10 * cost + high")

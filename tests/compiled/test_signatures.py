@@ -1,5 +1,9 @@
 """A call that does not fit a kernel is an error, whichever backend runs it."""
 
+import ast
+import inspect
+import sys
+
 import numpy as np
 import pytest
 
@@ -7,7 +11,7 @@ from otexact.basis.arcs import Arcs
 from otexact.basis.potentials import exact_potentials, slacks_of
 from otexact.compiled import sources
 from otexact.compiled.arrays import frozen
-from otexact.compiled.roles import KERNELS
+from otexact.compiled.roles import KERNELS, MARKED
 from otexact.compiled.signatures import signatures_of
 from otexact.costs.dense.scan import row_minima_of
 from otexact.engine.staircase import Steps, fill_staircase
@@ -17,8 +21,32 @@ ENDS = np.zeros(1, np.uint32)
 STEPS = Steps(np.empty(1, np.int64), np.empty(1))
 
 
-def test_every_kernel_is_in_a_layer_whose_changes_make_compiled_code_stale():
-    assert all(kernel.__module__.startswith(sources._LAYERS) for kernel in KERNELS)
+def origins_of_what_is_taken_in(name):
+    """The modules that a module's compiled functions, its tuples and its constants import from."""
+    tree = ast.parse(inspect.getsource(sys.modules[name]))
+    compiled = {marked.body.__name__ for marked in MARKED if marked.body.__module__ == name}
+    origins = {
+        x.name: f"{node.module}.{x.name}"
+        if f"{node.module}.{x.name}" in sys.modules
+        else node.module
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom)
+        for x in node.names
+    }
+    definitions = {ast.unparse(x.targets[0]): x for x in tree.body if isinstance(x, ast.Assign)}
+    definitions |= {x.name: x for x in tree.body if isinstance(x, ast.FunctionDef | ast.ClassDef)}
+    waiting, used = compiled, set()
+    while waiting:
+        used |= waiting
+        nodes = [node for x in waiting & definitions.keys() for node in ast.walk(definitions[x])]
+        waiting = {node.id for node in nodes if isinstance(node, ast.Name)} - used
+    return {origins[x] for x in used & origins.keys() if origins[x].startswith("otexact")}
+
+
+def test_an_edit_to_anything_that_is_taken_in_makes_compiled_code_stale():
+    watched = sources.compiled_modules() | {f"otexact.compiled.{x}" for x in sources._COMPILER}
+    taken_in = set().union(*map(origins_of_what_is_taken_in, sources.compiled_modules()))
+    assert "otexact.engine.plan" in taken_in <= watched
 
 
 def test_every_kernel_declares_its_signatures():

@@ -15,7 +15,7 @@ from otexact.arrays.jax.refusals import refuse_derivative, refuse_gradient, refu
 from otexact.arrays.kinds import arrays_in, is_tracer
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_numbers
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
 
 Class = TypeVar("Class", bound=type)

@@ -20,7 +20,7 @@ from otexact.arrays.types import Array
 from otexact.arrays.validation import read_numbers
 from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Integers
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
 from otexact.limits import usable_cores
 

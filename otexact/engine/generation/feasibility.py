@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from otexact.compiled.arrays import Flags, Floats, Integers
-from otexact.engine.problem import Plan, Problem
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem
 from otexact.errors import InfeasibleError
 from otexact.lazy import scipy
 

@@ -21,7 +21,8 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.cached_pricing import pricer_for
 from otexact.costs.sampling import even_sample
 from otexact.engine.generation.arc_list import ArcList
-from otexact.engine.problem import Plan, Problem, Smoothed, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Smoothed, Start
 from otexact.engine.smoothing.listed import smooth_on_list
 from otexact.engine.smoothing.weighting import arcs_of_heavy_sources, favouring_heavy_sinks
 from otexact.errors import CostOverflowError

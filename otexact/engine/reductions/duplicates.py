@@ -10,7 +10,8 @@ from otexact.compiled.arrays import ConstIntegers, Floats, Integers, as_integers
 from otexact.compiled.roles import kernel
 from otexact.engine.budget import Budget
 from otexact.engine.generation.loop import Solver
-from otexact.engine.problem import Plan, Problem, Solution, Start, joined
+from otexact.engine.plan import Plan, joined
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.support import solve_on_support
 from otexact.engine.staircase import Steps, fill_staircase
 from otexact.errors import InfeasibleError

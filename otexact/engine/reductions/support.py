@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from otexact.costs.base import Restriction
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError
 
 

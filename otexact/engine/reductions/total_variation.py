@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.roles import taken_in
 from otexact.costs.base import Cost
 from otexact.costs.capped import CappedCost
 from otexact.costs.dense.cost import DenseCost, stored_if_small
 from otexact.costs.padded import DummyCosts, PaddedCost
-from otexact.engine.problem import Plan, Problem, Solution, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.errors import InfeasibleError, InvalidInputError, among_first
+
+taken_in(__name__)
 
 Solver = Callable[[Problem, Start | None], Solution]
 #: The price of missing `a` by one unit, and that of missing `b`. One may be infinite.

@@ -21,7 +21,8 @@ from otexact.costs.dense.cost import RowCost, extremes_of
 from otexact.engine.budget import Budget
 from otexact.engine.completion import in_index_order, unfinished, unplaced_by
 from otexact.engine.generation.loop import generate
-from otexact.engine.problem import Plan, Problem, Solution, Start, joined
+from otexact.engine.plan import Plan, joined
+from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.errors import InvalidInputError
 from otexact.limits import require_memory

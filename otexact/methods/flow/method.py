@@ -13,7 +13,8 @@ from otexact.compiled.threads import deadline
 from otexact.costs.network import Network, components, paths_from
 from otexact.engine.budget import Budget
 from otexact.engine.completion import unfinished
-from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Solution
 from otexact.errors import InfeasibleError
 from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes

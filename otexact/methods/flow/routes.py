@@ -13,7 +13,7 @@ from otexact.basis.masses import ABSORBABLE
 from otexact.basis.tree import Tree, root_of
 from otexact.compiled.arrays import Flags, Floats, Integers, signed
 from otexact.compiled.roles import kernel, step
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 
 _END = -1
 # What a subtraction leaves below this share of a node's supply is rounding.

@@ -13,7 +13,8 @@ from otexact.engine.flat_batch import (
     empty_outputs,
     single_item,
 )
-from otexact.engine.problem import Plan, Problem, Solution
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Problem, Solution
 from otexact.methods import thresholds
 from otexact.methods.small.kernel import (
     ALWAYS_AUCTION,

@@ -14,7 +14,7 @@ import numpy as np
 from otexact.compiled.arrays import Floats
 from otexact.costs.negated import negated
 from otexact.engine.flat_batch import Wanted
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.engine.reductions.partial import partial_duals
 from otexact.errors import InfeasibleError
 from otexact.geometry.base import SharedCost

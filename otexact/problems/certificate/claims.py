@@ -9,7 +9,7 @@ from otexact.arrays.precision import DOUBLE, precision_of
 from otexact.arrays.scalars import positive
 from otexact.arrays.sparse import stored_entries
 from otexact.arrays.validation import from_tensor, read_numbers
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import SharedCost
 from otexact.geometry.clouds import Clouds

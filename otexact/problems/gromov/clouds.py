@@ -13,7 +13,8 @@ import numpy as np
 from otexact.arrays.metrics import read_distance
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import Wanted
-from otexact.engine.problem import Plan, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Start
 from otexact.geometry.clouds import two_clouds
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all

@@ -8,7 +8,8 @@ that solution's vertex as far as is best.
 from typing import NamedTuple, Protocol
 
 from otexact.compiled.arrays import Floats
-from otexact.engine.problem import Plan, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Start
 from otexact.linear.options import Options
 from otexact.linear.solutions import Solutions
 from otexact.problems.steps import Loop, starts_from

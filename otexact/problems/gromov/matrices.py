@@ -6,7 +6,8 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats, Matrix
 from otexact.engine.flat_batch import Wanted, add_weighted_rows
-from otexact.engine.problem import Plan, Start
+from otexact.engine.plan import Plan
+from otexact.engine.problem import Start
 from otexact.engine.quadratic import cost_of, loss_at_columns, replace_vertex, symmetrise
 from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem

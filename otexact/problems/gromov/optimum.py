@@ -22,7 +22,7 @@ from otexact.compiled.arrays import Floats, Matrix
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import centre
-from otexact.engine.problem import Plan, joined
+from otexact.engine.plan import Plan, joined
 from otexact.errors import InvalidInputError
 from otexact.geometry.padding import filled
 from otexact.limits import require_memory

@@ -9,7 +9,7 @@ from otexact.arrays.gradients import Entries, NoDerivative, Pick
 from otexact.arrays.kinds import is_tracer
 from otexact.arrays.libraries import backend_for
 from otexact.arrays.types import Array
-from otexact.engine.problem import Plan
+from otexact.engine.plan import Plan
 from otexact.linear.derivatives import max_arcs
 from otexact.linear.options import Options
 from otexact.linear.record import Record
