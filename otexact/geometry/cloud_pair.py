@@ -16,7 +16,6 @@ from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.screened import ScreenedCost, is_worth_screening
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
-from otexact.engine.lopsided.solve import is_lopsided
 from otexact.engine.reductions.screening import solve_screened
 from otexact.geometry.base import (
     Access,
@@ -30,6 +29,7 @@ from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import require_memory
 from otexact.methods import thresholds
+from otexact.methods.lopsided.solve import is_lopsided
 
 # If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
 _MIN_LARGEST_COST = 1e-100

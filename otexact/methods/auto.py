@@ -7,12 +7,12 @@ import numpy as np
 from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
 from otexact.costs.dense.cost import DenseCost
 from otexact.engine.budget import Budget
-from otexact.engine.lopsided.solve import try_lopsided
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.duplicates import solve_merged
 from otexact.methods import thresholds
 from otexact.methods.auction.method import by_large_auction
 from otexact.methods.flow.method import solve_by_flow
+from otexact.methods.lopsided.solve import try_lopsided
 from otexact.methods.monge import ordered_start
 from otexact.methods.simplex import by_column_generation, simplex
 from otexact.methods.small.method import try_small

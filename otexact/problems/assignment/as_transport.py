@@ -14,7 +14,7 @@ from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
 from otexact.linear.options import DEFAULTS
-from otexact.methods.matching.gated import outweighing
+from otexact.problems.assignment.gated import outweighing
 
 # Sums of larger costs could overflow. Scaling them down by a power of two changes no digit.
 _MAX_COST = 2.0**900

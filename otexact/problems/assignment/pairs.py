@@ -14,9 +14,9 @@ from otexact.arrays.scalars import exactly
 from otexact.arrays.wide_numbers import is_wide
 from otexact.compiled.arrays import Integers
 from otexact.errors import InvalidInputError, naming_item
-from otexact.methods.matching.dense import MAX_SCANNED_ENTRIES
-from otexact.methods.matching.kernel import DECLINED, NO_LIMIT, match_matrix, match_stack
 from otexact.problems.assignment.as_transport import gated, match_in_full
+from otexact.problems.assignment.dense_paths import MAX_SCANNED_ENTRIES
+from otexact.problems.assignment.kernel import DECLINED, NO_LIMIT, match_matrix, match_stack
 
 #: A limit on the cost of a pair. It is a fraction if a float would round it.
 Limit = float | Fraction | None

@@ -19,9 +19,11 @@ from otexact.costs.sampling import even_sample
 from otexact.engine.budget import Budget
 from otexact.engine.completion import unfinished
 from otexact.engine.generation.loop import Solver
-from otexact.engine.lopsided.guess import guess_potentials
-from otexact.engine.lopsided.pooling import Pooling
-from otexact.engine.lopsided.tall import (
+from otexact.engine.problem import Problem, Solution, Start
+from otexact.errors import InfeasibleError, InvalidInputError
+from otexact.methods.lopsided.guess import guess_potentials
+from otexact.methods.lopsided.pooling import Pooling
+from otexact.methods.lopsided.tall import (
     MAX_TIED_SHARE,
     PROBED_ROWS,
     Tall,
@@ -29,8 +31,6 @@ from otexact.engine.lopsided.tall import (
     slack_at,
     tie_width,
 )
-from otexact.engine.problem import Problem, Solution, Start
-from otexact.errors import InfeasibleError, InvalidInputError
 
 # The costs are read as one matrix. If they are not stored as one, it may have this many entries.
 _MAX_BUILT_ENTRIES = 2**26

@@ -37,7 +37,7 @@ from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import checkpoint
 from otexact.costs.dense.scan import READ_AHEAD
 from otexact.costs.picking import Candidates, empty_candidates, keep_best, worst_of
-from otexact.engine.lopsided.tall import best_in_row, in_whole_vectors
+from otexact.methods.lopsided.tall import best_in_row, in_whole_vectors
 
 # There is room for this many split rows for each column. Affects only speed.
 _MAX_SPLIT_PER_COLUMN = 40

@@ -13,7 +13,7 @@ from otexact.compiled.lanes import WIDTH, below, first_lane, load, maximum, pref
 from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import CHUNK, READ_AHEAD
 from otexact.costs.sampling import golden_index
-from otexact.methods.matching.sparse import match_sparse
+from otexact.problems.assignment.sparse_paths import match_sparse
 
 #: The column of a row that has none.
 UNMATCHED = -1

@@ -28,9 +28,9 @@ from otexact.compiled.lanes import (
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.dense.scan import READ_AHEAD, reduced_lanes
-from otexact.engine.lopsided.tall import Tall, best_in_row, in_whole_vectors
 from otexact.engine.plan import Plan
 from otexact.engine.problem import Solution
+from otexact.methods.lopsided.tall import Tall, best_in_row, in_whole_vectors
 
 # The column of a doubtful row.
 _DOUBTFUL = -1

@@ -4,9 +4,9 @@ import numpy as np
 
 from otexact.compiled.arrays import ConstRealMatrix, IntegerMatrix, Integers
 from otexact.compiled.roles import builder, kernel, step
-from otexact.methods.matching.dense import match_dense
-from otexact.methods.matching.gated import UNMATCHED, gate_of, match_under, pair_the_rest
 from otexact.methods.thresholds import MATCHING_MIN_AUCTION_SIZE
+from otexact.problems.assignment.dense_paths import match_dense
+from otexact.problems.assignment.gated import UNMATCHED, gate_of, match_under, pair_the_rest
 
 #: Stands for the number of pairs of a matrix that is not solved.
 DECLINED = -1

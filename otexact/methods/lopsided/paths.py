@@ -27,8 +27,8 @@ from otexact.compiled.lanes import (
 from otexact.compiled.roles import kernel, step
 from otexact.costs.dense.scan import place_of_least
 from otexact.engine.budget import Budget
-from otexact.engine.lopsided.moves import Moves, can_split_more, move
-from otexact.engine.lopsided.tall import in_whole_vectors
+from otexact.methods.lopsided.moves import Moves, can_split_more, move
+from otexact.methods.lopsided.tall import in_whole_vectors
 
 # An excess below this share of the total mass is rounding.
 _ROUNDING = 2.0**-46

@@ -6,10 +6,10 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats
 from otexact.engine.budget import Budget
-from otexact.engine.lopsided.moves import Moves, start_moves
-from otexact.engine.lopsided.paths import balancing_potentials
-from otexact.engine.lopsided.sample import sample_of
-from otexact.engine.lopsided.tall import Tall, has_many_ties, slack_at
+from otexact.methods.lopsided.moves import Moves, start_moves
+from otexact.methods.lopsided.paths import balancing_potentials
+from otexact.methods.lopsided.sample import sample_of
+from otexact.methods.lopsided.tall import Tall, has_many_ties, slack_at
 
 # All of these affect only speed.
 _SAMPLE_RATIO = 4

@@ -14,8 +14,8 @@ from reference import assert_optimal, pot_value, weights
 from scipy.spatial.distance import cdist
 
 import otexact
-from otexact.engine.lopsided import guess, pooling, solve
-from otexact.engine.lopsided.sample import sample_of
+from otexact.methods.lopsided import guess, pooling, solve
+from otexact.methods.lopsided.sample import sample_of
 
 M, N = 3000, 7
 

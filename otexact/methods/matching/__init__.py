@@ -1,1 +1,0 @@
-"""Assignments by shortest augmenting paths (Jonker and Volgenant)."""
