@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -124,3 +125,10 @@ def test_only_these_modules_import_a_name_that_cannot_be_read_from_their_source(
 )
 def test_hidden_imports_are_seen(source):
     assert "otexact.api.emd" in our_modules_in(source)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    nodes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in nodes)
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -15,7 +15,7 @@ _SWITCH = "OTEXACT_KERNELS"
 _JIT_SWITCHES = ("NUMBA_BOUNDSCHECK", "NUMBA_DISABLE_JIT")
 
 
-class Backend(NamedTuple):
+class KernelSource(NamedTuple):
     """The CPU level of the native kernels; or None, and the reason that the JIT runs instead."""
 
     level: str | None
@@ -43,13 +43,13 @@ def _bind_by_jit(reason: str, kernel: Body) -> Body:
 
 
 @functools.cache
-def backend() -> Backend:
+def backend() -> KernelSource:
     """Decide how kernels run. The package calls this once it has defined all of them."""
     fingerprint()
     try:
         native = NativeKernels(_wanted_levels())
     except Unavailable as error:
         roles.bind_kernels_with(functools.partial(_bind_by_jit, str(error)))
-        return Backend(None, str(error))
+        return KernelSource(None, str(error))
     roles.bind_kernels_with(native.bind)
-    return Backend(native.level)
+    return KernelSource(native.level)

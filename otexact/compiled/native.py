@@ -12,7 +12,7 @@ from otexact.compiled.signatures import signature_error, signatures_of
 from otexact.compiled.sources import have_changed_since
 
 
-class Level(NamedTuple):
+class CpuLevel(NamedTuple):
     """A kind of CPU: its name to LLVM, and the features by which numpy knows it."""
 
     cpu: str
@@ -20,15 +20,15 @@ class Level(NamedTuple):
 
 
 _X86_LEVELS = {
-    "avx512": Level("x86-64-v4", ("AVX512F", "AVX512CD", "AVX512VL", "AVX512BW", "AVX512DQ")),
-    "avx2": Level("x86-64-v3", ("AVX2", "FMA3", "F16C")),
-    "baseline": Level("x86-64-v2", ("SSE42", "POPCNT")),
+    "avx512": CpuLevel("x86-64-v4", ("AVX512F", "AVX512CD", "AVX512VL", "AVX512BW", "AVX512DQ")),
+    "avx2": CpuLevel("x86-64-v3", ("AVX2", "FMA3", "F16C")),
+    "baseline": CpuLevel("x86-64-v2", ("SSE42", "POPCNT")),
 }
 #: The levels of this architecture, best first.
 LEVELS = (
     _X86_LEVELS
     if platform.machine().lower() in ("x86_64", "amd64")
-    else {"baseline": Level("generic", ())}
+    else {"baseline": CpuLevel("generic", ())}
 )
 #: Each level is built as several extension modules, so that cores can compile them in parallel.
 #: A kernel goes into the first part that lists a prefix of its Python module's name.

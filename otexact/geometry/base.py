@@ -51,7 +51,7 @@ class ScaledSolution(NamedTuple):
 
 
 #: Solves one item's weights under a cost of some scale.
-Solver = Callable[[Cost, CostScale], Solution]
+CostSolver = Callable[[Cost, CostScale], Solution]
 
 
 class Access(NamedTuple):
@@ -70,7 +70,7 @@ class Access(NamedTuple):
     may_screen: bool = False
 
 
-class PlanArcs(NamedTuple):
+class UsedArcs(NamedTuple):
     """The arcs of every item's plan, item after item, in each item's own rows and columns.
 
     Under JAX, `rows`, `columns` and `mass` are tracers.
@@ -115,11 +115,11 @@ class Geometry(ABC):
     def shape(self, item: int) -> tuple[int, int]: ...
 
     @abstractmethod
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         """Check the values of one item, build its `Cost`, and call `solver` on that."""
 
     @abstractmethod
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         """The plans' costs as a function of `given`, of which `backend` tracks at least one."""
 
     def fill_padding(self, weights: FlatBatch) -> Padding | None:
@@ -199,7 +199,7 @@ class SharedCost(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         cost = self.cost(access.threads)
         scale = CostScale(offset=self.offset)
         return ScaledSolution(solver(cost, scale), cost, scale)
@@ -216,5 +216,5 @@ class ConstantCost(SharedCost):
     def _build_cost(self, threads: int) -> Cost:
         return self._ready
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         return []

@@ -12,7 +12,14 @@ from otexact.costs.base import Cost, Restriction
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
 from otexact.engine.flat_batch import FlatBatch
-from otexact.geometry.base import Access, CostScale, PlanArcs, ScaledSolution, SharedCost, Solver
+from otexact.geometry.base import (
+    Access,
+    CostScale,
+    CostSolver,
+    ScaledSolution,
+    SharedCost,
+    UsedArcs,
+)
 from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.clouds import coordinates_of
 from otexact.geometry.point_cost import Bins
@@ -83,11 +90,11 @@ class PointBins(SharedCost):
     def _build_cost(self, threads: int) -> Cost:
         return _BinCost(self._bins, Access(threads))
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         cost = _BinCost(self._bins, access)
         return ScaledSolution(solver(cost, CostScale()), cost)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         return []  # A `PointCost` holds only plain numbers.
 
     def fits_small_kernel(self, count: int) -> bool:

@@ -21,9 +21,9 @@ from otexact.geometry.base import (
     Access,
     ConstantCost,
     CostScale,
+    CostSolver,
     ScaledSolution,
     SharedCost,
-    Solver,
 )
 from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
@@ -51,7 +51,7 @@ class CloudPair:
         if distance.kernel is not None and distance.entry.embed is not None:
             self._x, self._y = map(distance.checked_for_kernel, names, self._finite())
 
-    def solve(self, solver: Solver) -> ScaledSolution:
+    def solve(self, solver: CostSolver) -> ScaledSolution:
         if (metric := self._distance.kernel) is None:
             return self._solve_without_kernel(solver)
         if solved := self._solve_screened(metric, solver):
@@ -84,7 +84,7 @@ class CloudPair:
     def _as_matrix(self, cost: ScipyCost) -> Matrix:
         return Matrix(f"the {self._distance.name!r} cost", None, cost.rows(0, len(self._x)))
 
-    def _solve_without_kernel(self, solver: Solver) -> ScaledSolution:
+    def _solve_without_kernel(self, solver: CostSolver) -> ScaledSolution:
         cost = ScipyCost(*self._finite(), self._distance)
         try:
             matrix = self._as_matrix(cost)
@@ -125,7 +125,7 @@ class CloudPair:
         search = CandidateSearch(x, y, metric, self._access.executors(threads))
         return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
 
-    def _solve_screened(self, metric: Metric, solver: Solver) -> ScaledSolution | None:
+    def _solve_screened(self, metric: Metric, solver: CostSolver) -> ScaledSolution | None:
         (m, dims), n, threads = self._x.shape, len(self._y), self._access.threads
         if not self._access.may_screen or self._is_lazy(metric) or self._is_lopsided():
             return None
@@ -147,7 +147,9 @@ class CloudPair:
         sides = 2 * np.ldexp(half_sides, -shift)
         return shift, float(sides.sum() if metric.is_cityblock else sides @ sides)
 
-    def _solve_rescaled(self, metric: Metric, half_sides: Floats, solver: Solver) -> ScaledSolution:
+    def _solve_rescaled(
+        self, metric: Metric, half_sides: Floats, solver: CostSolver
+    ) -> ScaledSolution:
         """Solve with the costs scaled into the range of float64.
 
         The first unit of length is the diagonal of the bounding box. Under a high power, all but

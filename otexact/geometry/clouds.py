@@ -20,11 +20,11 @@ from otexact.errors import InvalidInputError
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
     Access,
+    CostSolver,
     Geometry,
-    PlanArcs,
     ScaledSolution,
     SharedCost,
-    Solver,
+    UsedArcs,
 )
 from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.padding import Padding, stand_ins
@@ -114,14 +114,14 @@ class Clouds(Geometry):
         points = self._x.of(item), self._y.of(item)
         return CloudPair(points, self._distance, self._names, access, self._lazy)
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         return self._pair(item, access).solve(solver)
 
     def first_cost(self, access: Access) -> SharedCost:
         """The checked cost of the first item, in the user's scale."""
         return self._pair(0, access).unscaled_cost()
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         items, rows, columns, mass = arcs
         if items is not None:
             rows, columns = rows + self.x.first[items], columns + self.y.first[items]

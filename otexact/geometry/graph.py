@@ -23,7 +23,7 @@ from otexact.basis.potentials import HUGE
 from otexact.costs.base import Cost
 from otexact.costs.graph import graph_cost
 from otexact.errors import InvalidInputError
-from otexact.geometry.base import PlanArcs, SharedCost
+from otexact.geometry.base import SharedCost, UsedArcs
 from otexact.lazy import scipy
 
 
@@ -52,7 +52,7 @@ class Graph(SharedCost):
     def _build_cost(self, threads: int) -> Cost:
         return graph_cost(_arcs_of(self._matrix), self.sources, self._is_directed)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         return [NoDerivative(given, "adjacency has no gradient here; detach it")]
 
 

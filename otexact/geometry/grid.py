@@ -9,7 +9,7 @@ from otexact.costs.base import Cost
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
 from otexact.costs.points.tree_cost import TreeCost
-from otexact.geometry.base import MAX_SMALL_ENTRIES, PlanArcs, SharedCost
+from otexact.geometry.base import MAX_SMALL_ENTRIES, SharedCost, UsedArcs
 from otexact.geometry.grid_cost import GridCost, axes_of, pixel_counts
 
 # The c-transform adds the axes' costs in one float. Beyond this ratio between two spacings, that
@@ -39,7 +39,7 @@ class Grid(SharedCost):
             return SeparableCost(sources, sinks, metric.is_cityblock)
         return TreeCost(sources.points, sinks.points, metric, threads)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         return []  # A `GridCost` holds only plain numbers.
 
     def fits_small_kernel(self, count: int) -> bool:

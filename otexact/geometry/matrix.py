@@ -18,7 +18,7 @@ from otexact.costs.dense.cost import DenseCost
 from otexact.costs.duplicates import repeated_share
 from otexact.costs.sparse import SparseCost
 from otexact.errors import InvalidInputError
-from otexact.geometry.base import MAX_SMALL_ENTRIES, PlanArcs, SharedCost
+from otexact.geometry.base import MAX_SMALL_ENTRIES, SharedCost, UsedArcs
 
 # A sparse matrix with up to this many entries is expanded for the small kernel. Affects only speed.
 _MAX_EXPANDED_ENTRIES = 256**2
@@ -31,7 +31,7 @@ class _StoredMatrix(SharedCost):
         self.given = (given,)
         self.sources, self.sinks = matrix_shape(name, matrix)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         used = Pick(given[0], arcs.rows * self.sinks + arcs.columns)
         return [Entries([used], arcs.mass, arcs.items)]
 
@@ -74,7 +74,7 @@ class Matrix(_StoredMatrix):
         return cost
 
 
-class SparseMatrix(_StoredMatrix):
+class StoredArcs(_StoredMatrix):
     is_sparse = True
 
     def fits_small_kernel(self, count: int) -> bool:

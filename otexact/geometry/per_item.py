@@ -16,10 +16,10 @@ from otexact.errors import naming_item
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
     Access,
+    CostSolver,
     Geometry,
-    PlanArcs,
     ScaledSolution,
-    Solver,
+    UsedArcs,
 )
 from otexact.geometry.matrix import matrix_shape
 from otexact.geometry.point_cost import PointCost
@@ -38,10 +38,10 @@ class MatrixStack(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         return read_cost(self._matrices[item]).solve(0, access, solver)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         assert arcs.items is not None
         rows = arcs.rows + arcs.items * self.sources
         return [Entries([Pick(given[0], rows * self.sinks + arcs.columns)], arcs.mass, arcs.items)]
@@ -80,10 +80,10 @@ class CostList(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self._costs[item].shape(0)
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         return copy.copy(self._costs[item]).solve(0, access, solver)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         assert arcs.items is not None
         indices = arcs.rows * self.sinks[arcs.items] + arcs.columns
         starts = np.searchsorted(arcs.items, np.arange(len(self._costs) + 1)).tolist()

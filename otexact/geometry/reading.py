@@ -12,7 +12,7 @@ from otexact.geometry.base import SharedCost
 from otexact.geometry.bins import PointBins
 from otexact.geometry.grid import Grid
 from otexact.geometry.grid_cost import GridCost
-from otexact.geometry.matrix import Matrix, SparseMatrix
+from otexact.geometry.matrix import Matrix, StoredArcs
 from otexact.geometry.point_cost import PointCost, bins_of
 
 #: Anything that `read_cost` takes.
@@ -26,7 +26,7 @@ def read_cost(M: Any, name: str = "M") -> SharedCost:
     if isinstance(M, PointCost):
         return PointBins(bins_of(M))
     matrix = read_costs(name, M)
-    return (SparseMatrix if is_sparse(matrix) else Matrix)(name, M, matrix)
+    return (StoredArcs if is_sparse(matrix) else Matrix)(name, M, matrix)
 
 
 def warn_unless_of_power(ground: Any, p: float) -> None:

@@ -12,10 +12,10 @@ from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
     Access,
     CostScale,
+    CostSolver,
     Geometry,
-    PlanArcs,
     ScaledSolution,
-    Solver,
+    UsedArcs,
 )
 
 
@@ -34,11 +34,11 @@ class Submatrices(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources.item(item), self.sinks.item(item)
 
-    def solve(self, item: int, access: Access, solver: Solver) -> ScaledSolution:
+    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
         cost = DenseCost(self.matrices(item, item + 1).reshape(self.shape(item)), access.threads)
         return ScaledSolution(solver(cost, CostScale()), cost)
 
-    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: PlanArcs) -> list[Term]:
+    def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         return []
 
     def fits_small_kernel(self, count: int) -> Flags:

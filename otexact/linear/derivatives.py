@@ -10,7 +10,7 @@ from otexact.arrays.kinds import ndim_of
 from otexact.arrays.types import Array
 from otexact.compiled.arrays import Integers
 from otexact.engine.flat_batch import ranges
-from otexact.geometry.base import PlanArcs
+from otexact.geometry.base import UsedArcs
 from otexact.linear.batch import Batch
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import Options
@@ -93,7 +93,7 @@ class Derivatives(NamedTuple):
     inputs: Inputs
     batch: Batch
     #: None unless the costs are tracked.
-    arcs: PlanArcs | None
+    arcs: UsedArcs | None
     coefficients: Coefficients
 
     def of_value(self) -> Gradient:

@@ -8,7 +8,7 @@ from otexact.arrays.jax.backend import JaxBackend
 from otexact.arrays.types import Array
 from otexact.engine.flat_batch import Wanted, empty_outputs
 from otexact.engine.plan import Plan
-from otexact.geometry.base import PlanArcs
+from otexact.geometry.base import UsedArcs
 from otexact.linear.derivatives import (
     Coefficients,
     Derivatives,
@@ -26,7 +26,7 @@ from otexact.linear.traced_results import TracedBatchResult, TracedResult
 from otexact.linear.transport import Build
 
 
-class _Outputs(NamedTuple):
+class _TracedOutputs(NamedTuple):
     """Every field of `padded` has a leading axis for the items."""
 
     padded: TracedResult
@@ -47,15 +47,15 @@ class TracedTransport:
         items = batch.flat.items
         slots = int(np.max(max_arcs(batch.options, items["sources"], items["sinks"]), initial=0))
 
-        def solve(given: Inputs) -> _Outputs:
+        def solve(given: Inputs) -> _TracedOutputs:
             solutions = solve_all(build(given, read_options(given.options)), wanted, threads)
             return _outputs_of(solutions, slots, tracked)
 
-        def blank(_: Inputs) -> _Outputs:
+        def blank(_: Inputs) -> _TracedOutputs:
             return _outputs_of(Solutions(batch, empty_outputs(items, wanted)), slots, tracked)
 
         padded, coefficients = backend.call_host(solve, inputs, blank)
-        arcs = PlanArcs(
+        arcs = UsedArcs(
             None if batch.is_single else np.arange(batch.count).repeat(slots),
             padded.rows.ravel(),
             padded.columns.ravel(),
@@ -97,7 +97,7 @@ class TracedTransport:
         return self._results
 
 
-def _outputs_of(solutions: Solutions, slots: int, tracked: Tracked) -> _Outputs:
+def _outputs_of(solutions: Solutions, slots: int, tracked: Tracked) -> _TracedOutputs:
     batch, everyone = solutions.batch, range(solutions.batch.count)
     _, *arcs = solutions.arcs(counts=np.full(batch.count, slots))
     rows, columns, mass = (x.reshape(batch.count, slots) for x in arcs)
@@ -118,4 +118,4 @@ def _outputs_of(solutions: Solutions, slots: int, tracked: Tracked) -> _Outputs:
         lower_bound=np.array([*map(bound_of, everyone)]),
         converged=np.array([*map(solutions.is_finished, everyone)], np.bool_),
     )
-    return _Outputs(padded, coefficients_of(solutions, tracked))
+    return _TracedOutputs(padded, coefficients_of(solutions, tracked))

@@ -9,7 +9,7 @@ from otexact.arrays.backend import AutodiffBackend, Backend
 from otexact.arrays.types import Array
 from otexact.engine.flat_batch import AUCTION, SORTING, Wanted
 from otexact.engine.plan import Plan
-from otexact.geometry.base import PlanArcs
+from otexact.geometry.base import UsedArcs
 from otexact.linear.batch import Batch
 from otexact.linear.batch_result import BatchResult
 from otexact.linear.derivatives import Derivatives, coefficients_of, tracked_inputs
@@ -48,10 +48,10 @@ class Transport:
         values = solutions.value(0) if batch.is_single else solutions.values()
         self.values = backend.attach(values, gradient)
 
-    def _all_arcs(self) -> PlanArcs:
+    def _all_arcs(self) -> UsedArcs:
         if self.batch.is_single:
-            return PlanArcs(None, *self._solutions.plan(0))
-        return PlanArcs(*self._solutions.arcs())
+            return UsedArcs(None, *self._solutions.plan(0))
+        return UsedArcs(*self._solutions.arcs())
 
     def _linear_values(self) -> Array:
         batch, value_of = self.batch, self._solutions.linear_value

@@ -63,7 +63,7 @@ class _Outcome(NamedTuple):
     displacements: Any
 
 
-class _Descent:
+class _FixedPoint:
     """Making it checks the shapes, and `run` checks the values."""
 
     def __init__(self, given: BarycenterInputs, stops: BarycenterStops, options: Options) -> None:
@@ -151,7 +151,7 @@ class _Descent:
         return Plan(arcs.rows, arcs.columns, mass / np.bincount(arcs.rows, mass)[arcs.rows])
 
 
-class _Means(NamedTuple):
+class _DestinationMeans(NamedTuple):
     """The surrogate of the points: the mean of each one's destinations under the last plans."""
 
     given: BarycenterInputs
@@ -178,13 +178,13 @@ def barycenter(
     masses = list(filter(needs_gradient, arrays_in([given.masses, given.b])))
     backend = backend_for(given.start, given.locations, given.shares, *masses)
     outcome = backend.call_host(
-        lambda inputs: _Descent(inputs, stops, options).run(backend.is_traced),
+        lambda inputs: _FixedPoint(inputs, stops, options).run(backend.is_traced),
         given,
-        lambda inputs: _Descent(inputs, stops, options).blank(),
+        lambda inputs: _FixedPoint(inputs, stops, options).blank(),
     )
     terms: list[Term] = []
     if backend.is_tracked(given.locations) or backend.is_tracked(given.shares):
-        terms.append(_Means(given, outcome.arcs, outcome.points.shape[1]))
+        terms.append(_DestinationMeans(given, outcome.arcs, outcome.points.shape[1]))
     if backend.is_tracked(given.start):
         terms.append(
             Entries([Pick(given.start)], outcome.has_stayed, np.arange(outcome.points.size))

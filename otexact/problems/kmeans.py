@@ -26,7 +26,7 @@ class Clustering(NamedTuple):
     iterations: int
 
 
-class Stops(NamedTuple):
+class LloydStops(NamedTuple):
     max_iter: int
     #: Stop once the centres' squared moves sum to no more than this.
     max_shift: float
@@ -48,7 +48,7 @@ def _next_centres(points: Floats, last: Clustering, costs: Floats, sizes: Sizes)
     return centres
 
 
-def lloyd(points: Floats, centres: Floats, sizes: Sizes, stops: Stops) -> Clustering:
+def lloyd(points: Floats, centres: Floats, sizes: Sizes, stops: LloydStops) -> Clustering:
     """Each assignment is exact, and starts from the last one's potentials."""
     start, last, shift = None, None, np.inf
     for iterations in itertools.count():

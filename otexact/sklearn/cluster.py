@@ -23,7 +23,7 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.errors import InvalidInputError, warn_at_caller
 from otexact.linear.workers import workers_for
 from otexact.problems.assignment.capacitated import Sizes, assign_within, read_sizes
-from otexact.problems.kmeans import Clustering, Stops, lloyd, squared_distances
+from otexact.problems.kmeans import Clustering, LloydStops, lloyd, squared_distances
 from otexact.sklearn.base import count, for_validation
 
 _NOUNS = "sample", "cluster"
@@ -33,7 +33,7 @@ _MAX_COORDINATE = 1e140
 _AUTO_RUNS = 10
 
 
-def _run(shared: tuple[Floats, Sizes, Stops], centres: Floats) -> Clustering:
+def _run(shared: tuple[Floats, Sizes, LloydStops], centres: Floats) -> Clustering:
     points, sizes, stops = shared
     return lloyd(points, centres, sizes, stops)
 
@@ -202,7 +202,7 @@ class KMeansConstrained(
         points = _measured_from(origin, "X", X)
         variance = squared_distances(points, points.mean(axis=0, keepdims=True)).sum() / X.size
         max_shift = at_least("tol", self.tol, 0) * float(variance)
-        stops = Stops(count("max_iter", self.max_iter), max_shift, bool(self.verbose))
+        stops = LloydStops(count("max_iter", self.max_iter), max_shift, bool(self.verbose))
         rng = check_random_state(self.random_state)
         starts = [
             _measured_from(origin, "init", self._first_centres(X, points, clusters, rng)).copy()

@@ -15,7 +15,7 @@ from otexact.costs.dense.relaxed import RELAXED_ERROR
 from otexact.problems.pairwise.ground import Ground
 from otexact.problems.pairwise.histograms import Histograms
 from otexact.problems.pairwise.samples import Samples
-from otexact.problems.pairwise.supports import Support, support_of
+from otexact.problems.pairwise.supports import UsedBins, support_of
 from otexact.sklearn.coordinates import Coordinates
 
 # Scaled costs and squared lengths are kept within this factor of 1, and so in float32's range.
@@ -39,7 +39,7 @@ class _Costs(Protocol):
     def between(self, rows: Integers | slice, query: Samples, bins: Integers) -> SingleMatrix: ...
 
 
-class _Entries:
+class _GroundCosts:
     def __init__(self, ground: Ground, used: Integers) -> None:
         self._ground, self._used = ground, used
         self.unit = ground.cost.cost_range()[1] or 1.0
@@ -85,7 +85,7 @@ class RelaxedBounds:
             self._costs = _Products(points, coordinates)
         else:
             assert isinstance(references, Histograms)
-            self._costs = _Entries(references.ground, self._support.used)
+            self._costs = _GroundCosts(references.ground, self._support.used)
 
     def __call__(self, query: Samples, which: Integers, enough: float) -> Floats:
         """Lower bounds on the distance W_p from a single sample to the references `which`.
@@ -112,7 +112,7 @@ class RelaxedBounds:
 
     def _parts(
         self, which: Integers, columns: int
-    ) -> Iterator[tuple[Support, Integers, Integers | slice]]:
+    ) -> Iterator[tuple[UsedBins, Integers, Integers | slice]]:
         """For each matrix: a support, the samples in it, and its bins among all the used ones."""
         used, places, weights = self._support
         if (

@@ -20,7 +20,7 @@ from otexact.geometry.grid_cost import GridCost
 from otexact.geometry.point_cost import PointCost
 
 
-class Side(NamedTuple):
+class FlatClouds(NamedTuple):
     """The points of every item one after another, with their weights unless all are uniform."""
 
     points: Tensor
@@ -132,7 +132,7 @@ def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
 
 def cloud_sides(
     x: Any, y: Any, a: Any, b: Any, may_pad: bool
-) -> tuple[Side, Side, tuple[int, ...]]:
+) -> tuple[FlatClouds, FlatClouds, tuple[int, ...]]:
     """Both sides, and the shape of the batch. If `may_pad`, the items may differ in dimension."""
     x = _parsed("x", x, 2)
     y = _parsed("y", y, 2)
@@ -152,8 +152,8 @@ def cloud_sides(
     if x_dims != y_dims:
         for first, second in zip(x_dims, y_dims, strict=True):
             require_same_dims(("x", "y"), first, second)
-    sources = Side(_join_clouds(x_parts), _weights("a", a, m), m)
-    sinks = Side(_join_clouds(y_parts), _weights("b", b, n), n)
+    sources = FlatClouds(_join_clouds(x_parts), _weights("a", a, m), m)
+    sinks = FlatClouds(_join_clouds(y_parts), _weights("b", b, n), n)
     return sources, sinks, (count,) if given else ()
 
 

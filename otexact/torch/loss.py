@@ -24,7 +24,7 @@ from otexact.methods.registry import MethodName
 from otexact.torch import inputs
 from otexact.torch.operators import (
     TORCH_THREADS,
-    Options,
+    OperatorOptions,
     Solved,
     WarmStarts,
     are_assignments,
@@ -227,13 +227,13 @@ class WassersteinLoss(torch.nn.Module):
     def _takes_root(self) -> bool:
         return bool(self.root) and self.p != 1
 
-    def _operator_options(self, a: Any, b: Any) -> Options:
+    def _operator_options(self, a: Any, b: Any) -> OperatorOptions:
         # `torch.compile` cannot trace a count of the cores, so an integer is left to the operator.
         is_plain = type(self.n_jobs) is int and self.n_jobs != TORCH_THREADS
         n_jobs = self.n_jobs if is_plain else thread_count("n_jobs", self.n_jobs)
         if self._follows_torch_threads and self.n_jobs == -1:
             n_jobs = TORCH_THREADS
-        return Options(
+        return OperatorOptions(
             p=self.p,
             root=self._takes_root,
             rounding=inputs.sum_error_of(a, b),

@@ -65,7 +65,7 @@ class Solved(NamedTuple):
     by_b: Tensor
 
 
-class Options(NamedTuple):
+class OperatorOptions(NamedTuple):
     """The last arguments of both operators."""
 
     #: The power of the distance, or 0 for the metric's own.
@@ -127,7 +127,7 @@ def arc_slots(m: Any, n: Any, options: linear.Options, is_assignment: bool) -> A
     return m + n - 1 if gives_vertices(options) else max_arcs(options, m, n)
 
 
-def _solve(batch: Batch, options: Options, is_assignment: bool) -> Solved:
+def _solve(batch: Batch, options: OperatorOptions, is_assignment: bool) -> Solved:
     """The items must not share weights, since their first weights also number their points."""
     memory = WarmStarts.by_key.get(options.memory) if options.memory else None
     if memory is not None:
@@ -207,7 +207,7 @@ def _clouds(
 
     `names` holds the two words by which errors call `x` and `y`.
     """
-    options, (x_name, y_name) = Options(*rest), names.split()
+    options, (x_name, y_name) = OperatorOptions(*rest), names.split()
     sources, supply = _side(x, a, m, options.rounding)
     sinks, demand = _side(y, b, n, options.rounding)
     clouds = Clouds(
@@ -221,7 +221,7 @@ def _clouds(
 def _fake_clouds(
     x: Tensor, y: Tensor, a: Any, b: Any, m: Any, n: Any, metric: str, names: str, *rest: Any
 ) -> Solved:
-    options = decode_options(Options(*rest).solve)
+    options = decode_options(OperatorOptions(*rest).solve)
     is_assignment = are_assignments(a, b, m, n) and gives_permutations(options)
     slots = sum(arc_slots(*sizes, options, is_assignment) for sizes in zip(m, n, strict=True))
     return _empty_outputs(x, len(m), slots, x.shape[0], y.shape[0])
@@ -255,7 +255,7 @@ def _histograms(
     a: Tensor, b: Tensor, M: Tensor | None, shapes: Any, spacings: Any, metric: Any, *rest: Any
 ) -> Solved:
     """`a` and `b` have a row for each item."""
-    cost, options = _ground(M, shapes, spacings, metric), Options(*rest)
+    cost, options = _ground(M, shapes, spacings, metric), OperatorOptions(*rest)
     cost.check()
     supply, demand = (
         Weights(flat_float64(data_of(x)), np.arange(len(x)) * x.shape[1], options.rounding)
@@ -269,7 +269,7 @@ def _histograms(
 def _fake_histograms(
     a: Tensor, b: Tensor, M: Tensor | None, shapes: Any, spacings: Any, metric: str, *rest: Any
 ) -> Solved:
-    options = decode_options(Options(*rest).solve)
+    options = decode_options(OperatorOptions(*rest).solve)
     count, slots = a.shape[0], arc_slots(a.shape[1], b.shape[1], options, is_assignment=False)
     return _empty_outputs(a, count, count * slots, a.numel(), b.numel())
 

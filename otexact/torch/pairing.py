@@ -16,7 +16,7 @@ from otexact.arrays.torch.backend import on_cpu
 from otexact.arrays.torch.host import data_of
 from otexact.errors import InvalidInputError
 from otexact.problems.groups import pair_within_groups
-from otexact.torch.operators import Options, Solved, define, solve_clouds
+from otexact.torch.operators import OperatorOptions, Solved, define, solve_clouds
 
 
 def _grouped_order(x: Tensor, y: Tensor, of_x: Tensor, of_y: Tensor, metric: Any) -> Tensor:
@@ -130,7 +130,9 @@ def pair_minibatch(
         order = pair(sources, sinks, of_x0, of_x1, metric)
     elif isinstance(metric, str):
         weights, sizes = (None, None), ([size], [size])
-        solved = solve_clouds(sources, sinks, *weights, *sizes, metric, "x0 x1", *Options(p=0.0))
+        solved = solve_clouds(
+            sources, sinks, *weights, *sizes, metric, "x0 x1", *OperatorOptions(p=0.0)
+        )
         order = Solved(*solved).sinks
     else:
         order = solve_sample(sources, sinks, metric=metric).permutation

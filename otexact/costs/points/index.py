@@ -96,7 +96,7 @@ class CloudIndex:
 
 def _sides(
     potentials: tuple[Potentials, Potentials], own_order: Integers, target_order: Integers
-) -> tuple[kdtree.Side, kdtree.Side]:
+) -> tuple[kdtree.SidePotentials, kdtree.SidePotentials]:
     """Both sides in the order of their trees. Rounding errs towards opening a box."""
     own, targets = (
         Potentials(side.high[order], side.low[order])
@@ -106,6 +106,8 @@ def _sides(
     sample = np.sort(own.high[:: 1 + len(own.high) // _SAMPLED_POTENTIALS])
     shift = sample[len(sample) // 2]
     return (
-        kdtree.Side(own, (own.high - shift) + (own.low + SAFETY * np.abs(own.low))),
-        kdtree.Side(targets, (targets.high - shift) + (targets.low - SAFETY * np.abs(targets.low))),
+        kdtree.SidePotentials(own, (own.high - shift) + (own.low + SAFETY * np.abs(own.low))),
+        kdtree.SidePotentials(
+            targets, (targets.high - shift) + (targets.low - SAFETY * np.abs(targets.low))
+        ),
     )

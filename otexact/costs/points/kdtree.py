@@ -46,7 +46,7 @@ _MAX_TANGENT_DEGREE = 16
 _LEAVES_PER_CALL = 50_000
 
 
-class Side(NamedTuple):
+class SidePotentials(NamedTuple):
     """The potentials of one side: exactly, and in one float minus a shift that both sides share."""
 
     exact: Potentials
@@ -61,14 +61,14 @@ class Query(NamedTuple):
 
     metric: Metric
     by_dim: Matrix  # (d, points)
-    own: Side
-    targets: Side
+    own: SidePotentials
+    targets: SidePotentials
     limit: float
     leniency: float
     found: IntegerMatrix  # (points, wanted): targets, best first, padded with NOT_FOUND
 
 
-class Group(NamedTuple):
+class QueryGroup(NamedTuple):
     """One vector of query points, from `first` on, and the scratch for its search."""
 
     first: int
@@ -133,7 +133,7 @@ def _costs_and_steepness(metric: Metric, bases: Lanes, scratch: Floats) -> tuple
 
 @step
 def _tangent_bounds(
-    metric: Metric, group: Group, bases: Lanes, reach: Floats, slope: Floats
+    metric: Metric, group: QueryGroup, bases: Lanes, reach: Floats, slope: Floats
 ) -> Lanes:
     """The least, over a box, of its slope plus the tangent of a convex cost at its centre."""
     costs, steepness = _costs_and_steepness(metric, bases, group.scratch)
@@ -147,7 +147,7 @@ def _tangent_bounds(
 
 
 @step
-def _lower_bounds(query: Query, group: Group, boxes: Boxes, planes: Planes, box: int) -> Lanes:
+def _lower_bounds(query: Query, group: QueryGroup, boxes: Boxes, planes: Planes, box: int) -> Lanes:
     """A lower bound on cost plus potential over the box's targets, up to the leniency."""
     metric, reach = query.metric, boxes.half_widths[box]
     to_centre = to_box = broadcast(0.0)
@@ -192,7 +192,7 @@ def _may_undercut(metric: Metric, bases: Lanes, room: Lanes) -> bool:
 
 
 @step
-def _search_leaf(query: Query, group: Group, boxes: Boxes, box: int, reach: Lanes) -> None:
+def _search_leaf(query: Query, group: QueryGroup, boxes: Boxes, box: int, reach: Lanes) -> None:
     """Only a target whose cost plus potential is under `reach` can be wanted."""
     (high, low), (target_high, target_low) = query.own.exact, query.targets.exact
     own_high, own_low = load(high, group.first, 0.0), load(low, group.first, 0.0)
@@ -221,10 +221,10 @@ def _search_leaf(query: Query, group: Group, boxes: Boxes, box: int, reach: Lane
 
 
 @builder
-def _gather_group(query: Query, first: int) -> Group:
+def _gather_group(query: Query, first: int) -> QueryGroup:
     (dims, count), wanted = query.by_dim.shape, query.found.shape[1]
     slacks, worst = np.full((WIDTH, wanted), query.limit), np.full(WIDTH, -np.inf)
-    group = Group(
+    group = QueryGroup(
         first, np.empty(dims * WIDTH), np.empty(dims * WIDTH), slacks, worst, worst.copy()
     )
     for dim in range(dims):
@@ -237,7 +237,7 @@ def _gather_group(query: Query, first: int) -> Group:
 
 @step
 def _search_group(
-    query: Query, group: Group, boxes: Boxes, planes: Planes, stack: Integers, bounds: Floats
+    query: Query, group: QueryGroup, boxes: Boxes, planes: Planes, stack: Integers, bounds: Floats
 ) -> int:
     """Open the boxes that any lane cannot prune, the better half first. Counts the leaves."""
     own = load(query.own.rounded, group.first, 0.0)

@@ -44,7 +44,7 @@ _MIN_PROBED_ENTRIES = 2**17
 _PROBED_POINTS = 24
 
 
-class Precision(NamedTuple):
+class ProductPrecision(NamedTuple):
     """Products sum `dims_per_sum` terms in `dtype`. An entry is kept if its base is at least
     `min_share` of N, the sum of the two centred points' squared norms.
 
@@ -59,16 +59,20 @@ class Precision(NamedTuple):
     min_share: float
 
 
-DOUBLE = Precision(np.float64, 768, 1 / 16)
+DOUBLE = ProductPrecision(np.float64, 768, 1 / 16)
 #: Right to a relative 1e-5.
-SINGLE = Precision(np.float32, DIMS_PER_SUM, 0.625)
+SINGLE = ProductPrecision(np.float32, DIMS_PER_SUM, 0.625)
 #: Quicker, and right to a relative `SCREEN_ERROR`.
-SCREEN = Precision(np.float32, 512, 0.3)
+SCREEN = ProductPrecision(np.float32, 512, 0.3)
 SCREEN_ERROR = 1e-4
 
 
 def fill_costs(
-    metric: Metric, x: ConstRealMatrix, y: ConstRealMatrix, precision: Precision, block: Matrix
+    metric: Metric,
+    x: ConstRealMatrix,
+    y: ConstRealMatrix,
+    precision: ProductPrecision,
+    block: Matrix,
 ) -> None:
     """Fill the float64 matrix `block` with the costs from `x` to `y`."""
     uses_products = _suits_products(metric, x, y, precision)
@@ -84,7 +88,7 @@ def fill_costs(
                 fill_by_differences(*tile)
 
 
-def _widened(points: ConstRealMatrix, precision: Precision) -> ConstRealMatrix:
+def _widened(points: ConstRealMatrix, precision: ProductPrecision) -> ConstRealMatrix:
     return points.astype(np.float64, copy=False) if precision is DOUBLE else points
 
 
@@ -94,7 +98,7 @@ def _cuts(size: int, longest: int) -> list[slice]:
     return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
 
 
-def _suits_products(metric: Metric, x: Floats, y: Floats, precision: Precision) -> bool:
+def _suits_products(metric: Metric, x: Floats, y: Floats, precision: ProductPrecision) -> bool:
     if metric.is_cityblock or x.shape[1] < MIN_PRODUCT_DIMS:
         return False
     if len(x) * len(y) < _MIN_PROBED_ENTRIES:
@@ -109,7 +113,7 @@ def _fill_by_products(
     y: ConstRealMatrix,
     block: Matrix,
     first_column: int,
-    precision: Precision,
+    precision: ProductPrecision,
 ) -> bool:
     """Write the costs from `x` to `y` into `block`. Returns False if too many cancel."""
     dims, length = x.shape[1], min(precision.dims_per_sum, x.shape[1])

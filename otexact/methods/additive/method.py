@@ -59,7 +59,7 @@ def _quantise(
 
 def _scaled_network(
     problem: Problem, least: float, span: float, delta: float
-) -> tuple[phases.Network, float]:
+) -> tuple[phases.IntegerProblem, float]:
     """The integer problem, and how many of its units of mass make one of the problem's."""
     (m, n), levels = problem.cost.shape, span / delta * _LEVELS_PER_DELTA
     all_units = 2 * (m + n) * max(span / delta, 1.0) / _EPSILON
@@ -82,10 +82,10 @@ def _scaled_network(
     # A distance, a cost and two duals must add up within the type.
     far = np.iinfo(dual_type).max // 4
     counts = np.zeros(phases.COUNTS, np.int64)
-    return phases.Network(costs, forbidden, far, supply, demand, *duals, counts), units
+    return phases.IntegerProblem(costs, forbidden, far, supply, demand, *duals, counts), units
 
 
-def _run(network: phases.Network, budget: Budget) -> tuple[phases.Flows, bool]:
+def _run(network: phases.IntegerProblem, budget: Budget) -> tuple[phases.Flows, bool]:
     empty = np.empty(0, np.int64)
     flows = phases.Flows(np.full(len(network.v), phases.NONE), empty, empty, empty, empty)
     status = phases.OUT_OF_SLOTS

@@ -18,7 +18,7 @@ _CHUNK = 512
 # Work is counted in entries scanned. A call does about 0.1 s of it.
 _WORK_PER_CALL = 10**9
 _MIN_PHASE_WORK = 1000
-# Indices into `Network.counts`, and its length.
+# Indices into `IntegerProblem.counts`, and its length.
 PHASES = 0
 PATH_LENGTH = 1
 _FREE_SLOT = 2
@@ -46,7 +46,7 @@ class Flows(NamedTuple):
     amount: Integers
 
 
-class Network(NamedTuple):
+class IntegerProblem(NamedTuple):
     """The integer problem, in types as narrow as it allows. `far` exceeds every distance."""
 
     costs: Levels
@@ -59,7 +59,7 @@ class Network(NamedTuple):
     counts: Integers  # by PHASES, PATH_LENGTH, _FREE_SLOT and _FREE_SLOTS
 
 
-def with_more_slots(network: Network, flows: Flows, more: int) -> Flows:
+def with_more_slots(network: IntegerProblem, flows: Flows, more: int) -> Flows:
     old, counts = len(flows.row), network.counts
     following = np.append(np.arange(old + 1, old + more), counts[_FREE_SLOT] if old else NONE)
     counts[_FREE_SLOT], counts[_FREE_SLOTS] = old, counts[_FREE_SLOTS] + more
@@ -68,7 +68,7 @@ def with_more_slots(network: Network, flows: Flows, more: int) -> Flows:
 
 
 @step
-def _relax(network: Network, row: int, distance: int, to_column: Duals) -> None:
+def _relax(network: IntegerProblem, row: int, distance: int, to_column: Duals) -> None:
     costs, narrow = network.costs[row], type(to_column[0])
     base, forbidden = narrow(distance + 1 - network.u[row]), narrow(network.forbidden)
     for column in range(len(costs)):
@@ -79,7 +79,7 @@ def _relax(network: Network, row: int, distance: int, to_column: Duals) -> None:
 
 @step
 def _hungarian_search(
-    network: Network, flows: Flows, to_row: Duals, to_column: Duals, is_settled: Flags
+    network: IntegerProblem, flows: Flows, to_row: Duals, to_column: Duals, is_settled: Flags
 ) -> int:
     """Dijkstra's search from all free supply, a level at a time. Returns the first free
     demand's distance, which is `far` if there is none within reach."""
@@ -115,7 +115,7 @@ def _hungarian_search(
 
 
 @step
-def _next_admissible(network: Network, row: int, open_v: Duals, first: int) -> int:
+def _next_admissible(network: IntegerProblem, row: int, open_v: Duals, first: int) -> int:
     """The first column from `first` on whose forward arc is tight under `open_v`."""
     narrow = type(open_v[0])
     wanted, forbidden = narrow(network.u[row] - 1), narrow(network.forbidden)
@@ -131,7 +131,7 @@ def _next_admissible(network: Network, row: int, open_v: Duals, first: int) -> i
 
 
 @step
-def _add_flow(network: Network, flows: Flows, row: int, column: int, amount: int) -> None:
+def _add_flow(network: IntegerProblem, flows: Flows, row: int, column: int, amount: int) -> None:
     counts, before, slot = network.counts, NONE, flows.first[column]
     while slot != NONE and flows.row[slot] != row:
         before, slot = slot, flows.following[slot]
@@ -163,7 +163,7 @@ class Walk(NamedTuple):
 
 
 @step
-def _step_back(network: Network, flows: Flows, walk: Walk, column: int) -> int:
+def _step_back(network: IntegerProblem, flows: Flows, walk: Walk, column: int) -> int:
     """A slot whose arc leads admissibly back from `column` to a row that is not deleted."""
     slot = flows.first[column]
     while slot != NONE:
@@ -176,7 +176,7 @@ def _step_back(network: Network, flows: Flows, walk: Walk, column: int) -> int:
 
 
 @step
-def _find_path(network: Network, flows: Flows, walk: Walk, source: int) -> int:
+def _find_path(network: IntegerProblem, flows: Flows, walk: Walk, source: int) -> int:
     """How many forward arcs lead from `source` to free demand; 0 if it is cut off."""
     walk.rows[0], depth, columns = source, 0, len(walk.live_v)
     while depth >= 0:
@@ -202,7 +202,7 @@ def _find_path(network: Network, flows: Flows, walk: Walk, source: int) -> int:
 
 
 @step
-def _augment(network: Network, flows: Flows, walk: Walk, length: int) -> None:
+def _augment(network: IntegerProblem, flows: Flows, walk: Walk, length: int) -> None:
     source, sink = walk.rows[0], walk.columns[length - 1]
     amount = min(network.supply[source], network.demand[sink])
     for at in range(length - 1):
@@ -219,7 +219,7 @@ def _augment(network: Network, flows: Flows, walk: Walk, length: int) -> None:
 
 
 @step
-def _augment_all(network: Network, flows: Flows, walk: Walk) -> bool:
+def _augment_all(network: IntegerProblem, flows: Flows, walk: Walk) -> bool:
     """Augment until no admissible path is left, unless the slots run out."""
     for column in range(len(network.v)):
         walk.live_v[column] = network.v[column]
@@ -238,7 +238,7 @@ def _augment_all(network: Network, flows: Flows, walk: Walk) -> bool:
 
 
 @kernel
-def run_phases(network: Network, flows: Flows, budget: int) -> int:
+def run_phases(network: IntegerProblem, flows: Flows, budget: int) -> int:
     """Run phases for a while. DONE means that no more supply can be placed."""
     (rows, columns), u, v = network.costs.shape, network.u, network.v
     to_row, to_column = np.empty_like(u), np.empty_like(v)

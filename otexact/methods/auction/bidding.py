@@ -35,7 +35,7 @@ class Auction(NamedTuple):
     ring: Integers  # the queue's HEAD, and how many rows are WAITING
 
 
-class RowCache(NamedTuple):
+class BestColumns(NamedTuple):
     """Each row's `CACHED_COLUMNS` best columns.
 
     For any other column, cost minus potential is at least the row's `bound`. That stays true,
@@ -54,9 +54,9 @@ def start_auction(v: Floats) -> Auction:
     return Auction(v, np.full(size, NOBODY), np.arange(size, dtype=np.uint32), np.array([0, size]))
 
 
-def empty_cache(size: int) -> RowCache:
+def empty_cache(size: int) -> BestColumns:
     slots = size * CACHED_COLUMNS
-    return RowCache(
+    return BestColumns(
         np.zeros(slots, np.uint32),
         np.full(slots, np.inf),
         np.full(size, -np.inf),
@@ -65,7 +65,7 @@ def empty_cache(size: int) -> RowCache:
 
 
 @step
-def _best_two_cached(cache: RowCache, row: int, v: Floats) -> tuple[int, float, float]:
+def _best_two_cached(cache: BestColumns, row: int, v: Floats) -> tuple[int, float, float]:
     first = signed(row) * CACHED_COLUMNS
     low = load(cache.cost, first, 0.0) - gather(v, cache.column, first)
     high = load(cache.cost, first + WIDTH, 0.0) - gather(v, cache.column, first + WIDTH)
@@ -75,7 +75,7 @@ def _best_two_cached(cache: RowCache, row: int, v: Floats) -> tuple[int, float, 
 
 
 @step
-def _rescan(cache: RowCache, row: int, costs: Floats, v: Floats) -> None:
+def _rescan(cache: BestColumns, row: int, costs: Floats, v: Floats) -> None:
     candidates = cache.candidates
     count, bound = cheapest_in_row(costs, v, _MIN_RESCANNED_COLUMNS, row, candidates)
     kept = keep_best(candidates, count, CACHED_COLUMNS, row)
@@ -90,7 +90,7 @@ def _rescan(cache: RowCache, row: int, costs: Floats, v: Floats) -> None:
 
 @kernel
 def take_bids(
-    costs: ConstRealMatrix, cache: RowCache, auction: Auction, epsilon: float, most_work: int
+    costs: ConstRealMatrix, cache: BestColumns, auction: Auction, epsilon: float, most_work: int
 ) -> int:
     """Let the free rows bid until each holds a column, or for `most_work`. Returns the work done.
 

@@ -141,7 +141,7 @@ def _first_phase_on_matrix(costs: Floats, start: Start | None) -> _FirstPhase:
 
 
 def _first_phase_on_shortlist(
-    problem: Problem, start: Start | None, cache: bidding.RowCache
+    problem: Problem, start: Start | None, cache: bidding.BestColumns
 ) -> _FirstPhase:
     """Fill `cache` with each row's best arcs. No row can be rescanned, so bids stay in those."""
     size = len(problem.a)

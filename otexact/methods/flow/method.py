@@ -25,7 +25,7 @@ from otexact.methods.flow.tree_lengths import tree_lengths
 _ROUNDING = 2 * MASS_NOISE
 
 
-class _Transport:
+class _OnNetwork:
     """A problem on the nodes of its network."""
 
     def __init__(self, problem: Problem, network: Network) -> None:
@@ -116,10 +116,10 @@ class _Transport:
 def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solution:
     # Without distances, a plan can be valued only by its routes, so those must be found.
     with deadline(np.inf) if problem.cost.needs_path_search else nullcontext():
-        return _solve(_Transport(problem, network), budget)
+        return _solve(_OnNetwork(problem, network), budget)
 
 
-def _solve(transport: _Transport, budget: Budget) -> Solution:
+def _solve(transport: _OnNetwork, budget: Budget) -> Solution:
     problem, network, supply = transport.problem, transport.network, transport.supply
     tops = transport.heaviest(np.abs(supply))
     parent = first_forest(network.arcs, network.links, supply, network.rank, tops, budget)

@@ -18,7 +18,7 @@ from otexact.engine.problem import RouteLengths
 _UP, _DOWN = 0, 1
 
 
-class _Steps(NamedTuple):
+class _TreeArcs(NamedTuple):
     #: The root, and then every node after its parent.
     order: Integers
     parent: Integers
@@ -33,7 +33,7 @@ class _Jumps(NamedTuple):
 
 
 @builder
-def _jumps_of(steps: _Steps) -> _Jumps:
+def _jumps_of(steps: _TreeArcs) -> _Jumps:
     nodes = len(steps.parent)
     depth, target, length = np.zeros(nodes, np.int64), np.arange(nodes), np.zeros((2, nodes))
     for node in steps.order[1:]:
@@ -49,7 +49,7 @@ def _jumps_of(steps: _Steps) -> _Jumps:
 
 
 @kernel
-def _measure(steps: _Steps, tails: ConstIntegers, heads: ConstIntegers) -> Floats:
+def _measure(steps: _TreeArcs, tails: ConstIntegers, heads: ConstIntegers) -> Floats:
     jumps, lengths = _jumps_of(steps), np.zeros(len(tails))
     depth, target = jumps.depth, jumps.target
     for pair in range(len(tails)):
@@ -67,7 +67,7 @@ def _measure(steps: _Steps, tails: ConstIntegers, heads: ConstIntegers) -> Float
     return lengths
 
 
-def _lengths(steps: _Steps, tails: Integers, heads: Integers) -> Floats:
+def _lengths(steps: _TreeArcs, tails: Integers, heads: Integers) -> Floats:
     return _measure(steps, as_integers(tails), as_integers(heads))
 
 
@@ -77,4 +77,4 @@ def tree_lengths(tree: Tree, up: Floats, down: Floats) -> RouteLengths:
     The tree must be refreshed, and may change afterwards.
     """
     order, parent = (x[: len(up)].astype(np.int64) for x in (tree.order, tree.parent))
-    return partial(_lengths, _Steps(order, parent, np.stack((up, down))))
+    return partial(_lengths, _TreeArcs(order, parent, np.stack((up, down))))

@@ -41,7 +41,7 @@ _MAX_PATHS_PER_ROW = 10
 _ARCS_PER_CALL = 2**26
 
 
-class _Search(NamedTuple):
+class _ColumnSearch(NamedTuple):
     """Dijkstra's algorithm. A column is *closed* once its distance is known."""
 
     distance: Floats  # inf until it is closed
@@ -52,7 +52,7 @@ class _Search(NamedTuple):
 
 @step
 def _nearest_lacking(
-    moves: Moves, v: Floats, excess: Floats, search: _Search, column: int, max_excess: float
+    moves: Moves, v: Floats, excess: Floats, search: _ColumnSearch, column: int, max_excess: float
 ) -> int:
     """The nearest column with at most `max_excess`, or -1. Updates the potentials."""
     (distance, offer, charge, before), reach = search, 0.0
@@ -80,7 +80,7 @@ def _nearest_lacking(
 def _send_excess(moves: Moves, v: Floats, excess: Floats, max_excess: float, max_paths: int) -> int:
     """Returns the number of paths. If it is under `max_paths`, there is no more to do."""
     scratch = np.zeros((4, len(v)))
-    search = _Search(scratch[0], scratch[1], scratch[2], scratch[3])
+    search = _ColumnSearch(scratch[0], scratch[1], scratch[2], scratch[3])
     for paths in range(max_paths):
         fullest, least = 0, 0.0
         for column in range(len(excess)):

@@ -19,7 +19,7 @@ from otexact.methods.small.bidding import (
     FIRST_EPSILON,
     NOBODY,
     SPREADS_SPANNED,
-    Auction,
+    IntegerAuction,
     holds_clipped,
     levels_per_spread,
     nearly_tight_arcs,
@@ -94,7 +94,7 @@ def _is_too_coarse(costs: ConstMatrix, owner: Integers, near: Arcs, epsilon: flo
 
 @builder
 def _bid(
-    costs: ConstMatrix, v: Floats, spread: float, auction: Auction, is_trial: bool
+    costs: ConstMatrix, v: Floats, spread: float, auction: IntegerAuction, is_trial: bool
 ) -> tuple[Arcs, bool]:
     """Run the auction, and lower `v` by its prices.
 

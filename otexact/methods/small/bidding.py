@@ -50,7 +50,7 @@ _MAX_LISTED_PER_ROW = 12
 _MAX_BID_EPSILONS = 128
 
 
-class Auction(NamedTuple):
+class IntegerAuction(NamedTuple):
     """Rows of `levels` and `prices` are padded to whole vectors with offers that never win."""
 
     levels: Levels  # (n, padded), shifted
@@ -61,27 +61,29 @@ class Auction(NamedTuple):
 
 
 @builder
-def start_auction(size: int) -> Auction:
+def start_auction(size: int) -> IntegerAuction:
     padded, shift = (size + NARROW_WIDTH - 1) // NARROW_WIDTH * NARROW_WIDTH, 0
     while 1 << shift < padded:
         shift += 1
     prices = np.full(padded, _HALF_RANGE - 1, np.int32)
     levels = np.empty((size, padded), np.int32)
-    return Auction(levels, prices, shift, np.empty(size, np.int64), np.empty(size, np.uint32))
+    return IntegerAuction(
+        levels, prices, shift, np.empty(size, np.int64), np.empty(size, np.uint32)
+    )
 
 
 @step
-def _top_level(auction: Auction) -> int:
+def _top_level(auction: IntegerAuction) -> int:
     return (_HALF_RANGE >> auction.shift) - 1
 
 
 @step
-def levels_per_spread(auction: Auction) -> float:
+def levels_per_spread(auction: IntegerAuction) -> float:
     return (_top_level(auction) + 1) / SPREADS_SPANNED
 
 
 @step
-def round_costs(costs: ConstMatrix, v: Floats, unit: float, auction: Auction) -> float:
+def round_costs(costs: ConstMatrix, v: Floats, unit: float, auction: IntegerAuction) -> float:
     """Clear the prices, and set the levels to the reduced costs in `unit`s, clipped to their
     range. Returns the widest gap of any row."""
     top, widest = float(_top_level(auction)), 0.0
@@ -99,7 +101,7 @@ def round_costs(costs: ConstMatrix, v: Floats, unit: float, auction: Auction) ->
 
 
 @step
-def holds_clipped(auction: Auction) -> bool:
+def holds_clipped(auction: IntegerAuction) -> bool:
     """Whether some row holds a column whose cost was clipped. Every column must have an owner."""
     for column in range(len(auction.owner)):
         if auction.levels[auction.owner[column], column] >> auction.shift == _top_level(auction):
@@ -119,7 +121,7 @@ def _best_two(levels: Levels, prices: Levels) -> tuple[int, int]:
 
 
 @step
-def _free_all(auction: Auction) -> None:
+def _free_all(auction: IntegerAuction) -> None:
     """Unassign every row, and lower all prices equally to keep them in range."""
     size, cheapest = len(auction.owner), _HALF_RANGE
     for column in range(size):
@@ -130,7 +132,7 @@ def _free_all(auction: Auction) -> None:
 
 
 @builder
-def run_phase(auction: Auction, epsilon: int, bids_per_row: int) -> float:
+def run_phase(auction: IntegerAuction, epsilon: int, bids_per_row: int) -> float:
     """Let all rows bid until each holds a column, or a price or the bids run out.
 
     Returns the share whose first bid was decided by more than epsilon, or -1 if cut off.
@@ -162,7 +164,7 @@ def run_phase(auction: Auction, epsilon: int, bids_per_row: int) -> float:
 
 
 @builder
-def run_phases(auction: Auction, bids_per_row: int) -> tuple[int, bool]:
+def run_phases(auction: IntegerAuction, bids_per_row: int) -> tuple[int, bool]:
     """Returns the last epsilon, in levels, and whether its phase ended."""
     epsilon, decided = FIRST_EPSILON * levels_per_spread(auction), 0.0
     least = max(_LAST_EPSILON * levels_per_spread(auction) / len(auction.owner), 1.0)
@@ -175,7 +177,7 @@ def run_phases(auction: Auction, bids_per_row: int) -> tuple[int, bool]:
 
 
 @builder
-def nearly_tight_arcs(costs: ConstMatrix, auction: Auction, margin: int) -> Arcs:
+def nearly_tight_arcs(costs: ConstMatrix, auction: IntegerAuction, margin: int) -> Arcs:
     """The arcs whose offers are within `margin` levels of their row's own."""
     size, count = len(costs), 0
     arcs = empty_arcs(_MAX_LISTED_PER_ROW * size)

@@ -30,7 +30,7 @@ MAX_SCANNED_ENTRIES = 2**27
 _FREE = -1.0
 
 
-class _Matching(NamedTuple):
+class _DenseMatching(NamedTuple):
     """The state of one assignment.
 
     Columns are padded to whole vectors with infinite costs. Row numbers that vector code writes are
@@ -50,10 +50,10 @@ class _Matching(NamedTuple):
 
 
 @builder
-def _empty_matching(rows: int, columns: int) -> _Matching:
+def _empty_matching(rows: int, columns: int) -> _DenseMatching:
     padded = (columns + WIDTH - 1) // WIDTH * WIDTH
     by_column, by_row = np.empty((5, padded)), np.empty((2, rows + 1))
-    return _Matching(
+    return _DenseMatching(
         np.full((rows, padded), np.inf),
         by_row[0],
         by_column[0],
@@ -68,7 +68,7 @@ def _empty_matching(rows: int, columns: int) -> _Matching:
 
 
 @step
-def _read(matrix: ConstRealMatrix, sign: float, matching: _Matching) -> bool:
+def _read(matrix: ConstRealMatrix, sign: float, matching: _DenseMatching) -> bool:
     """Copy `matrix` in and clear the matching. Returns whether each cost is +inf or moderate."""
     (m, n), costs, faults = matrix.shape, matching.costs, 0
     for row in range(len(costs)):
@@ -86,7 +86,7 @@ def _read(matrix: ConstRealMatrix, sign: float, matching: _Matching) -> bool:
 
 
 @step
-def _relax(matching: _Matching, row: int, reach: float) -> float:
+def _relax(matching: _DenseMatching, row: int, reach: float) -> float:
     """Shorten the paths through `row`, which is `reach` away. Returns the least distance."""
     costs = matching.costs[row]
     least = broadcast(np.inf)
@@ -101,7 +101,7 @@ def _relax(matching: _Matching, row: int, reach: float) -> float:
 
 
 @step
-def _nearest(matching: _Matching, reach: float) -> int:
+def _nearest(matching: _DenseMatching, reach: float) -> int:
     """A column at the distance `reach`: a free one, if there is one."""
     nearest = 0
     for start in range(0, len(matching.distance), WIDTH):
@@ -115,7 +115,7 @@ def _nearest(matching: _Matching, reach: float) -> int:
 
 
 @step
-def _augment(matching: _Matching, first: int) -> int:
+def _augment(matching: _DenseMatching, first: int) -> int:
     """Match the row `first` along a shortest path. Returns the number of rows that it scanned, or
     0 if there is no path."""
     for column in range(len(matching.v)):
@@ -141,7 +141,7 @@ def _augment(matching: _Matching, first: int) -> int:
 
 
 @step
-def _solve(matching: _Matching) -> bool:
+def _solve(matching: _DenseMatching) -> bool:
     largest = size = 0.0
     scans_left = MAX_SCANNED_ENTRIES // matching.costs.shape[1]
     for row in range(len(matching.costs)):

@@ -18,7 +18,7 @@ _NO_ROW = -1
 _MAX_BIDS = 8
 
 
-class _Matching(NamedTuple):
+class _SparseMatching(NamedTuple):
     """A matched row's potential is its arc's cost less its column's `v`."""
 
     arcs: Arcs  # grouped by row; a sink is a column's number
@@ -29,7 +29,7 @@ class _Matching(NamedTuple):
     v: Floats
 
 
-class _Search(NamedTuple):
+class _HeapSearch(NamedTuple):
     """Dijkstra's algorithm over the matched columns."""
 
     heap: Heap
@@ -47,7 +47,9 @@ class _Path(NamedTuple):
 
 
 @step
-def _shortest_path(matching: _Matching, search: _Search, first: int) -> tuple[_Path, int, int]:
+def _shortest_path(
+    matching: _SparseMatching, search: _HeapSearch, first: int
+) -> tuple[_Path, int, int]:
     """Also returns the number of columns reached, and of arcs read."""
     (arcs, offsets, price, _, arc_of_column, v), (heap, distance, via, reached) = matching, search
     best, row, lift, reach = _Path(np.inf, first, NO_ARC), first, 0.0, -np.inf
@@ -78,7 +80,7 @@ def _shortest_path(matching: _Matching, search: _Search, first: int) -> tuple[_P
 
 
 @step
-def _augment(matching: _Matching, search: _Search, path: _Path, reached: int) -> None:
+def _augment(matching: _SparseMatching, search: _HeapSearch, path: _Path, reached: int) -> None:
     arcs, _, _, arc_of_row, arc_of_column, v = matching
     for column in search.reached[:reached]:
         v[column] -= max(path.length - search.distance[column], 0.0)
@@ -95,7 +97,7 @@ def _augment(matching: _Matching, search: _Search, path: _Path, reached: int) ->
 
 
 @step
-def _bid(matching: _Matching, row: int) -> int:
+def _bid(matching: _SparseMatching, row: int) -> int:
     """Take the row's best column, and lower its `v` until the second best is as good.
 
     Returns the row that loses that column, or _NO_ROW. A bid that gains nothing is not made.
@@ -120,7 +122,7 @@ def _bid(matching: _Matching, row: int) -> int:
 
 
 @step
-def _match_by_bids(matching: _Matching) -> None:
+def _match_by_bids(matching: _SparseMatching) -> None:
     """Match most rows without a search: Jonker and Volgenant's augmenting row reduction."""
     for row in range(len(matching.arc_of_row)):
         matching.arc_of_row[row], bidder = NO_ARC, row
@@ -131,7 +133,7 @@ def _match_by_bids(matching: _Matching) -> None:
 
 
 @step
-def _has_precise_potentials(matching: _Matching) -> bool:
+def _has_precise_potentials(matching: _SparseMatching) -> bool:
     size = largest = 0.0
     for arc in matching.arc_of_row:
         size += abs(matching.price if arc == NO_ARC else matching.arcs.cost[arc])
@@ -148,8 +150,8 @@ def match_sparse(
     if an infinite `price` must be paid, or if the potentials are too large to prove the result."""
     integers, floats = np.full((3, columns + 1), NO_ARC), np.zeros((2, columns))
     offsets = source_offsets(arcs, len(arc_of_row))
-    matching = _Matching(arcs, offsets, price, arc_of_row, integers[0], floats[0])
-    search = _Search(empty_heap(len(arcs.cost)), floats[1], integers[1], integers[2])
+    matching = _SparseMatching(arcs, offsets, price, arc_of_row, integers[0], floats[0])
+    search = _HeapSearch(empty_heap(len(arcs.cost)), floats[1], integers[1], integers[2])
     for column in range(columns):
         search.distance[column] = np.inf
     _match_by_bids(matching)

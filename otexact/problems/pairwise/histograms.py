@@ -22,7 +22,7 @@ from otexact.linear.weights import Weights
 from otexact.problems.pairwise.ground import Ground
 from otexact.problems.pairwise.samples import Cloud, CloudSamples, Problems, Samples
 from otexact.problems.pairwise.supports import (
-    Support,
+    UsedBins,
     between_supports,
     may_skip_empty_bins,
     support_of,
@@ -66,7 +66,7 @@ class Histograms(Samples):
         offsets, bins = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
         return Selections(bins, offsets[:-1], np.diff(offsets)), rows.data
 
-    def support(self, which: Integers) -> Support:
+    def support(self, which: Integers) -> UsedBins:
         return support_of(*self._stored, which)
 
     def _skips_empty_bins(self, others: Histograms, options: Options) -> bool:

@@ -25,7 +25,7 @@ from otexact.linear.dispatch import solve_all
 from otexact.linear.options import Options
 from otexact.linear.weights import Weights
 from otexact.problems.pairwise.ground import Ground
-from otexact.problems.pairwise.supports import Support, support_of
+from otexact.problems.pairwise.supports import UsedBins, support_of
 
 Cloud = tuple[Floats, Floats]
 #: The costs of some pairs, and the weights of their two sides.
@@ -64,7 +64,7 @@ class Samples(ABC):
         """The points and the weights of every sample in turn, and how many points each has."""
 
     @abstractmethod
-    def support(self, which: Integers) -> Support:
+    def support(self, which: Integers) -> UsedBins:
         """For clouds, a bin is a distinct point."""
 
     def points_at(self, bins: Integers, coordinates: Floats | None) -> Floats:
@@ -144,7 +144,7 @@ class CloudSamples(Samples):
         values, first, size, _ = self.points
         return Selections(representatives_of_points(values), first, size)
 
-    def support(self, which: Integers) -> Support:
+    def support(self, which: Integers) -> UsedBins:
         return support_of(self._selections, self._mass, which)
 
     def points_at(self, bins: Integers, coordinates: Floats | None) -> Floats:

@@ -29,7 +29,7 @@ _MAX_SHARED_SHARE = 0.7
 _MAX_SHARED_TERMS = 2**31
 
 
-class Support(NamedTuple):
+class UsedBins(NamedTuple):
     """The bins that some samples use. `places` gives each sample's as indices into `used`."""
 
     used: Integers
@@ -44,13 +44,13 @@ class Support(NamedTuple):
         return relaxed_bounds(costs, self.places.take(which), self.weights, weights, enough)
 
 
-def support_of(stored: Selections, weights: Floats, which: Integers) -> Support:
+def support_of(stored: Selections, weights: Floats, which: Integers) -> UsedBins:
     """That of the samples `which`, among which some may repeat."""
     distinct, which = renumbered(which)
     size = stored.size[distinct]
     entries = ranges(stored.first[distinct], size)
     used, places = renumbered(stored.bins[entries])
-    return Support(
+    return UsedBins(
         used, Selections(places, size.cumsum() - size, size).take(which), weights[entries]
     )
 
@@ -67,7 +67,7 @@ def may_skip_empty_bins(ground: Ground, rows: Any, others: Any, options: Options
     return ground.is_plain
 
 
-def _clouds(points: Floats, support: Support) -> Points:
+def _clouds(points: Floats, support: UsedBins) -> Points:
     """`points` holds those of the used bins."""
     bins, first, size = support.places
     return Points(points[bins], first, size)
@@ -79,7 +79,7 @@ def _pixels(grid: GridCost, side: int, used: Integers) -> Floats:
     return np.column_stack([axis[at] for axis, at in zip(axes, indices, strict=True)])
 
 
-def _between_points(bins: Bins, x: Support, y: Support) -> Geometry:
+def _between_points(bins: Bins, x: UsedBins, y: UsedBins) -> Geometry:
     sources, sinks = bins.embedded[x.used], bins.embedded[y.used]
     entries = len(sources) * len(sinks)
     limit = min(_MAX_SHARED_SHARE * int(x.places.size @ y.places.size), MAX_SMALL_ENTRIES)
@@ -92,7 +92,7 @@ def _between_points(bins: Bins, x: Support, y: Support) -> Geometry:
     return Submatrices(matrix, x.places, y.places)
 
 
-def between_supports(ground: Ground, x: Support, y: Support, p: float) -> Geometry:
+def between_supports(ground: Ground, x: UsedBins, y: UsedBins, p: float) -> Geometry:
     given = ground.given
     if given is None:
         sources, sinks = (side.used[:, None].astype(np.float64) for side in (x, y))

@@ -31,7 +31,7 @@ class Leg(NamedTuple):
     links: Indices
 
 
-class Layout(NamedTuple):
+class GridLayout(NamedTuple):
     legs: list[Leg]
     source_slots: Integers  # per source: its slot at the end of the last leg
     sink_slots: Integers  # per sink: its slot at the start of the first leg
@@ -52,7 +52,7 @@ def _slots(lines: int, length: int) -> Integers:
     return (bundle * (length * WIDTH) + lane)[:, None] + np.arange(0, length * WIDTH, WIDTH)
 
 
-def layout_of(sources: Lattice, sinks: Lattice) -> Layout:
+def layout_of(sources: Lattice, sinks: Lattice) -> GridLayout:
     legs: list[Leg] = []
     ends = sink_slots = _slots(sinks.size // sinks.shape[-1], sinks.shape[-1]).ravel()
     for x, y in zip(reversed(sources.axes), reversed(sinks.axes), strict=True):
@@ -64,7 +64,7 @@ def layout_of(sources: Lattice, sinks: Lattice) -> Layout:
         legs.append(leg)
         # The leg's own axis goes first, which makes the next leg's axis the last.
         ends = _slots(lines, len(x)).T.ravel()
-    return Layout(legs, ends[sources.pixels], sink_slots[sinks.pixels])
+    return GridLayout(legs, ends[sources.pixels], sink_slots[sinks.pixels])
 
 
 def lines_of(sources: Lattice, sinks: Lattice) -> list[int]:
