@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "otexact"
 LAYERS = [
-    {"errors", "lazy", "limits"},
+    {"errors", "lazy", "limits", "routes"},
     {"compiled"},
     {"basis"},
     {"costs"},

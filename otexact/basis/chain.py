@@ -1,8 +1,7 @@
 """The nodes of a large tree in linked lists, so that a subtree's potentials shift in few steps.
 
 Each child of the root has a list of its own, in which every subtree is an interval. A pivot cuts
-one interval out, rotates it and links it in elsewhere. It touches only the lists of its arc's two
-ends, so threads can pivot in different lists at once.
+one interval out, rotates it and links it in elsewhere.
 
 A node whose number is a multiple of `spacing` is a *leader*. A leader and the nodes after it in the
 list, up to the next leader, form a *group*. One offset is added to the potentials of a whole group,

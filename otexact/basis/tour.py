@@ -20,6 +20,8 @@ ENTER = 1
 LEAVE = 2
 #: (MARKS, nodes or more): the position of each mark.
 Tour = Annotated[NDArray[np.int16], Layout(np.int16, 2)]
+#: With more nodes, a position could overflow.
+MAX_TOUR_NODES = 2**15 // (MARKS + 1)
 # A vector holds this many positions.
 _POSITIONS_PER_VECTOR = 32
 
@@ -36,7 +38,7 @@ class Move(NamedTuple):
 
 @builder
 def empty_tour(nodes: int) -> Tour:
-    """A tour for a few thousand nodes at most, in whole vectors."""
+    """A tour for at most `MAX_TOUR_NODES` nodes, in whole vectors."""
     padded = (nodes + _POSITIONS_PER_VECTOR - 1) // _POSITIONS_PER_VECTOR * _POSITIONS_PER_VECTOR
     return np.zeros((MARKS, padded), np.int16)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from otexact.basis.potentials import Potentials
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import checkpoint
 from otexact.costs.duplicates import Representatives
+from otexact.costs.grid.lattice import Lattice
 from otexact.costs.network import Network
+from otexact.costs.profile import Profile, Sampled
 from otexact.lazy import scipy
 
 _ENTRIES_PER_STRIP = 2**22
@@ -36,25 +39,34 @@ class Restriction(NamedTuple):
     cost: Cost
 
 
+class DummyCosts(NamedTuple):
+    """The costs of the arcs at the dummy nodes. An array is empty if its dummy does not exist."""
+
+    to_sink: Floats  # per source
+    from_source: Floats  # per sink
+    between: float = np.inf
+
+    def at(self, rows: Integers, columns: Integers) -> DummyCosts:
+        to_sink, from_source, between = self
+        to_sink = to_sink[rows] if len(to_sink) else to_sink
+        return DummyCosts(
+            to_sink, from_source[columns] if len(from_source) else from_source, between
+        )
+
+
 class Cost(ABC):
     """The costs of the arcs between m sources and n sinks. An infinite cost forbids its arc."""
 
     shape: tuple[int, int]
-    #: Whether the `neighbours` of the basis make a better arc list than the cheapest arcs do.
-    uses_shielding = False
-    #: Whether the plan that keeps rows and columns in order is optimal for any masses.
-    is_monge = False
-    is_sparse = False
-    #: Whether even `values` needs a shortest-path search for each row.
-    needs_path_search = False
-    #: Whether sinks with close numbers have close costs.
-    is_spatially_ordered = False
-    #: Whether Sinkhorn's iterations on its shortlist save more time than they take.
-    suits_smoothing = False
-    #: Whether its bins are so many that only those with mass may be compared with all the others.
-    is_mostly_unused = False
-    #: The factor by which the cost of unplaced mass rises in each round. Affects only speed.
-    artificial_cost_growth = 3.0
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile(Sampled(self))
+
+    @property
+    def known_magnitude(self) -> float:
+        """A close upper bound on the absolute costs, or 0 if finding one would take a pass."""
+        return 0.0
 
     @abstractmethod
     def values(self, rows: Integers, columns: Integers) -> Floats:
@@ -106,7 +118,7 @@ class Cost(ABC):
         least = self.cost_range()[0]
         return np.full(len(a), least if least < np.inf else 0.0), np.zeros(len(b))
 
-    def rough_sink_potentials(self) -> Floats:
+    def rough_sink_potentials(self, a: Floats, b: Floats) -> Floats:
         """A guess at v, for when there is no coarser problem to give one."""
         return np.zeros(self.shape[1])
 
@@ -117,6 +129,14 @@ class Cost(ABC):
     def network(self) -> Network | None:
         """A sparse graph whose shortest paths are these costs, if there is one."""
         return None
+
+    def grids(self) -> tuple[Lattice, Lattice] | None:
+        """The sources and the sinks, if these costs are the squared distances between two grids."""
+        return None
+
+    def unpadded(self) -> tuple[Cost, DummyCosts | None]:
+        """The cost between the real nodes, and the costs at any dummy nodes."""
+        return self, None
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         """A smaller problem whose potentials resemble this one's, if solving it would save time."""

@@ -44,6 +44,12 @@ def _bits_of(entry: float) -> int:
     return bits ^ signed(unsigned(bits) >> unsigned(32))
 
 
+@step
+def hash_of(entry: float, column: int) -> int:
+    """A row's hash is the sum of those of its entries."""
+    return _mixed(_bits_of(entry) + 1) * (_mixed((column + 1) * _INDEX_MULTIPLIER) | 1)
+
+
 @kernel
 def _add_hashes(block: ConstRealMatrix, first_row: int, rows: Integers, columns: Integers) -> None:
     """Add a block of rows to the hashes of all `rows` and `columns`."""

@@ -12,6 +12,7 @@ from otexact.compiled.threads import checkpoint
 from otexact.costs.base import Restriction
 from otexact.costs.dense.cost import RowCost
 from otexact.costs.network import Network, pair_distances, paths_from, shortest_of_each_pair
+from otexact.costs.profile import Profile, Sampled
 
 # Each coarser network leaves out this share of the nodes, chosen at random. Affects only speed.
 _LEFT_OUT = 0.75
@@ -32,11 +33,10 @@ def _distinct(arcs: Arcs, nodes: int) -> Arcs:
 class GraphCost(RowCost):
     """Each row takes a search of the graph, so methods should use the `network` if they can."""
 
-    needs_path_search = True
-
     def __init__(self, network: Network) -> None:
         self._network, self._nodes = network, len(network.rank)
         self.shape = len(network.sources), len(network.sinks)
+        self.profile = Profile(Sampled(self), needs_path_search=True)
 
     def network(self) -> Network:
         return self._network

@@ -2,32 +2,33 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.arrays import ConstRealMatrix, Floats, Integers
+from otexact.compiled.roles import kernel
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.duplicates import Representatives
 from otexact.costs.sparse import SparseCost
 
 
-def negated(cost: Cost) -> Cost:
+def negated(cost: Cost, threads: int = 1) -> Cost:
     """Forbidden arcs stay forbidden."""
-    return cost.negated() if isinstance(cost, SparseCost) else _Negated(cost)
+    return cost.negated() if isinstance(cost, SparseCost) else _Negated(cost, threads)
 
 
 class _Negated(RowCost):
-    def __init__(self, original: Cost) -> None:
-        self._original, self.shape = original, original.shape
-        self.is_mostly_unused = original.is_mostly_unused
-        self.threads = original.threads if isinstance(original, RowCost) else 1
+    def __init__(self, original: Cost, threads: int) -> None:
+        self._original, self.shape, self.threads = original, original.shape, threads
+        is_mostly_unused = original.profile.is_mostly_unused
+        self.profile = original.profile.of_rows()._replace(is_mostly_unused=is_mostly_unused)
 
     def rows(self, start: int, stop: int) -> Floats:
-        return _flip(self._original.rows(start, stop))
+        return flipped(self._original.rows(start, stop))
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
-        return _flip(self._original.submatrix(rows, columns))
+        return flipped(self._original.submatrix(rows, columns))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        return _flip(self._original.values(rows, columns))
+        return flipped(self._original.values(rows, columns))
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         if (len(rows), len(columns)) == self.shape:
@@ -42,5 +43,14 @@ class _Negated(RowCost):
         return self._original.duplicates()
 
 
-def _flip(costs: Floats) -> Floats:
-    return np.where(costs < np.inf, -costs, costs)
+def flipped(costs: Floats) -> Floats:
+    """A copy in float64, with the signs of the finite costs changed."""
+    copy = np.empty(costs.shape)
+    _flip(costs.reshape(1, -1), copy.ravel())
+    return copy
+
+
+@kernel
+def _flip(costs: ConstRealMatrix, copy: Floats) -> None:
+    for at in range(len(copy)):
+        copy[at] = -costs[0, at] if abs(costs[0, at]) < np.inf else costs[0, at]

@@ -2,32 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from otexact.basis.arcs import Arcs, arcs_between, group_by_source, join, reversed_arcs, select
 from otexact.basis.potentials import Potentials, slacks_of
 from otexact.compiled.arrays import Floats, Integers
-from otexact.costs.base import Coarsening, Cost, Restriction
+from otexact.costs.base import Coarsening, Cost, DummyCosts, Restriction
 from otexact.costs.duplicates import Representatives
 from otexact.costs.network import Network
+from otexact.costs.sampling import even_sample
 from otexact.lazy import scipy
 
-
-class DummyCosts(NamedTuple):
-    """The costs of the arcs at the dummy nodes. An array is empty if its dummy does not exist."""
-
-    to_sink: Floats  # per source
-    from_source: Floats  # per sink
-    between: float = np.inf
-
-    def at(self, rows: Integers, columns: Integers) -> DummyCosts:
-        to_sink, from_source, between = self
-        to_sink = to_sink[rows] if len(to_sink) else to_sink
-        return DummyCosts(
-            to_sink, from_source[columns] if len(from_source) else from_source, between
-        )
+_SAMPLED_ROWS = 64  # for a guess at the potentials; it affects only speed
 
 
 class PaddedCost(Cost):
@@ -38,14 +24,15 @@ class PaddedCost(Cost):
         (m, n), (to_sink, from_source, between) = inner.shape, dummies
         self._dummy_source, dummy_sink = min(len(from_source), 1), min(len(to_sink), 1)
         self.shape = m + self._dummy_source, n + dummy_sink
-        self.is_sparse, self.is_spatially_ordered = inner.is_sparse, inner.is_spatially_ordered
-        self.artificial_cost_growth = inner.artificial_cost_growth
-        self.uses_shielding, self.needs_path_search = inner.uses_shielding, inner.needs_path_search
+        self.profile = inner.profile._replace(is_monge=False, is_mostly_unused=False)
         self._last_column = np.append(to_sink, between)[: self.shape[0] * dummy_sink]
         rows = np.append(np.arange(len(self._last_column)), np.full(len(from_source), m))
         columns = np.append(np.full(len(self._last_column), n), np.arange(len(from_source)))
         arcs = arcs_between(rows, columns, np.append(self._last_column, from_source), self.shape[0])
         self._dummy_arcs = select(arcs, arcs.cost < np.inf)
+
+    def unpadded(self) -> tuple[Cost, DummyCosts]:
+        return self._inner, self._dummies
 
     def _renumbered(self, arcs: Arcs) -> Arcs:
         return arcs._replace(sink=arcs.sink + np.uint32(self._dummy_source))
@@ -69,6 +56,16 @@ class PaddedCost(Cost):
             costs[:, n] = self._last_column[start:stop]
         return costs
 
+    def submatrix(self, rows: Integers, columns: Integers) -> Floats:
+        (m, n), (to_sink, from_source, _) = self._inner.shape, self._dummies
+        real = self._inner.submatrix(np.minimum(rows, m - 1), np.minimum(columns, n - 1))
+        costs = real.astype(np.float64, copy=False)
+        if len(from_source):
+            costs[rows == m] = from_source[np.minimum(columns, n - 1)]
+        if len(to_sink):
+            costs[:, columns == n] = self._last_column[rows, None]
+        return costs
+
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
         real = self._inner.shortlist(v[: self._inner.shape[1]], per_row)
         return join(self._renumbered(real), self._dummy_arcs)
@@ -85,7 +82,12 @@ class PaddedCost(Cost):
         m, n = self._inner.shape
         real = select(arcs, (arcs.source < m) & (arcs.sink < self.shape[0] + n))
         real = real._replace(sink=real.sink - np.uint32(self._dummy_source))
-        return join(self._renumbered(self._inner.neighbours(real)), self._dummy_arcs)
+        real, dummy = self._renumbered(self._inner.neighbours(real)), self._dummy_arcs
+        is_near = np.zeros(sum(self.shape), np.bool_)
+        for ends in (*real[:2], *arcs[:2]):
+            is_near[ends] = True
+        is_near[m : self.shape[0]] = is_near[self.shape[0] + n :] = True
+        return join(real, select(dummy, is_near[dummy.source] & is_near[dummy.sink]))
 
     def row_minima(self, v: Floats) -> Floats:
         minima, dummy = np.full(self.shape[0], np.inf), self._dummy_arcs
@@ -115,6 +117,21 @@ class PaddedCost(Cost):
         rows = np.concatenate((real.row, dummy.source))
         columns = np.concatenate((real.col, dummy.sink - self.shape[0]))
         return scipy.sparse.csr_array((np.ones(len(rows), np.bool_), (rows, columns)), self.shape)
+
+    def rough_sink_potentials(self, a: Floats, b: Floats) -> Floats:
+        """The nodes with the highest potentials go to the dummies, and so share one potential."""
+        (m, n), (to_sink, from_source, between) = self._inner.shape, self._dummies
+        v = self._inner.rough_sink_potentials(a[:m], b[:n])
+        if not self.profile.is_stored:
+            return np.append(v, np.zeros(self.shape[1] - n))
+        u = (self._inner.submatrix(even_sample(m, _SAMPLED_ROWS), np.arange(n)) - v).min(axis=1)
+        u, shares = np.where(u < np.inf, u, 0.0), np.linspace(0, 1, _SAMPLED_ROWS)
+        us, vs = (np.sort(x)[(shares * (len(x) - 1)).astype(int)] for x in (u, v))
+        moved = 1 - b[n:].sum() / a[:m].sum(), 1 - a[m:].sum() / b[:n].sum()
+        if between < np.inf and len(to_sink) and len(from_source):
+            moved = (np.interp(np.median(to_sink) + np.median(from_source), us + vs, shares),) * 2
+        top_u, top_v = np.interp(moved[0], shares, us), np.interp(moved[1], shares, vs)
+        return np.append(np.minimum(v, top_v), _typical(to_sink, 1) - top_u)
 
     def duplicates(self) -> Representatives | None:
         """Nodes are identical only if their arcs to the dummies also cost the same."""

@@ -19,6 +19,7 @@ from otexact.costs.picking import (
     keep_best,
     offer_to_column,
 )
+from otexact.costs.profile import Profile, Sampled
 from otexact.lazy import scipy
 
 
@@ -31,13 +32,12 @@ class Rows(NamedTuple):
 
 
 class SparseCost(Cost):
-    is_sparse = True
-
     def __init__(
         self, shape: tuple[int, int], rows: Integers, columns: Integers, cost: Floats
     ) -> None:
         """From finite arcs sorted by row. `values` needs them distinct, and by column too."""
         self.shape, self._row = shape, rows
+        self.profile = Profile(Sampled(self), is_sparse=True)
         self._arcs = Rows(np.searchsorted(rows, np.arange(shape[0] + 1)), columns, cost)
 
     def values(self, rows: Integers, columns: Integers) -> Floats:

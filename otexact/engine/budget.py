@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 from otexact.compiled.threads import stop_if_abandoned
+from otexact.routes import recording
 
 UNLIMITED = 2**62
 # After the time limit, the passes that compute a plan and a bound may take this many seconds more.
@@ -59,11 +60,12 @@ class Budget:
 
     @contextmanager
     def coarser_level(self) -> Iterator[None]:
-        """Within it, a coarser problem is solved for a guess."""
+        """Within it, a coarser problem is solved for a guess. Its routes are not recorded."""
         self._depth += 1
         self._deepest = max(self._deepest, self._depth)
         try:
-            yield
+            with recording():
+                yield
         finally:
             self._depth, self._round = self._depth - 1, 0
         self._show("starting")

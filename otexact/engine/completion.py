@@ -142,7 +142,7 @@ class _Completion(NamedTuple):
         """The best of a few ways to complete `plan`, as far as there is time to try them."""
         cost = self.problem.cost
         best = self.completed(plan, in_index_order, cost)
-        if cost.is_sparse or cost.needs_path_search:
+        if cost.profile.is_sparse or cost.profile.needs_path_search:
             return best
         with suppress(OutOfTime):
             for start in (plan, NO_ARCS) if len(plan.mass) else (NO_ARCS,):

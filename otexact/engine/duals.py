@@ -3,6 +3,7 @@
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.costs.base import Cost
 from otexact.engine.problem import Problem, Solution
 
 # A sum of potentials is right to this share of the sum of their sizes.
@@ -18,6 +19,17 @@ def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Float
     return np.where(known > -np.inf, known, filled)
 
 
+def _minima(cost: Cost, side: int, known: Floats, others: Floats) -> Floats:
+    """The c-transform of `others`, at least where `known` is -inf. Side 0 is the sources."""
+    nodes, empty = [np.arange(size) for size in cost.shape], np.flatnonzero(known == -np.inf)
+    if cost.profile.is_stored and 2 * len(empty) < len(known):
+        nodes[side] = empty
+        cost = cost.restrict(*nodes).cost
+    minima = np.zeros(len(known))
+    minima[nodes[side]] = cost.column_minima(others) if side else cost.row_minima(others)
+    return minima
+
+
 def _tops(solution: Solution, is_partial: bool) -> _Tops:
     """The most that an empty source's potential may be, and an empty sink's."""
     if is_partial:
@@ -30,16 +42,16 @@ def _extended(
 ) -> tuple[Floats, Floats]:
     u, v = solution.u, solution.v
     if v.min() == -np.inf:
-        v = _fill_empty(v, problem.cost.column_minima(u), tops[1])
+        v = _fill_empty(v, _minima(problem.cost, 1, v, u), tops[1])
     if u.min() == -np.inf:
-        u = _fill_empty(u, problem.cost.row_minima(v if jointly else solution.v), tops[0])
+        u = _fill_empty(u, _minima(problem.cost, 0, u, v if jointly else solution.v), tops[0])
     return u, v
 
 
 def all_potentials(problem: Problem, solution: Solution, is_partial: bool) -> tuple[Floats, Floats]:
     """Potentials that are feasible on every arc, those between two empty bins included."""
     tops = _tops(solution, is_partial)
-    if not problem.cost.is_mostly_unused:
+    if not problem.cost.profile.is_mostly_unused:
         return _extended(problem, solution, tops, jointly=True)
     # Two potentials of at most half the least cost are feasible on any arc.
     half = problem.cost.cost_range()[0] / 2

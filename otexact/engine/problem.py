@@ -25,15 +25,13 @@ class Start(NamedTuple):
     """A guess at the sinks' potentials and, optionally, arcs to fill first, in order.
 
     If `listed` is given, it replaces the cost's shortlist as the first arc list. A start that
-    `is_rough` has no arcs, and is improved by smoothing where the cost suits that. One that is
-    already `smoothed` needs nothing else.
+    is already `smoothed` needs nothing else.
     """
 
     v: Floats
     rows: Integers = np.empty(0, np.int64)
     columns: Integers = np.empty(0, np.int64)
     listed: Arcs | None = None
-    is_rough: bool = False
     smoothed: Smoothed | None = None
 
 
@@ -82,3 +80,7 @@ class Solution:
     route_lengths: RouteLengths | None = None
     #: Under total variation: an upper bound on each u, and on each v.
     ceilings: tuple[Floats, Floats] | None = None
+
+
+#: Solves a problem, from a start or from none.
+Solver = Callable[[Problem, Start | None], Solution]

@@ -17,7 +17,7 @@ from otexact.costs.points.metric import Metric
 from otexact.engine.flat_batch import FlatBatch
 from otexact.engine.problem import Solution
 from otexact.geometry.padding import Padding
-from otexact.methods import thresholds
+from otexact.methods.choice import Access
 from otexact.methods.sorting import Line
 
 #: No larger matrix is written out for the small kernel.
@@ -54,20 +54,15 @@ class ScaledSolution(NamedTuple):
 CostSolver = Callable[[Cost, CostScale], Solution]
 
 
-class Access(NamedTuple):
-    """How the solver will read a cost, which decides how best to build it."""
+class Building(NamedTuple):
+    """What decides how best to build a cost."""
 
     threads: int = 1
     #: Given the threads, says where the matrix products of large clouds run.
     executors: Callable[[int], ExecutorFactory] = lambda threads: partial(on_threads, threads)
-    #: Whether it reads whole rows again and again, so that a stored matrix is quickest.
-    reads_whole_rows: bool = False
-    #: Whether it seeks the most expensive plan, for which cheap arcs may underflow harmlessly.
+    #: Whether the plan is to be the most expensive, for which cheap arcs may underflow harmlessly.
     maximizes: bool = False
-    #: Whether the method is "auto", which sorts points on a line and pools a lopsided problem.
-    is_auto: bool = True
-    #: Whether the geometry may solve on approximate costs first.
-    may_screen: bool = False
+    access: Access = Access()
 
 
 class UsedArcs(NamedTuple):
@@ -115,7 +110,7 @@ class Geometry(ABC):
     def shape(self, item: int) -> tuple[int, int]: ...
 
     @abstractmethod
-    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
+    def solve(self, item: int, building: Building, solver: CostSolver) -> ScaledSolution:
         """Check the values of one item, build its `Cost`, and call `solver` on that."""
 
     @abstractmethod
@@ -137,10 +132,9 @@ class Geometry(ABC):
         """Some items' matrices one after another, flat and in float64. They must not be changed."""
         raise NotImplementedError
 
-    def is_worth_examining(self, nodes: int) -> bool:
-        """Whether to look for duplicates and a Monge order before a single assignment of this
-        size goes to the small kernel."""
-        return nodes > thresholds.UNEXAMINED_MAX_NODES
+    def may_have_duplicates(self) -> bool:
+        """Whether a single problem that fits the small kernel is likely to have equal rows."""
+        return False
 
     def lines(self) -> tuple[Metric, Line, Line] | None:
         """The metric and the points, if sorting solves every item."""
@@ -199,8 +193,8 @@ class SharedCost(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
-    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
-        cost = self.cost(access.threads)
+    def solve(self, item: int, building: Building, solver: CostSolver) -> ScaledSolution:
+        cost = self.cost(building.threads)
         scale = CostScale(offset=self.offset)
         return ScaledSolution(solver(cost, scale), cost, scale)
 

@@ -11,9 +11,10 @@ from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
+from otexact.costs.profile import Profile, Sampled
 from otexact.engine.flat_batch import FlatBatch
 from otexact.geometry.base import (
-    Access,
+    Building,
     CostScale,
     CostSolver,
     ScaledSolution,
@@ -31,14 +32,14 @@ _MAX_WRITTEN_BINS = 400
 class _BinCost(CloudCost):
     """The cost between all the bins. It chooses a way of pricing once it knows those with mass."""
 
-    def __init__(self, bins: Bins, access: Access) -> None:
-        super().__init__(bins.embedded, bins.embedded, bins.metric, access.threads)
-        self._bins, self._access = bins, access
-        self.is_mostly_unused = len(self.x) > _MAX_WRITTEN_BINS
+    def __init__(self, bins: Bins, building: Building) -> None:
+        super().__init__(bins.embedded, bins.embedded, bins.metric, building.threads)
+        self._bins, self._building = bins, building
+        self.profile = Profile(Sampled(self), is_mostly_unused=len(self.x) > _MAX_WRITTEN_BINS)
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         points, distance = (self.x[rows], self.y[columns]), self._bins.distance.when_embedded()
-        pair = CloudPair(points, distance, ("a", "b"), self._access, None)
+        pair = CloudPair(points, distance, ("a", "b"), self._building, None)
         part = pair.unscaled_cost().cost().restrict(np.arange(len(rows)), np.arange(len(columns)))
         return Restriction(rows[part.rows], columns[part.columns], part.cost)
 
@@ -88,10 +89,10 @@ class PointBins(SharedCost):
             self._bins.require_defined(owner, on_undefined[item])
 
     def _build_cost(self, threads: int) -> Cost:
-        return _BinCost(self._bins, Access(threads))
+        return _BinCost(self._bins, Building(threads))
 
-    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
-        cost = _BinCost(self._bins, access)
+    def solve(self, item: int, building: Building, solver: CostSolver) -> ScaledSolution:
+        cost = _BinCost(self._bins, building)
         return ScaledSolution(solver(cost, CostScale()), cost)
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:

@@ -14,11 +14,11 @@ from otexact.costs.points.candidate_search import CandidateSearch
 from otexact.costs.points.cost import CloudCost, StoredCloudCost, bounding_box
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
-from otexact.costs.points.screened import ScreenedCost, is_worth_screening
-from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
+from otexact.costs.points.screened import ScreenedCost
+from otexact.costs.points.tree_cost import TreeCost
 from otexact.engine.reductions.screening import solve_screened
 from otexact.geometry.base import (
-    Access,
+    Building,
     ConstantCost,
     CostScale,
     CostSolver,
@@ -28,8 +28,8 @@ from otexact.geometry.base import (
 from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import require_memory
-from otexact.methods import thresholds
-from otexact.methods.lopsided.solve import is_lopsided
+from otexact.methods.choice import choose_for_clouds
+from otexact.routes import RouteName, note, trying
 
 # If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
 _MIN_LARGEST_COST = 1e-100
@@ -43,19 +43,20 @@ class CloudPair:
         points: tuple[np.ndarray, np.ndarray],
         distance: Distance,
         names: tuple[str, str],
-        access: Access,
+        building: Building,
         lazy: bool | None,
     ) -> None:
         self._x, self._y = points
-        self._distance, self._names, self._access, self._lazy = distance, names, access, lazy
+        self._distance, self._names, self._building, self._lazy = distance, names, building, lazy
         if distance.kernel is not None and distance.entry.embed is not None:
             self._x, self._y = map(distance.checked_for_kernel, names, self._finite())
 
     def solve(self, solver: CostSolver) -> ScaledSolution:
         if (metric := self._distance.kernel) is None:
             return self._solve_without_kernel(solver)
-        if solved := self._solve_screened(metric, solver):
-            return solved
+        if "screening" in self._routes(metric):
+            with trying("screening"):
+                return self._solve_screened(metric, solver)
         half_sides = self._half_sides()
         if is_in_safe_range(metric, float(half_sides.max())):
             cost = self._cost(metric)
@@ -90,54 +91,32 @@ class CloudPair:
             matrix = self._as_matrix(cost)
         except OutOfTime:
             return ScaledSolution(solver(cost, CostScale()), cost)
-        return matrix.solve(0, self._access, solver)
+        return matrix.solve(0, self._building, solver)
 
-    def _is_lazy(self, metric: Metric) -> bool:
-        if self._lazy is not None:
-            return self._lazy
+    def _routes(self, metric: Metric) -> list[RouteName]:
         (m, dims), n = self._x.shape, len(self._y)
-        if dims <= MAX_TREE_DIMS:
-            is_sorted = dims == 1 and degree_of(metric) >= 1 and self._access.is_auto
-            return is_sorted or m * n > thresholds.STORED_MAX_ENTRIES_WITH_TREE
-        if metric.is_cityblock or self._access.reads_whole_rows:
-            return m * n > thresholds.STORED_MAX_ENTRIES
-        return m * n > thresholds.STORED_MAX_ENTRIES_WITH_PRODUCTS
-
-    def _is_lopsided(self) -> bool:
-        """Such a problem is solved in a few passes over its matrix, with no screening."""
-        (m, dims), n = self._x.shape, len(self._y)
-        return self._access.is_auto and self._lazy is None and dims > 1 and is_lopsided(m, n)
+        return list(choose_for_clouds(metric, (m, n), dims, self._lazy, self._building.access))
 
     def _require_matrix_memory(self) -> None:
         require_memory("the dense cost", (len(self._x), len(self._y)), 8, "Pass lazy=True")
 
     def _cost(self, metric: Metric) -> Cost:
-        x, y, threads = self._x, self._y, self._access.threads
-        # Cityblock costs often tie too much for the lopsided solver. A k-d tree is then quicker.
-        needs_tree = metric.is_cityblock and x.shape[1] <= MAX_TREE_DIMS
-        if not self._is_lazy(metric) or (self._is_lopsided() and not needs_tree):
+        x, y, threads = self._x, self._y, self._building.threads
+        note(route := self._routes(metric)[-1])
+        if route == "stored matrix":
             self._require_matrix_memory()
             return StoredCloudCost(CloudCost(x, y, metric, threads))
-        if x.shape[1] <= MAX_TREE_DIMS:
-            return TreeCost(x, y, metric, threads)
-        if metric.is_cityblock:
-            return CloudCost(x, y, metric, threads)
-        search = CandidateSearch(x, y, metric, self._access.executors(threads))
-        return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
+        if route == "products":
+            search = CandidateSearch(x, y, metric, self._building.executors(threads))
+            return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
+        return (TreeCost if route == "k-d tree" else CloudCost)(x, y, metric, threads)
 
-    def _solve_screened(self, metric: Metric, solver: CostSolver) -> ScaledSolution | None:
-        (m, dims), n, threads = self._x.shape, len(self._y), self._access.threads
-        if not self._access.may_screen or self._is_lazy(metric) or self._is_lopsided():
-            return None
-        if not is_worth_screening(metric, m, n, dims):
-            return None
+    def _solve_screened(self, metric: Metric, solver: CostSolver) -> ScaledSolution:
         self._require_matrix_memory()
-        x, y = in_one_type(self._x, self._y)
+        (x, y), threads = in_one_type(self._x, self._y), self._building.threads
         screened = ScreenedCost(x, y, metric, threads)
         solution = solve_screened(screened, lambda cost: solver(cost, CostScale()))
-        return (
-            None if solution is None else ScaledSolution(solution, CloudCost(x, y, metric, threads))
-        )
+        return ScaledSolution(solution, CloudCost(x, y, metric, threads))
 
     def _normalise(self, metric: Metric, half_sides: Floats) -> tuple[int, float]:
         """Divide the points by a power of two, which changes no digit. Returns its exponent, and
@@ -167,5 +146,5 @@ class CloudPair:
             rows, columns, _ = solution.plan
             base = float(bases.values(rows, columns).max(initial=0.0))
             is_in_range = cost.values(rows, columns).max(initial=0.0) > _MIN_LARGEST_COST
-            if is_in_range or base < _MIN_BASE or self._access.maximizes or not solution.finished:
+            if is_in_range or base < _MIN_BASE or self._building.maximizes or not solution.finished:
                 return ScaledSolution(solution, cost, scale)

@@ -19,7 +19,7 @@ from otexact.engine.flat_batch import FlatBatch, ranges
 from otexact.errors import InvalidInputError
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
-    Access,
+    Building,
     CostSolver,
     Geometry,
     ScaledSolution,
@@ -30,7 +30,7 @@ from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.padding import Padding, stand_ins
 from otexact.geometry.points import Points, near_origin, shared_points
 from otexact.limits import MAX_NODES
-from otexact.methods import thresholds
+from otexact.methods.choice import SMALL_MAX_NODES
 from otexact.methods.sorting import Line
 
 # These affect only speed.
@@ -110,16 +110,16 @@ class Clouds(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.x.size.item(item), self.y.size.item(item)
 
-    def _pair(self, item: int, access: Access) -> CloudPair:
+    def _pair(self, item: int, building: Building) -> CloudPair:
         points = self._x.of(item), self._y.of(item)
-        return CloudPair(points, self._distance, self._names, access, self._lazy)
+        return CloudPair(points, self._distance, self._names, building, self._lazy)
 
-    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
-        return self._pair(item, access).solve(solver)
+    def solve(self, item: int, building: Building, solver: CostSolver) -> ScaledSolution:
+        return self._pair(item, building).solve(solver)
 
-    def first_cost(self, access: Access) -> SharedCost:
+    def first_cost(self, building: Building) -> SharedCost:
         """The checked cost of the first item, in the user's scale."""
-        return self._pair(0, access).unscaled_cost()
+        return self._pair(0, building).unscaled_cost()
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:
         items, rows, columns, mass = arcs
@@ -149,7 +149,7 @@ class Clouds(Geometry):
     def fits_small_kernel(self, count: int) -> bool | Flags:
         if self._metric is None or degree_of(self._metric) > MAX_SAFE_DEGREE:
             return False
-        limit = thresholds.SMALL_MAX_NODES**2 // 4 + 1 if self._lazy else MAX_SMALL_ENTRIES
+        limit = SMALL_MAX_NODES**2 // 4 + 1 if self._lazy else MAX_SMALL_ENTRIES
         if self.dims >= MIN_PRODUCT_DIMS and not self._metric.is_cityblock:
             limit = min(limit, _MIN_PRODUCT_TERMS // self.dims)
         limit = min(limit, _MAX_SMALL_TERMS // self.dims)
@@ -157,8 +157,8 @@ class Clouds(Geometry):
             return self.x.size.item() * self.y.size.item() < limit
         return self.sources * self.sinks < limit
 
-    def is_worth_examining(self, nodes: int) -> bool:
-        return nodes > thresholds.SMALL_MAX_NODES
+    def may_have_duplicates(self) -> bool:
+        return True
 
     def matrices(self, first: int, stop: int) -> Floats:
         assert self._metric is not None

@@ -54,9 +54,7 @@ class Matrix(_StoredMatrix):
     def _flat_entries(self) -> Floats:
         return flat_float64(self._matrix)
 
-    def is_worth_examining(self, nodes: int) -> bool:
-        if super().is_worth_examining(nodes):
-            return True
+    def may_have_duplicates(self) -> bool:
         return repeated_share(self.matrices(0, 1).reshape(self.sources, -1)) > 0
 
     def check(self, threads: int = 1) -> None:

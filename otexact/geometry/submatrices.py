@@ -10,7 +10,7 @@ from otexact.costs.dense.cost import DenseCost
 from otexact.costs.dense.selections import Selections, gather_stack
 from otexact.geometry.base import (
     MAX_SMALL_ENTRIES,
-    Access,
+    Building,
     CostScale,
     CostSolver,
     Geometry,
@@ -34,8 +34,8 @@ class Submatrices(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources.item(item), self.sinks.item(item)
 
-    def solve(self, item: int, access: Access, solver: CostSolver) -> ScaledSolution:
-        cost = DenseCost(self.matrices(item, item + 1).reshape(self.shape(item)), access.threads)
+    def solve(self, item: int, building: Building, solver: CostSolver) -> ScaledSolution:
+        cost = DenseCost(self.matrices(item, item + 1).reshape(self.shape(item)), building.threads)
         return ScaledSolution(solver(cost, CostScale()), cost)
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:

@@ -85,6 +85,7 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
             lower_bound=value,
             method="auction" if packed["by_auction"][item] else "simplex",
             n_iter=int(packed["n_iter"][item]),
+            log={"route": packed["route"][item]} if "route" in packed else {},
         )
 
     def __repr__(self) -> str:

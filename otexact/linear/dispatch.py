@@ -11,6 +11,7 @@ import numpy as np
 
 from otexact.compiled.arrays import Flags
 from otexact.compiled.threads import map_on_threads
+from otexact.costs.negated import flipped
 from otexact.costs.points.metric import Metric
 from otexact.engine.budget import UNLIMITED, Bar
 from otexact.engine.flat_batch import UNSOLVED, Items, Outputs, Wanted, empty_outputs
@@ -23,11 +24,16 @@ from otexact.linear.progress import progress_bar
 from otexact.linear.result import STOPPED
 from otexact.linear.solutions import Solutions
 from otexact.linear.starts import has_starts, sink_potentials
+from otexact.methods.choice import (
+    SMALL_MAX_AUCTION_NODES,
+    SMALL_MAX_NODES,
+    auction_min_size,
+    is_worth_examining,
+)
 from otexact.methods.small.kernel import NO_STARTS, Rules, admitted_nodes, solve_small_batch
-from otexact.methods.small.method import AUCTION_MIN_SIZES
 from otexact.methods.small.support import LIGHTER_SIDE, NOT_PARTIAL, Relaxation
 from otexact.methods.sorting import Line, solve_lines
-from otexact.methods.thresholds import SMALL_MAX_NODES
+from otexact.routes import takes
 
 # A batch is cut into parts, whose work is counted in arcs. These affect only speed.
 _MIN_PART_WORK = 2**16  # a smaller part is not worth handing to a thread
@@ -57,7 +63,7 @@ class _Sorting:
 
 @functools.lru_cache
 def small_rules(
-    method: str,
+    min_auctioned: int,
     max_iter: int,
     seconds: float | None,
     mass: float | str | None,
@@ -69,8 +75,9 @@ def small_rules(
     """Cached, since building the rules would add a twentieth to a small solve."""
     moved = LIGHTER_SIDE if isinstance(mass, str) else mass or NOT_PARTIAL
     return Rules(
-        auction_min_size=AUCTION_MIN_SIZES[method],
+        auction_min_size=min_auctioned,
         max_nodes=SMALL_MAX_NODES,
+        max_auction_nodes=SMALL_MAX_AUCTION_NODES,
         max_arcs=UNLIMITED if seconds is None else int(min(seconds * _ARCS_PER_SECOND, UNLIMITED)),
         max_iter=max_iter,
         is_shared=is_shared,
@@ -94,11 +101,11 @@ class _SmallKernel:
     }
     work_per_node = 64.0
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, min_auctioned: int) -> None:
         geometry, options = batch.geometry, batch.options
         self._batch = batch
         self._rules = small_rules(
-            options.method,
+            min_auctioned,
             options.max_iter,
             options.time_limit,
             options.mass,
@@ -113,14 +120,14 @@ class _SmallKernel:
         if may_be_large and self.takes is not False:
             nodes = admitted_nodes(batch.flat, self._rules)
             self.takes = self.takes & (nodes > 0)
-            if batch.count == 1 and self.takes and nodes[0] > SMALL_MAX_NODES:
-                self.takes = not geometry.is_worth_examining(nodes[0])
+            if batch.count == 1 and self.takes:
+                self.takes = not is_worth_examining(nodes[0], geometry.may_have_duplicates)
 
     def solve(self, first: int, stop: int, out: Outputs) -> int:
         batch = self._batch
         matrices = batch.geometry.matrices(first, stop)
         if batch.options.maximize:
-            matrices = np.where(np.isinf(matrices), matrices, -matrices)
+            matrices = flipped(matrices)
         starts = sink_potentials(batch, first, stop) if has_starts(batch) else NO_STARTS
         return solve_small_batch(matrices, starts, batch.flat, (first, stop), self._rules, out)
 
@@ -152,12 +159,14 @@ def _solve_all(batch: Batch, wanted: Wanted, threads: int, bar: Bar | None) -> S
 
 def _batched_route(batch: Batch) -> _Route | None:
     options = batch.options
-    if not batch.count:
+    if not (batch.count and takes("batching")):
         return None
-    if options.are_within(_Sorting.supported_options) and (lines := batch.geometry.lines()):
-        return _Sorting(batch, lines)
-    if options.are_within(_SmallKernel.supported_options) and options.method in AUCTION_MIN_SIZES:
-        return _SmallKernel(batch)
+    if options.are_within(_Sorting.supported_options) and takes("sorting"):
+        if lines := batch.geometry.lines():
+            return _Sorting(batch, lines)
+    if options.are_within(_SmallKernel.supported_options) and takes("small kernel"):
+        if min_auctioned := auction_min_size(options.method):
+            return _SmallKernel(batch, min_auctioned)
     return None
 
 

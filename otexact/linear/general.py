@@ -23,12 +23,14 @@ from otexact.engine.reductions.total_variation import (
     solve_total_variation,
 )
 from otexact.errors import CostOverflowError, InvalidInputError
-from otexact.geometry.base import Access, CostScale
+from otexact.geometry.base import Building, CostScale
 from otexact.linear.batch import Batch
 from otexact.linear.options import Options
 from otexact.linear.starts import start_for
 from otexact.linear.workers import executor_factory
+from otexact.methods.choice import Access, suits_capping
 from otexact.methods.registry import METHODS, run_method
+from otexact.routes import recording
 
 # Screening solves the problem more than once, so it supports only options that change no result.
 _SCREENING_OPTIONS = frozenset({"progress", "n_threads", "check_marginals"})
@@ -45,18 +47,17 @@ class Extras(NamedTuple):
     finished: bool
     lower_bound: float
     log: dict[str, Any]
+    route: list[str]
     scale: CostScale
 
 
-def access_for(options: Options) -> Access:
-    return Access(
-        threads=options.n_threads,
-        executors=executor_factory,
+def building_for(options: Options) -> Building:
+    access = Access(
         reads_whole_rows=options.maximize or METHODS[options.method].reads_whole_rows,
-        maximizes=options.maximize,
         is_auto=options.method == "auto",
         may_screen=options.are_within(_SCREENING_OPTIONS),
     )
+    return Building(options.n_threads, executor_factory, options.maximize, access)
 
 
 def solve_item(
@@ -69,7 +70,7 @@ def solve_item(
     was_declined &= masses.tolerance == batch.flat.tolerance and options.check_marginals
 
     def problem_for(cost: Cost) -> Problem:
-        signed = negated(cost) if options.maximize else cost
+        signed = negated(cost, options.n_threads) if options.maximize else cost
         return Problem(masses.a, masses.b, signed, masses.tolerance, was_declined=was_declined)
 
     def solver(cost: Cost, scale: CostScale) -> Solution:
@@ -77,9 +78,9 @@ def solve_item(
         with np.errstate(over="ignore"):
             return _solve(problem_for(cost), masses.moved, options, scale, budget, start)
 
-    with deadline(budget.hard_deadline):
+    with deadline(budget.hard_deadline), recording() as route:
         try:
-            solution, cost, scale = batch.geometry.solve(item, access_for(options), solver)
+            solution, cost, scale = batch.geometry.solve(item, building_for(options), solver)
             if not math.isfinite(solution.value):
                 raise CostOverflowError(
                     "the plan's cost overflows; scale the costs or the weights down"
@@ -105,6 +106,7 @@ def solve_item(
         finished=solution.finished,
         lower_bound=bound,
         log=solution.log,
+        route=route,
         scale=scale,
     )
 
@@ -124,11 +126,11 @@ def _solve(
     run = partial(run_method, options.method, method_options, budget, moved)
     prices = options.tv_prices and _scaled_prices(options.tv_prices, scale)
     try:
-        solution = (
-            run(problem, start)
-            if prices is None
-            else solve_total_variation(problem, prices, run, start, options.method == "auction")
-        )
+        if prices is None:
+            solution = run(problem, start)
+        else:
+            caps = options.method == "auction" or suits_capping(problem.cost)
+            solution = solve_total_variation(problem, prices, run, start, caps)
     except OutOfTime:
         solution = unfinished(problem)
         solution.ceilings = prices and rough_ceilings(problem.cost, prices)

@@ -51,7 +51,7 @@ class Result(Generic[Arrays, Values]):
     n_iter : int
         The iterations made: pivots, for the most part.
     log : dict
-        Counts that are particular to the method.
+        The "route" that the solve took, in words, and counts that are particular to the method.
     shape : (int, int)
         The number of sources and of sinks.
     """

@@ -12,14 +12,25 @@ import numpy as np
 from otexact.arrays.backend import Backend
 from otexact.arrays.precision import DOUBLE
 from otexact.compiled.arrays import Floats
-from otexact.engine.flat_batch import FlatBatch, Outputs, Wanted, empty_outputs, single_item
+from otexact.engine.flat_batch import (
+    METHOD_NAMES,
+    FlatBatch,
+    Outputs,
+    Wanted,
+    empty_outputs,
+    single_item,
+)
 from otexact.engine.plan import Plan
 from otexact.linear.dispatch import small_rules
 from otexact.linear.options import PLAIN_TYPES, read_options
-from otexact.linear.solving import PLAN_ONLY, VALUE_ONLY
+from otexact.linear.record import Record
+from otexact.linear.result import Result
+from otexact.linear.solutions import SMALL_ROUTES
+from otexact.linear.solving import EVERYTHING, PLAN_ONLY, VALUE_ONLY
 from otexact.linear.weights import ready_weights
+from otexact.methods.choice import SMALL_MAX_NODES, auction_min_size
 from otexact.methods.small.kernel import NO_STARTS, Rules, solve_small_batch
-from otexact.methods.thresholds import SMALL_MAX_NODES
+from otexact.routes import SWITCHES
 
 _FLOAT64 = np.dtype(np.float64)
 _NUMPY = Backend(np.empty(0))
@@ -34,12 +45,17 @@ def _rules_for(**keywords: Any) -> Rules | None:
         return None
     limits, relaxation = (options.max_iter, options.time_limit), (options.mass, options.tv_prices)
     return small_rules(
-        "auto", *limits, *relaxation, is_shared=True, is_checked=False, may_forbid=True
+        auction_min_size("auto") or 0,
+        *limits,
+        *relaxation,
+        is_shared=True,
+        is_checked=False,
+        may_forbid=True,
     )
 
 
 def _try_kernel(a: Any, b: Any, M: Any, keywords: dict[str, Any], wanted: Wanted) -> Outputs | None:
-    if type(M) is not np.ndarray or M.dtype is not _FLOAT64 or M.ndim != 2:
+    if type(M) is not np.ndarray or M.dtype is not _FLOAT64 or M.ndim != 2 or SWITCHES:
         return None
     m, n = M.shape
     if not (m and n and m + n <= SMALL_MAX_NODES):
@@ -66,3 +82,13 @@ def try_plain_plan(a: Any, b: Any, M: Any, keywords: dict[str, Any]) -> Floats |
         return None
     arcs = out.outcomes["arcs"].item()
     return _NUMPY.dense(Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs]), M.shape)
+
+
+def try_plain_result(a: Any, b: Any, M: Any) -> Result[Any, Any] | None:
+    if (out := _try_kernel(a, b, M, {}, EVERYTHING)) is None:
+        return None
+    (value, method, course, n_iter, _, arcs, *_), m = out.outcomes.item(), len(M)
+    plan = Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs])
+    record = Record(plan, out.potentials[:m], out.potentials[m:], _NUMPY.like, {})
+    name, log = METHOD_NAMES[method], {"route": SMALL_ROUTES[course]}
+    return Result(value, record, lower_bound=value, method=name, n_iter=n_iter, log=log)

@@ -11,6 +11,11 @@ from otexact.engine.reductions.total_variation import tv_penalty
 from otexact.geometry.padding import Padding
 from otexact.linear.batch import Batch
 from otexact.linear.general import Extras
+from otexact.methods.small.starts import COURSES
+from otexact.routes import SEPARATOR, gave_way
+
+#: By course, the route of an item that the small kernel has solved.
+SMALL_ROUTES = tuple(f"small kernel{SEPARATOR}{course}" for course in COURSES)
 
 
 def _scaled(x: Any, factor: float) -> Any:
@@ -144,6 +149,13 @@ class Solutions:
 
     def log(self, item: int) -> dict[str, Any]:
         return self.extras[item].log if item in self.extras else {}
+
+    def route(self, item: int) -> str:
+        course = self.out.outcomes["course"].item(item)
+        if item not in self.extras:
+            return SMALL_ROUTES[course] if course else "sorting"
+        declined = [gave_way("small kernel", COURSES[course])] if course else []
+        return SEPARATOR.join(declined + self.extras[item].route)
 
     def plan(self, item: int) -> Plan:
         out = self.out

@@ -17,6 +17,7 @@ from otexact.linear.dispatch import solve_all
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import Options
 from otexact.linear.result import CONVERGED, STOPPED, Record, Result, status_entries
+from otexact.linear.solutions import SMALL_ROUTES
 
 #: Checks the shapes of the inputs, and builds their batch.
 Build = Callable[[Inputs, Options], Batch]
@@ -105,7 +106,7 @@ class Transport:
 
     def _result(self, item: int, linear_values: Array | None) -> Result[Any, Any]:
         solutions, options = self._solutions, self.batch.options
-        log, bound = solutions.log(item), solutions.bound(item)
+        log, bound = {**solutions.log(item), "route": solutions.route(item)}, solutions.bound(item)
         value, terms = self.value(item), None
         if linear_values is not None:
             terms = {"linear": self._entry(linear_values, item, solutions.linear_value(item))}
@@ -148,6 +149,7 @@ class Transport:
             "count": outcomes["arcs"].copy(),
             "n_iter": outcomes["iterations"].copy(),
             "by_auction": outcomes["method"] == AUCTION,
+            "route": [SMALL_ROUTES[course] for course in outcomes["course"].tolist()],
             "rows": out.rows[:slots].reshape(-1, m + n),
             "columns": out.columns[:slots].reshape(-1, m + n),
             "mass": out.mass[:slots].reshape(-1, m + n),

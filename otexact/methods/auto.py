@@ -1,81 +1,82 @@
-"""Choose the quickest exact method for a problem. `thresholds` holds the sizes that decide."""
+"""Follow the routes that `choice` offers, until one of them solves the problem."""
 
-import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
-from otexact.costs.dense.cost import DenseCost
 from otexact.engine.budget import Budget
+from otexact.engine.generation.loop import Optimiser, coarse_start, generate
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.reductions.duplicates import solve_merged
-from otexact.methods import thresholds
-from otexact.methods.auction.method import by_large_auction
+from otexact.engine.simplex.pivoting import pivot_until_optimal
+from otexact.engine.smoothing.grid.start import smoothed_start
+from otexact.methods.choice import Route, choose
 from otexact.methods.flow.method import solve_by_flow
-from otexact.methods.lopsided.solve import try_lopsided
+from otexact.methods.lopsided.solve import solve_lopsided
 from otexact.methods.monge import ordered_start
-from otexact.methods.simplex import by_column_generation, simplex
-from otexact.methods.small.method import try_small
+from otexact.methods.small.method import solve_small
 from otexact.methods.sorting import solve_in_order
+from otexact.routes import RouteName, trying
+
+#: The routes that only "auto" takes.
+BEYOND_THE_SIMPLEX: tuple[RouteName, ...] = (
+    "sorting",
+    "flow",
+    "auction",
+    "monge order",
+    "lopsided",
+    "near copies",
+)
+
+
+@dataclass(frozen=True)
+class Router:
+    """A `Solver` that takes any route but the `skipped` ones."""
+
+    budget: Budget
+    skipped: frozenset[RouteName] = frozenset()
+    optimise: Optimiser = pivot_until_optimal
+
+    def skipping(self, *names: RouteName) -> "Router":
+        return replace(self, skipped=self.skipped.union(names))
+
+    def __call__(self, problem: Problem, start: Start | None) -> Solution:
+        for route in choose(problem, start, self.skipped):
+            with trying(route.name):
+                return self._follow(route, problem, start)
+        raise AssertionError("the last route gave way")
+
+    def _follow(self, route: Route, problem: Problem, start: Start | None) -> Solution:
+        budget = self.budget
+        match route.name:
+            case "sorting":
+                return solve_in_order(problem)
+            case "flow":
+                return solve_by_flow(problem, budget)
+            case "small kernel":
+                method = "simplex" if "auction" in self.skipped else "auto"
+                return solve_small(problem, budget, start, method, route.max_nodes)
+            case "merging":
+                return solve_merged(problem, start, self.skipping("merging"))
+            case "lopsided":
+                return solve_lopsided(problem, budget, start, self.skipping(*BEYOND_THE_SIMPLEX))
+            case "monge order":
+                start = ordered_start(problem)
+            case "near copies":
+                start = Start(np.zeros(len(problem.b)))
+            case "grid smoothing":
+                start = smoothed_start(problem, budget)
+            case "levels":
+                start = coarse_start(problem, budget, self.skipping("merging", *BEYOND_THE_SIMPLEX))
+        start = start or Start(problem.cost.rough_sink_potentials(problem.a, problem.b))
+        return generate(
+            problem, budget, start, self.optimise, smooths=route.smooths, caches=route.caches
+        )
 
 
 def auto(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    if problem.cost.is_monge:
-        return solve_in_order(problem)
-    if (network := problem.cost.network()) is not None:
-        return solve_by_flow(problem, network, budget)
-    # A small problem is solved sooner than its duplicates are found.
-    if start is None and sum(problem.cost.shape) <= thresholds.SMALL_MAX_NODES:
-        if solution := try_small(problem, budget, "auto"):
-            return solution
-        problem = problem._replace(was_declined=True)
-    return solve_merged(problem, budget, start, simplex_or_auction)
+    return Router(budget)(problem, start)
 
 
-def simplex_or_auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    is_large = sum(problem.cost.shape) > thresholds.SMALL_MAX_NODES
-    if start is None and is_large and (in_order := ordered_start(problem)):
-        return by_column_generation(problem, budget, in_order)
-    if solution := try_lopsided(problem, budget, start, simplex):
-        return solution
-    if start is not None:
-        method = by_large_auction if _suits_warm_auction(problem, start) else by_column_generation
-        return method(problem, budget, start)
-    if not _has_many_scales(problem) and (solution := try_small(problem, budget, "auto")):
-        return solution
-    if isinstance(problem.cost, DenseCost) and problem.is_assignment:
-        return _solve_assignment(problem, problem.cost, budget)
-    return by_column_generation(problem, budget, None)
-
-
-def _solve_assignment(problem: Problem, cost: DenseCost, budget: Budget) -> Solution:
-    """Solve an assignment that is too large for the small kernel, or that it has declined."""
-    size = len(problem.a)
-    rows = min(thresholds.COLLISION_ROWS_PER_ROOT * math.isqrt(size), size)
-    if rows_seldom_collide(cost.matrix, rows, NEARLY_SOLVED_COLLISIONS):
-        return by_column_generation(problem, budget, Start(np.zeros(size)))
-    # Between points in few dimensions, auctions slow down with n and coarse guesses improve.
-    if 2 * size <= thresholds.SMALL_MAX_AUCTION_NODES or cost.has_low_rank:
-        return by_column_generation(problem, budget, None)
-    if rows_seldom_collide(cost.matrix, rows, thresholds.AUCTION_MIN_COLLISIONS):
-        return by_column_generation(problem, budget, None)
-    return by_large_auction(problem, budget, None)
-
-
-def _suits_warm_auction(problem: Problem, start: Start) -> bool:
-    """Whether an auction is the quickest way on from potentials that come with no plan."""
-    cost, size = problem.cost, len(problem.a)
-    if len(start.rows) or not isinstance(cost, DenseCost) or not problem.is_assignment:
-        return False
-    if 2 * size <= thresholds.SMALL_MAX_AUCTION_NODES:
-        return size >= thresholds.AUCTION_MIN_SIZE
-    return not cost.has_low_rank
-
-
-def _has_many_scales(problem: Problem) -> bool:
-    cost, nodes = problem.cost, sum(problem.cost.shape)
-    is_in_range = thresholds.MULTISCALE_MAX_NODES < nodes <= thresholds.SMALL_MAX_AUCTION_NODES
-    if not (is_in_range and isinstance(cost, DenseCost)):
-        return False
-    quartile = np.sort(cost.probe, axis=None)[3 * cost.probe.size // 4]
-    return cost.known_magnitude > thresholds.MULTISCALE_MIN_RATIO * abs(float(quartile)) > 0
+def simplex(problem: Problem, budget: Budget, start: Start | None) -> Solution:
+    return Router(budget, frozenset(BEYOND_THE_SIMPLEX))(problem, start)

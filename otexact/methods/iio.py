@@ -21,11 +21,10 @@ from otexact.basis.tree import Tree, drift_of, preorder, refresh, root_of, subtr
 from otexact.compiled.arrays import Floats, Indices
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget
-from otexact.engine.generation.loop import generate, guess_start
 from otexact.engine.problem import Problem, Solution, Start
-from otexact.engine.reductions.duplicates import solve_merged
 from otexact.engine.simplex.pivoting import WORK_PER_CALL, pivot_until_optimal
 from otexact.engine.simplex.search import DRIFT_NOISE
+from otexact.methods.auto import BEYOND_THE_SIMPLEX, Router
 
 # On each side of a cycle, a push drains the arcs at even indices and fills those at odd ones.
 _DRAINED = 0
@@ -181,9 +180,6 @@ def iterate_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
 
 
 def iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    return solve_merged(problem, budget, start, _iio)
-
-
-def _iio(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    start = start or guess_start(problem, budget, _iio)
-    return replace(generate(problem, budget, start, iterate_until_optimal), method="iio")
+    router = Router(budget, frozenset(BEYOND_THE_SIMPLEX), iterate_until_optimal)
+    solution = router.skipping("small kernel", "smoothing", "grid smoothing")(problem, start)
+    return replace(solution, method="iio")

@@ -12,6 +12,7 @@ from otexact.compiled.roles import kernel
 from otexact.costs.sampling import even_sample
 from otexact.engine.problem import Problem, Start
 from otexact.engine.staircase import Steps, staircase, write_step_potentials
+from otexact.routes import GaveWay
 
 # This many rows are checked: first on as many columns, and then on all columns.
 _PROBED_ROWS = 12
@@ -23,17 +24,17 @@ _TIE_BREAKER = 1e-9
 _MAX_COST = 1e280
 
 
-def ordered_start(problem: Problem) -> Start | None:
-    """The staircase and its potentials, if the cost seems Monge in some order."""
+def ordered_start(problem: Problem) -> Start:
+    """The staircase and its potentials. Gives way unless the cost seems Monge in some order."""
     cost, (m, n) = problem.cost, problem.cost.shape
     probed = even_sample(m, _PROBED_ROWS)
-    if cost.is_sparse or _count_crossings(cost.submatrix(probed, even_sample(n, _PROBED_ROWS))):
-        return None
+    if _count_crossings(cost.submatrix(probed, even_sample(n, _PROBED_ROWS))):
+        raise GaveWay
     if (columns := _monge_order(cost.submatrix(probed, np.arange(n)))) is None:
-        return None
+        raise GaveWay
     ends = cost.submatrix(np.arange(m), columns[[0, -1]]).astype(np.float64)
     if not np.abs(ends).max() < _MAX_COST:
-        return None
+        raise GaveWay
     return _staircase_start(problem, _order_between(*ends.T), columns)
 
 
@@ -80,12 +81,12 @@ def _monge_order(costs: Floats) -> Integers | None:
     return columns if excess.max(initial=0.0) <= _ROUNDING * largest else None
 
 
-def _staircase_start(problem: Problem, rows: Integers, columns: Integers) -> Start | None:
+def _staircase_start(problem: Problem, rows: Integers, columns: Integers) -> Start:
     steps = staircase(problem.a[rows], problem.b[columns])
     sources, sinks = rows[steps.rows], columns[steps.columns]
     costs = problem.cost.values(sources, sinks)
     if not np.abs(costs).max() < _MAX_COST:
-        return None
+        raise GaveWay
     u = np.empty(len(rows))
     in_order = np.empty(len(columns))
     v = np.empty(len(columns))

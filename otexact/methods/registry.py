@@ -1,7 +1,6 @@
 """The methods by name, and the one entry to them all."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 from otexact.compiled.threads import checkpoint
@@ -16,6 +15,7 @@ from otexact.methods.auction.method import auction
 from otexact.methods.iio import iio
 from otexact.methods.mechanical.method import mechanical
 from otexact.methods.textbook import method as textbook
+from otexact.routes import note
 
 MethodName: TypeAlias = Literal["auto", "simplex", "iio", "auction", "mechanical", "additive"]
 
@@ -44,9 +44,7 @@ METHODS = {
     "auto": Method(auto.auto),
     "simplex": Method(textbook.simplex, ("start", "pivot")),
     "iio": Method(iio),
-    "auction": Method(
-        partial(auction, coarse_solver=auto.simplex_or_auction), reads_whole_rows=True
-    ),
+    "auction": Method(auction, reads_whole_rows=True),
     "mechanical": Method(mechanical, ("variant",), reads_whole_rows=True),
     "additive": Method(additive, ("delta",), gives_vertex=False, reads_whole_rows=True),
 }
@@ -83,10 +81,12 @@ def run_method(
     def solve_support(support: Problem, guess: Start | None) -> Solution:
         if mass is None:
             return solve_whole(support, guess)
-        is_flow = name == "auto" and support.cost.needs_path_search
+        is_flow = name == "auto" and support.cost.profile.needs_path_search
         return solve_partial(support, mass, solve_whole, guess, is_flow=is_flow)
 
+    if name != "auto":
+        note(name)
     # Only the routes of a flow can value a plan on a graph quickly, so a flow always begins.
-    if not problem.cost.needs_path_search:
+    if not problem.cost.profile.needs_path_search:
         checkpoint()
     return solve_on_support(problem, solve_support, start)

@@ -15,7 +15,7 @@ from otexact.errors import warn_at_caller
 from otexact.linear.options import Options, Threads, read_options, without_defaults
 from otexact.linear.progress import progress_bar
 from otexact.linear.solutions import Solutions
-from otexact.methods import thresholds
+from otexact.methods import choice
 
 # Under JAX, a log holds a figure for at most this many steps.
 _MAX_LOGGED_STEPS = 10_001
@@ -33,7 +33,7 @@ class Loop(NamedTuple):
 
     def next_options(self, nodes: int) -> Options:
         """For the next solve. A small one ends soon enough without a time limit."""
-        if self.deadline == math.inf or nodes <= thresholds.SMALL_MAX_NODES:
+        if self.deadline == math.inf or nodes <= choice.SMALL_MAX_NODES:
             return self.options
         return self.options._replace(time_limit=max(self.deadline - time.monotonic(), 0.0))
 
@@ -69,12 +69,10 @@ def looping(options: Options) -> Iterator[Loop]:
 def starts_from(solutions: Solutions) -> dict[int, Start]:
     """Starts for those items of a similar batch that are likely to gain from one."""
     batch, starts = solutions.batch, {}
-    for item in range(batch.count if batch.max_nodes >= thresholds.WARM_START_MIN_NODES else 0):
+    for item in range(batch.count if batch.max_nodes >= choice.WARM_START_MIN_NODES else 0):
         (m, n), plan = batch.shape(item), solutions.plan(item)
         is_assignment = m == n == len(plan.mass) and plan.mass.min() == plan.mass.max()
-        min_nodes = (
-            thresholds.SMALL_MAX_AUCTION_NODES if is_assignment else thresholds.WARM_START_MIN_NODES
-        )
+        min_nodes = choice.SMALL_MAX_AUCTION_NODES if is_assignment else choice.WARM_START_MIN_NODES
         if m + n >= min_nodes:
             starts[item] = Start(solutions.potentials(item)[1], plan.rows, plan.columns)
     return starts

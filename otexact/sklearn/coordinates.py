@@ -52,7 +52,7 @@ def coordinates_of(samples: Samples, p: float) -> Coordinates | None:
     if isinstance(ground.given, PointCost):
         return _of_points(bins_of(ground.given))
     bins, columns = ground.cost.shape
-    is_plain = not (ground.cost.is_sparse or ground.geometry.offset)
+    is_plain = not (ground.cost.profile.is_sparse or ground.geometry.offset)
     if not (is_plain and bins == columns <= _MAX_EMBEDDED_BINS):
         return None
     matrix = ground.cost.rows(0, bins).astype(np.float64)

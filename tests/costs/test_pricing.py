@@ -12,9 +12,10 @@ from scipy.spatial.distance import cdist
 
 from otexact import GridCost
 from otexact.basis.potentials import exact_potentials
+from otexact.costs.base import DummyCosts
 from otexact.costs.dense.cost import Submatrix
 from otexact.costs.negated import negated
-from otexact.costs.padded import DummyCosts, PaddedCost
+from otexact.costs.padded import PaddedCost
 from otexact.costs.points.candidate_search import CandidateSearch, on_threads
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric

@@ -15,9 +15,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import otexact
+from otexact import routes
 from otexact.costs.grid.halving import Halving
 from otexact.costs.grid.lattice import Lattice
-from otexact.engine.smoothing.grid import bands, level, stages, start
+from otexact.engine.smoothing.grid import bands, level, stages
 
 
 def field(rng, shape, contrast=1.0):
@@ -34,13 +35,6 @@ def with_holes(image):
     return image * (image > np.quantile(image, 0.3))
 
 
-@pytest.fixture
-def rounded():
-    """Counts the smooth plans that were rounded to a start."""
-    with mock.patch.object(start, "_rounded", wraps=start._rounded) as spy:
-        yield spy
-
-
 IMAGES = {
     "fields": lambda r: (field(r, (40, 40)), field(r, (40, 40))),
     "noise": lambda r: r.random((2, 37, 43)),
@@ -54,12 +48,12 @@ IMAGES = {
 
 
 @pytest.mark.parametrize("name", IMAGES)
-def test_the_start_leaves_few_pivots(name, rounded, rng):
+def test_the_start_leaves_few_pivots(name, rng):
     A, B = (image / image.sum() for image in IMAGES[name](rng))
     result = otexact.solve_grid(A, B)
     assert_optimal(result, pixel_cost(A.shape), A, B)
     # From the solution of a coarser problem, each node takes two pivots or more.
-    assert rounded.call_count == 1 and result.n_iter < 0.8 * (A.size + B.size)
+    assert result.log["route"] == "grid smoothing" and result.n_iter < 0.8 * (A.size + B.size)
 
 
 @settings(max_examples=25)
@@ -78,7 +72,8 @@ def test_an_iteration_on_the_bands_is_sinkhorns(shapes, rng):
     sources, sinks = (Lattice([np.arange(n) * 1.0 for n in shape]) for shape in shapes)
     a, b = (with_holes(rng.random(grid.size)) for grid in (sources, sinks))
     a, b, M, epsilon = a / a.sum(), b / b.sum(), cdist(*map(pixels, shapes), "sqeuclidean"), 200.0
-    smooth, v = level.Level(sources, sinks, a, b, 1), np.zeros(len(b))
+    problem = level.GridProblem(sources, sinks, a, b, (np.inf, np.inf))
+    smooth, v = level.Level(problem, None, 1), np.zeros(len(b))
     smooth.smooth(epsilon, 1)
     smooth.absorb(smooth.log_gains())
 
@@ -123,17 +118,17 @@ def overflowing(plan, *_):
         (level.Level, "correction", lambda self: 20 + 0 * self.log_gains()),
     ],
 )
-def test_it_gives_way_if_it_fails(fault, rounded, rng, monkeypatch):
+def test_it_gives_way_if_it_fails(fault, rng, monkeypatch):
     monkeypatch.setattr(*fault)
     A, B = field(rng, (30, 30)), field(rng, (30, 30))
-    assert_optimal(otexact.solve_grid(A, B), pixel_cost(A.shape), A, B)
-    assert not rounded.called
+    assert_optimal(result := otexact.solve_grid(A, B), pixel_cost(A.shape), A, B)
+    assert "grid smoothing (gave way" in result.log["route"]
 
 
-def test_it_gives_way_to_masses_beyond_float32(rounded):
+def test_it_gives_way_to_masses_beyond_float32():
     A, B = (image / image.sum() for image in (blob(10, 2), blob(28, 2)))
-    assert_optimal(otexact.solve_grid(A, B), pixel_cost(A.shape), A, B)
-    assert not rounded.called
+    assert_optimal(result := otexact.solve_grid(A, B), pixel_cost(A.shape), A, B)
+    assert "grid smoothing (gave way" in result.log["route"]
 
 
 def test_every_phase_can_be_broken_off(rng, monkeypatch):
@@ -148,3 +143,35 @@ def test_every_phase_can_be_broken_off(rng, monkeypatch):
         if not caught:
             break
     assert limit > 100
+
+
+RELAXATIONS = [
+    {"mass": 0.9},
+    {"mass": 0.7},
+    {"mass": "min"},
+    {"unbalanced": 8, "unbalanced_type": "TV"},
+    {"unbalanced": (3, 40), "unbalanced_type": "TV"},
+    {"unbalanced": 1e4, "unbalanced_type": "TV"},
+]
+
+
+@pytest.mark.parametrize("options", RELAXATIONS, ids=str)
+@pytest.mark.parametrize("total", [0.95, 1.2])
+@pytest.mark.parametrize("name", ["fields", "volumes", "holes"])
+def test_mass_that_stays_is_smoothed_too(name, total, options, rng):
+    A, B = (image / image.sum() for image in IMAGES[name](rng))
+    result = otexact.solve_grid(A, total * B, **options)
+    assert otexact.verify(result, pixel_cost(A.shape), A.ravel(), total * B.ravel())
+    with routes.without("grid smoothing"):
+        by_levels = otexact.solve_grid(A, total * B, **options)
+    assert result.value == pytest.approx(by_levels.value, rel=1e-12)
+    assert result.log["route"] == "grid smoothing" and result.n_iter < by_levels.n_iter
+
+
+@pytest.mark.parametrize("spacing", [(1, 16), (30, 1), (1, 200)])
+@pytest.mark.parametrize("seed", range(3))
+def test_unequal_spacings_leave_few_pivots(spacing, seed):
+    A, B = (x / x.sum() for x in np.random.default_rng(seed).random((2, 64, 64)))
+    result = otexact.solve_grid(A, B, spacing=spacing)
+    assert result.log["route"] == "grid smoothing" and result.n_iter < 3 * A.size
+    assert otexact.verify(result, otexact.GridCost(A.shape, spacing=spacing), A, B)

@@ -14,10 +14,9 @@ from reference import assert_optimal, weights
 from scipy.spatial.distance import cdist
 
 import otexact
-from otexact import solve_grid, solve_sample, verify_sample
+from otexact import routes, solve_grid, solve_sample, verify_sample
 from otexact.costs.points.candidate_search import CandidateSearch, on_threads
 from otexact.costs.points.metric import Metric
-from otexact.engine.simplex import tiles
 from otexact.linear import workers
 
 CLOUDS = {
@@ -84,9 +83,7 @@ def test_float32_clouds_are_not_widened(rng):
 
 
 @pytest.mark.parametrize("kind", ["plane", "ties", "embeddings", "images"])
-def test_threads_do_not_change_the_result(kind, rng, monkeypatch):
-    monkeypatch.setattr(tiles, "_MIN_TILE_NODES", 256)
-    monkeypatch.setattr(tiles, "_MIN_TILE_SUBTREES", 4)
+def test_threads_do_not_change_the_result(kind, rng):
     x, y = rng.normal(size=(2, 2500, 24 if kind == "embeddings" else 2))
     x, y = (x.round(1), y.round(1)) if kind == "ties" else (x, y)
     if kind == "images":
@@ -103,8 +100,8 @@ def test_threads_do_not_change_the_result(kind, rng, monkeypatch):
 
 def test_progress_shows_levels_rounds_and_the_gap(rng, capsys):
     A, B = rng.random((2, 64, 64))
-    # A partial plan's coarser levels are solved in rounds, and a full one's are only smoothed.
-    solve_grid(A, B, normalize=True, mass=0.999, progress=True)
+    with routes.without("grid smoothing"):  # The coarser levels are then solved in rounds.
+        solve_grid(A, B, normalize=True, progress=True)
     shown = capsys.readouterr().err
     assert "level 2/3, round 1, gap" in shown and "unplaced" in shown
     solve_grid(A, B, normalize=True, progress=True)

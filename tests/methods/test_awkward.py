@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 import otexact
 from otexact.costs.clusters import dimension_of
 from otexact.costs.dense.cost import DenseCost, RowCost
-from otexact.costs.dense.probes import is_irregular
 from otexact.costs.points.index import tree_order
 from otexact.costs.points.metric import Metric
 from otexact.costs.points.tree_cost import TreeCost
@@ -119,7 +118,10 @@ def test_the_first_penalty_does_not_depend_on_the_size(rng):
     for n in range(420, 920, 20):
         cost, equal = TreeCost(*rng.random((2, n, 2)), Metric(False)), np.ones(n)
         penalties.append(
-            n * Master(Problem(equal, equal, cost, 1e-6), Start(np.zeros(n))).artificial_cost
+            n
+            * Master(
+                Problem(equal, equal, cost, 1e-6), Start(np.zeros(n)), False, False
+            ).artificial_cost
         )
     assert max(penalties) < 4 * min(penalties)
 
@@ -132,4 +134,5 @@ def test_a_noisy_line_has_no_more_dimensions_than_its_space(n, rng):
 
 @pytest.mark.parametrize("side", range(22, 34))
 def test_the_distances_within_a_grid_do_not_pass_for_clusters(side):
-    assert not is_irregular(DenseCost(pixel_cost((side, side))).probe)
+    cost = DenseCost(pixel_cost((side, side)))
+    assert not cost.profile.sampled.is_irregular

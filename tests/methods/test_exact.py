@@ -115,7 +115,9 @@ def test_value_follows_symmetries(seed, scale):
 
 
 def test_stress_slice():
-    assert stress.run(0, 1500) == []
+    stress.reached.clear()
+    assert stress.run(0, 2000) == []
+    assert not stress.RECORDED_ROUTES - stress.reached.keys()
     assert stress.run(8470, 10) == []  # a row remembers more arcs than there are columns
     # Early stops with a node that absorbs rounding, and with huge potentials.
     assert [stress.run(seed, 1) for seed in (1585, 10006, 15869, 17693)] == [[]] * 4

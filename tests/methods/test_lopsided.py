@@ -14,6 +14,7 @@ from reference import assert_optimal, pot_value, weights
 from scipy.spatial.distance import cdist
 
 import otexact
+from otexact import routes
 from otexact.methods.lopsided import guess, pooling, solve
 from otexact.methods.lopsided.sample import sample_of
 
@@ -43,18 +44,14 @@ COSTS = {
 }
 
 
-@pytest.fixture
-def expanded():
-    """Counts the pooled problems that gave the answer."""
-    own = solve._in_own_terms
-    with mock.patch.object(solve, "_in_own_terms", wraps=own) as spy:
-        yield spy
+def is_pooled(result):
+    return result.log["route"].endswith("lopsided")
 
 
 @pytest.mark.parametrize("name", COSTS)
 @pytest.mark.parametrize("spread", [0, 1, 4])
 @pytest.mark.parametrize("is_wide", [False, True])
-def test_any_costs_and_weights(name, spread, is_wide, expanded, rng):
+def test_any_costs_and_weights(name, spread, is_wide, rng):
     costs = COSTS[name](rng)
     a, b = (
         rng.lognormal(0, spread, M),
@@ -66,7 +63,7 @@ def test_any_costs_and_weights(name, spread, is_wide, expanded, rng):
     costs, a, b = (costs.T, b, a) if is_wide else (costs, a, b)
     result = otexact.solve(costs, a, b)
     assert_optimal(result, costs.astype(float), a, b)
-    assert expanded.called and result.n_iter < M / 2
+    assert is_pooled(result) and result.n_iter < M / 2
 
 
 @given(st.integers(0, 2**32), st.integers(2, 20), st.sampled_from([0, 0.01, 1, 1e6]))
@@ -86,11 +83,11 @@ def test_equal_weights_move_whole(rng):
     assert np.count_nonzero(plan) == 7000 and np.ptp(plan[plan > 0]) == 0
 
 
-def test_a_very_light_column_is_served(expanded, rng):
+def test_a_very_light_column_is_served(rng):
     costs, (a, b) = plane(rng), weights(M, N)
     b = np.append(1e-25, b[1:] / b[1:].sum())
     result = otexact.solve(costs, a, b)
-    assert result.plan[:, 0].sum() == pytest.approx(1e-25, rel=1e-9, abs=0) and expanded.called
+    assert result.plan[:, 0].sum() == pytest.approx(1e-25, rel=1e-9, abs=0) and is_pooled(result)
     assert_optimal(result, costs, a, b)
 
 
@@ -100,20 +97,20 @@ def test_a_very_light_column_is_served(expanded, rng):
 )
 @pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("dims", [2, 40])
-def test_options_and_clouds(options, is_wide, dims, expanded, rng):
+def test_options_and_clouds(options, is_wide, dims, rng):
     (x, y), (a, b) = (rng.random((k, dims)) / dims**0.5 for k in (M, N)), weights(M, N, empty=0.1)
     x, y, a, b = (y, x, b, a) if is_wide else (x, y, a, b)
     result, costs = otexact.solve_sample(x, y, a, b, **options), cdist(x, y, "sqeuclidean")
-    assert expanded.called and otexact.verify(result, costs, a, b)
+    assert is_pooled(result) and otexact.verify(result, costs, a, b)
     expected = otexact.solve(costs, a, b, method="simplex", **options).value
     assert result.value == pytest.approx(expected, rel=1e-12)
 
 
-def test_gradients_are_the_plan_and_the_potentials(expanded, rng):
+def test_gradients_are_the_plan_and_the_potentials(rng):
     arrays = plane(rng), *weights(M, N)
     tensors = [torch.tensor(x, requires_grad=True) for x in arrays]
-    gradients = torch.autograd.grad(otexact.solve(*tensors).value, tensors)
-    assert expanded.called
+    gradients = torch.autograd.grad((result := otexact.solve(*tensors)).value, tensors)
+    assert is_pooled(result)
     other = otexact.solve(*arrays, method="simplex")
     for found, expected in zip(gradients, (other.plan, *other.potentials), strict=True):
         shift = expected.mean() if expected.ndim == 1 else 0
@@ -182,18 +179,32 @@ def test_mass_that_must_go_far_blurs_no_near_choice(distance, rng):
     assert (part * own).sum() == pytest.approx(pot_value(part.sum(1), part.sum(0), own), rel=1e-12)
 
 
-@pytest.mark.parametrize("metric", ["cityblock", "sqeuclidean"])
-def test_ties_that_only_the_potentials_show_end_the_guess_early(metric, rng):
-    x, y = (rng.integers(2, size=(k, 64)) * 1.0 for k in (10_000, 10))
-    if metric == "cityblock":
-        x, y = rng.random((5000, 2)), rng.random((50, 2)) + 0.8
-    with mock.patch.object(guess, "start_moves", wraps=guess.start_moves) as spy:
-        result = otexact.solve_sample(x, y, metric=metric)
-    assert sum(len(call.args[0]) for call in spy.call_args_list) < len(x) / 2
-    uniform = (np.full(len(side), 1 / len(side)) for side in (x, y))
-    assert_optimal(result, cdist(x, y, metric), *uniform)
+def test_it_gives_way_early_where_unlike_rows_tie(rng):
+    M = cdist(rng.random((20_000, 2)), rng.random((20, 2)) + 0.6, "cityblock")
+    result = otexact.solve(M)
+    assert "lopsided (gave way: many unlike rows tie)" in result.log["route"]
+    assert_optimal(result, M)
 
 
-def test_a_few_huge_penalties_do_not_pass_for_ties(expanded, rng):
+TIES = {
+    "equal rows": lambda r, M: np.where(r.random((len(M), 1)) < 0.25, M[0], M),
+    "clipped": lambda r, M: np.minimum(M, np.quantile(M, 0.15)),
+    "far pairs": lambda r, M: np.where(np.quantile(M, 0.15) < M, 1e6, M),
+    "whole costs": lambda r, M: np.ceil(M / M.std()),
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_rows_that_tie_are_merged(name, is_weighted, rng):
+    costs = TIES[name](rng, cdist(*np.split(rng.normal(size=(40_006, 9)), [40_000])))
+    a, b = weights(*costs.shape) if is_weighted else (None, None)
+    with routes.without("merging"):
+        result = otexact.solve(costs, a, b)
+    assert is_pooled(result) and result.n_iter < len(costs) / 4
+    assert_optimal(result, costs, a, b)
+
+
+def test_a_few_huge_penalties_do_not_pass_for_ties(rng):
     costs = np.where(rng.random((M, N)) < 0.05, 1e12, rng.random((M, N)))
-    assert otexact.verify(otexact.solve(costs), costs) and expanded.called
+    assert otexact.verify(result := otexact.solve(costs), costs) and is_pooled(result)

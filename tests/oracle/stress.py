@@ -3,6 +3,7 @@
     NUMBA_BOUNDSCHECK=1 python tests/oracle/stress.py --cases 200000
 
 The reference shares nothing with the package. With --large it is the duality gap, computed here.
+It fails if a route is never reached, which takes about 2000 cases.
 Some solves are stopped early. With --gradients, derivatives are checked by finite differences.
 """
 
@@ -11,7 +12,9 @@ import itertools
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from functools import partial
@@ -19,59 +22,65 @@ from unittest import mock
 
 import numpy as np
 from rational import exact_optimum
-from stress_cases import Case, draw_case
+from stress_cases import PROBLEM_OPTIONS, Case, draw_case
 
 import otexact
+from otexact import routes
 
 MOST_FAILURES = 20
 STOPS = ("max_iter", "time_limit")
-PROBLEM_OPTIONS = ("mass", "maximize", "unbalanced", "unbalanced_type")
-ON_GENERAL_PATH = {
-    "otexact.linear.dispatch._batched_route": lambda *_: None,
-    "otexact.linear.short_cut._try_kernel": lambda *_: None,
-}
-# With these, small problems take the paths of large ones: levels, smoothing, pools and tiles.
-AS_IF_LARGE = ON_GENERAL_PATH | {
-    "otexact.methods.small.method._solve": lambda *_: None,
-    "otexact.costs.dense.cached_pricing._MIN_CACHED_SIDE": 1,
-    "otexact.costs.dense.swaps.suits_smoothing": lambda _: True,
-    "otexact.costs.grid.cost._MAX_STORED_ENTRIES": 64,
-    "otexact.costs.grid.cost._MAX_STORED_PER_PIXEL": 0,
+# The assignments have no result that could name their routes, and batching is the absence of one.
+RECORDED_ROUTES = set(routes.ROUTE_NAMES) - {"batching", "augmenting paths", "square padding"}
+#: The routes that small problems take only if they are forced.
+LARGE_ROUTES = ("screening", "monge order", "lopsided", "grid smoothing", "row cache", "smoothing")
+# These choose no route. They let a small problem reach the later steps of the one that it is on.
+SHRUNK_SIZES = {
     "otexact.costs.points.product_cost._KEPT_PER_ROW": 3,
     "otexact.costs.points.product_cost._KEPT_PER_COLUMN": 3,
     "otexact.costs.points.product_cost._MAX_STORED_ENTRIES": 64,
+    "otexact.costs.points.screened._MAX_REFINED_SHARE": 1,
+    "otexact.costs.dense.cost._MIN_COARSENED_SIDE": 8,
     "otexact.engine.smoothing.grid.level._MIN_PIXELS_PER_THREAD": 8,
     "otexact.engine.smoothing.grid.stages._MAX_COARSEST_SIDE": 2,
-    "otexact.engine.smoothing.grid.start._BREAK_EVEN_NODES": 1,
-    "otexact.engine.smoothing.grid.start._MIN_LINES": 2,
     "otexact.methods.lopsided.guess._MIN_SAMPLED_ROWS_PER_COLUMN": 5,
+    "otexact.methods.lopsided.guess._MIN_MERGED_ROWS_PER_COLUMN": 5,
     "otexact.methods.lopsided.solve._DOUBTFUL_PER_COLUMN": 0.1,
     "otexact.methods.lopsided.solve._MAX_DOUBTFUL_SHARE": 2,
-    "otexact.methods.lopsided.solve._MIN_ROWS": 2,
-    "otexact.methods.lopsided.solve._MIN_ROWS_PER_CUBE": 0,
     "otexact.geometry.bins._MAX_WRITTEN_BINS": 0,
     "otexact.methods.flow.levels._MIN_COARSENED_NODES": 4,
-    "otexact.engine.simplex.tiles._MIN_TILE_NODES": 4,
-    "otexact.engine.simplex.tiles._MIN_TILE_SUBTREES": 1,
 }
+#: How many solves each route has taken part in without giving way.
+reached: Counter[str] = Counter()
+
+on_general_path = partial(routes.without, "batching")
 
 
 @contextmanager
-def _patched(values: dict) -> Iterator[None]:
-    with ExitStack() as patches:
-        for name, value in values.items():
+def as_if_large(names: Sequence[routes.RouteName] = LARGE_ROUTES) -> Iterator[None]:
+    with routes.forced(*names), ExitStack() as patches:
+        for name, value in SHRUNK_SIZES.items():
             patches.enter_context(mock.patch(name, value))
         yield
 
 
-on_general_path = partial(_patched, ON_GENERAL_PATH)
-as_if_large = partial(_patched, AS_IF_LARGE)
+def forced_routes(case: Case) -> list[routes.RouteName]:
+    """Some routes, drawn by the case's own numbers. The first that it can take hides the others."""
+    rng = np.random.default_rng(zlib.crc32(case.matrix.tobytes()))
+    names = (*LARGE_ROUTES, "stored matrix", "capping", "near copies", "small kernel")
+    chances = 0.5, 0.2, 0.3, 0.8, 0.6, 0.6, 0.3, 0.5, 0.2, 0.1
+    return [name for name, chance in zip(names, chances, strict=True) if rng.random() < chance]
 
 
 def solve(case: Case) -> otexact.Result:
+    result = _solve(case)
+    reached.update(result.log["route"].split(routes.SEPARATOR))
+    return result
+
+
+def _solve(case: Case) -> otexact.Result:
     with ExitStack() as patches:
         if "n_threads" in case.options:
-            patches.enter_context(as_if_large())
+            patches.enter_context(as_if_large(forced_routes(case)))
         if "time_limit" in case.options:
             # The clock ticks each time it is read, so a seed always stops in the same phase.
             patches.enter_context(mock.patch("time.monotonic", itertools.count().__next__))
@@ -243,4 +252,6 @@ if __name__ == "__main__":
     else:
         failures = run(arguments.first_seed, arguments.cases, arguments.large)
     print(f"{arguments.cases - len(failures)} passed, {len(failures)} failed")
-    sys.exit(bool(failures))
+    missed = set() if arguments.gradients else RECORDED_ROUTES - reached.keys()
+    print(*(f"{count:8} {name}" for name, count in reached.most_common()), sep="\n")
+    sys.exit(f"no case reached the routes {sorted(missed)}" if missed else bool(failures))

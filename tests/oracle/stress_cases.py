@@ -19,6 +19,7 @@ STARTS = (
 MATRICES = "real ties thirds constant wide outliers rank-one rows offset line"
 METHODS = ("auto", "auto", "simplex", "iio", "auction", "rules", "mechanical", "additive")
 GRAPH_FORMATS = ("csr", "csc", "coo", "dia", "bsr", "lil", "dok", "dense", "masked")
+PROBLEM_OPTIONS = ("mass", "maximize", "unbalanced", "unbalanced_type")
 PENALISED = ("auto", "simplex", "iio", "mechanical")
 PIVOTS = ("row", "column", "block", "shortlist", "enhanced_shortlist", "sorted_partial")
 
@@ -200,4 +201,7 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
         options["max_iter"] = int(rng.integers(1, 1 + sum(matrix.shape)))
     elif chance < 0.25:
         options["time_limit"] = int(rng.choice([0, 1, 2, 3, 5, 8, 13, 21, 34]))
+    if rng.random() < 0.25:  # Most routes serve only the default method, from cold.
+        options = {key: options[key] for key in options.keys() & PROBLEM_OPTIONS}
+        options.update(method="auto", n_threads=1)
     return Case(a, b, matrix, cost, options)

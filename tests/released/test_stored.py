@@ -158,4 +158,4 @@ def test_results_are_still_written_in_format_1():
     ]:
         old, new = released.__getstate__(), current.__getstate__()
         assert new.keys() == old.keys() and new["_format"] == 1
-        assert new.get("_packed", {}).keys() == old.get("_packed", {}).keys()
+        assert new.get("_packed", {}).keys() - {"route"} == old.get("_packed", {}).keys()

@@ -1,6 +1,7 @@
 """Price a large matrix from a cache of each row's cheapest arcs, as `costs.bounds` describes."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Cost
 from otexact.costs.bounds import ROUNDING_SHARE, cheapest_shift, upper_duals
 from otexact.costs.dense import row_cache
-from otexact.costs.dense.cost import DenseCost, Submatrix
+from otexact.costs.dense.cost import RowCost, Submatrix
+from otexact.costs.padded import PaddedCost
 
 # All of these affect only speed.
-_MIN_CACHED_SIDE = 512
 # An arc takes this many times as long to read in a column as in a row.
 _COLUMN_EFFORT = 8.0
 # The matrix is not read while the cache has more violated arcs than this for each row.
@@ -23,11 +24,11 @@ _MIN_VIOLATED_PER_ROW = 0.05
 _MAX_TIED_SHARE = 0.2
 
 
-class CachedPricer:
+class _CachedPricer:
     """Stands in for a cost's `shortlist` and `price` throughout one solve."""
 
-    def __init__(self, cost: DenseCost) -> None:
-        self._cost = cost
+    def __init__(self, cost: RowCost) -> None:
+        self._cost, self.shape, self.profile = cost, cost.shape, cost.profile
         self._cache = row_cache.empty_cache(cost.shape[0])
         self._column_bounds = np.zeros(cost.shape[1])
         self._has_given_up = False
@@ -62,11 +63,15 @@ class CachedPricer:
         bounds -= shift + rounding
         bounds[~(bounds >= u + rounding)] = -np.inf
         self._column_bounds, risen = v, np.flatnonzero(rises > shift)
-        matrix, height = self._cost.matrix, self._cost.block_height()
+        cost, height = self._cost, self._cost.block_height()
 
         def renew_block(first: int) -> None:
             checkpoint()
-            row_cache.renew(matrix[first : first + height], first, u, v, risen, self._cache)
+            if len(risen):
+                rows = first + np.flatnonzero(bounds[first : first + height] > -np.inf)
+                row_cache.add_columns(cost.submatrix(rows, risen), rows, risen, v, self._cache)
+            if len(rows := first + np.flatnonzero(bounds[first : first + height] == -np.inf)):
+                row_cache.rescan(*cost.locate_rows(rows), rows, u, v, self._cache)
 
         map_on_threads(renew_block, range(0, len(u), height), self._cost.threads)
         return np.flatnonzero(~(bounds >= u + rounding))
@@ -79,8 +84,8 @@ class CachedPricer:
         return Arcs(nodes[found.source], nodes[found.sink], found.cost)
 
 
-def pricer_for(cost: Cost) -> Cost | CachedPricer:
-    # The ties that spoil smoothing would also overflow the cache.
-    if isinstance(cost, DenseCost) and min(cost.shape) >= _MIN_CACHED_SIDE and cost.suits_smoothing:
-        return CachedPricer(cost)
-    return cost
+def cached_pricer(cost: Cost) -> Cost:
+    """For a cost that `is_stored`. Only its `shortlist` and `price` may be called."""
+    real, dummies = cost.unpadded()
+    pricer = cast(Cost, _CachedPricer(cast(RowCost, real)))
+    return pricer if dummies is None else PaddedCost(pricer, dummies)

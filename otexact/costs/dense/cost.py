@@ -14,23 +14,25 @@ from otexact.compiled.arrays import Floats, Integers, as_integers, frozen
 from otexact.compiled.threads import checkpoint, map_on_threads
 from otexact.costs.base import Coarsening, Cost, Restriction
 from otexact.costs.clusters import POOL_SIZE
-from otexact.costs.dense import scan, swaps
+from otexact.costs.dense import scan
 from otexact.costs.dense.probes import (
     LANDMARKS,
-    PROBE_SIDE,
+    ROWS_FOR_MEANS,
     column_offsets,
-    is_of_low_rank,
     pool_similar_rows,
 )
 from otexact.costs.dense.selections import gather_submatrix
 from otexact.costs.duplicates import Representatives, first_occurrences, representatives_of_matrix
 from otexact.costs.picking import ColumnBest, best_of_columns, empty_column_best
-from otexact.costs.sampling import even_sample, irregular_sample
+from otexact.costs.profile import Profile, Sampled
+from otexact.costs.sampling import even_sample
 from otexact.lazy import scipy
+from otexact.routes import takes
 
 # These affect only speed.
 _MAX_STORED_ENTRIES = 2**22  # a larger derived matrix is recomputed for each pass
 _MIN_COARSENED_SIDE = 200  # below this, a coarser problem costs more than it saves
+_MIN_ROWS_PER_SAMPLED = 8  # likewise for a sample of the rows
 
 
 class RowCost(Cost):
@@ -74,13 +76,13 @@ class RowCost(Cost):
         return self.collect(scan.price_block, potentials, per_row)
 
     def row_minima(self, v: Floats) -> Floats:
-        if self.is_mostly_unused and v.min() == -np.inf < v.max():
+        if self.profile.is_mostly_unused and v.min() == -np.inf < v.max():
             rows, present = np.arange(self.shape[0]), np.flatnonzero(v > -np.inf)
             return Submatrix(self, rows, present).row_minima(v[present])
         return np.concatenate([scan.row_minima_of(block.costs, v) for block in self.blocks()])
 
     def column_minima(self, u: Floats) -> Floats:
-        if self.is_mostly_unused and u.min() == -np.inf < u.max():
+        if self.profile.is_mostly_unused and u.min() == -np.inf < u.max():
             present, columns = np.flatnonzero(u > -np.inf), np.arange(self.shape[1])
             return Submatrix(self, present, columns).column_minima(u[present])
         minima = np.full(self.shape[1], np.inf)
@@ -99,7 +101,6 @@ class RowCost(Cost):
 
     @property
     def known_magnitude(self) -> float:
-        """A close upper bound on the absolute costs, or 0 if finding one would take a pass."""
         least, _, most = vars(self).get("extremes", (0.0, 0.0, 0.0))  # only if it is cached
         return max(-least, most)
 
@@ -109,17 +110,15 @@ class RowCost(Cost):
         parts = [scipy.sparse.csr_array(block.costs < np.inf) for block in self.blocks()]
         return scipy.sparse.vstack(parts, format="csr")
 
-    @cached_property
-    def probe(self) -> Floats:
-        """A small sample of rows and columns from all over the matrix."""
-        return self.submatrix(
-            even_sample(self.shape[0], PROBE_SIDE), irregular_sample(self.shape[1], PROBE_SIDE)
-        )
+    def rough_sink_potentials(self, a: Floats, b: Floats) -> Floats:
+        (m, n), sampled = self.shape, even_sample(self.shape[0], ROWS_FOR_MEANS)
+        if not self.profile.is_stored or m < _MIN_ROWS_PER_SAMPLED * ROWS_FOR_MEANS:
+            return np.zeros(n)
+        return column_offsets(self.submatrix(sampled, np.arange(n)))
 
-    @cached_property
-    def has_low_rank(self) -> bool:
-        """Whether the matrix is nearly of low rank, as between points in few dimensions."""
-        return is_of_low_rank(self.probe)
+    def locate_rows(self, rows: Integers) -> tuple[Floats, Integers]:
+        """A matrix that holds these rows, and their places in it."""
+        return self.submatrix(rows, np.arange(self.shape[1])), np.arange(len(rows))
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         """Pool the rows that have similar costs in a few sampled columns; likewise the columns."""
@@ -127,7 +126,7 @@ class RowCost(Cost):
         if max(m, n) < _MIN_COARSENED_SIDE or min(m, n) < 2:
             return None
         # A much longer side can always be pooled, since its potentials follow from the other's.
-        if not self.has_low_rank and max(m, n) < 2 * POOL_SIZE * min(m, n):
+        if not self.profile.sampled.has_low_rank and max(m, n) < 2 * POOL_SIZE * min(m, n):
             return None
         rows: Integers = np.arange(m)
         columns: Integers = np.arange(n)
@@ -151,6 +150,7 @@ class DenseCost(RowCost):
 
     def __init__(self, matrix: Floats, threads: int = 1) -> None:
         self.matrix, self.shape, self.threads = frozen(matrix), matrix.shape, threads
+        self.profile = Profile(Sampled(self), is_stored=True)
 
     def rows(self, start: int, stop: int) -> Floats:
         return self.matrix[start:stop]
@@ -169,12 +169,8 @@ class DenseCost(RowCost):
     def cost_range(self) -> tuple[float, float]:
         return self.extremes[:2]
 
-    @cached_property
-    def suits_smoothing(self) -> bool:  # type: ignore[override]
-        return swaps.suits_smoothing(self.matrix)
-
-    def rough_sink_potentials(self) -> Floats:
-        return column_offsets(self.matrix)
+    def locate_rows(self, rows: Integers) -> tuple[Floats, Integers]:
+        return self.matrix, rows
 
     def duplicates(self) -> Representatives | None:
         return representatives_of_matrix(self.matrix)
@@ -186,6 +182,7 @@ class Submatrix(RowCost):
     def __init__(self, whole: RowCost, rows: Integers, columns: Integers) -> None:
         self._whole, self._rows, self._columns = whole, rows, columns
         self.shape, self.threads = (len(rows), len(columns)), whole.threads
+        self.profile = whole.profile.of_rows()
 
     def rows(self, start: int, stop: int) -> Floats:
         return self._whole.submatrix(self._rows[start:stop], self._columns)
@@ -212,4 +209,5 @@ def extremes_of(blocks: Iterable[Floats]) -> tuple[float, float, float]:
 
 def stored_if_small(cost: RowCost) -> RowCost:
     m, n = cost.shape
-    return DenseCost(cost.rows(0, m), cost.threads) if m * n <= _MAX_STORED_ENTRIES else cost
+    is_stored = takes("stored matrix", m * n <= _MAX_STORED_ENTRIES)
+    return DenseCost(cost.rows(0, m), cost.threads) if is_stored else cost

@@ -4,7 +4,6 @@ import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.clusters import POOL_SIZE, pool, spatial_order
-from otexact.costs.sampling import even_sample
 
 # All of these affect only speed.
 #: A probe is a sample of this many rows and columns.
@@ -27,9 +26,8 @@ _MIN_CLUSTERED_RATIO = 300
 _LINEAR_WIDTHS = 3
 # Infinite costs are clipped to this, so that sums stay finite.
 _MAX_COST = 1e300
-# The columns' means are taken over this many rows, if the matrix has several times as many.
-_ROWS_FOR_MEANS = 64
-_MIN_ROWS_PER_SAMPLED = 8
+#: The columns' means are taken over this many rows.
+ROWS_FOR_MEANS = 64
 # They must vary this many times as much as those of the sample's two halves differ.
 _MIN_SIGNAL_RATIO = 3
 # The rows' cheapest columns count as average within this many deviations of the means.
@@ -99,17 +97,14 @@ def _unbiased_share(sample: Floats, means: Floats) -> float:
     return (low + high) / 2
 
 
-def column_offsets(matrix: Floats) -> Floats:
+def column_offsets(sample: Floats) -> Floats:
     """A guess at v: a share of the columns' mean costs, over a sample of rows.
 
     Under the optimal v, the rows favour neither cheap columns nor expensive ones. The share is the
     one at which that holds for the sample.
     """
-    m, n = matrix.shape
-    if m < _MIN_ROWS_PER_SAMPLED * _ROWS_FOR_MEANS:
-        return np.zeros(n)
+    n = sample.shape[1]
     with np.errstate(all="ignore"):
-        sample = matrix[even_sample(m, _ROWS_FOR_MEANS)]
         one, other = sample.reshape(2, -1, n).mean(axis=1, dtype=np.float64)
         if not (one + other).std() > _MIN_SIGNAL_RATIO * (one - other).std():
             return np.zeros(n)

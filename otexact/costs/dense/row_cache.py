@@ -27,7 +27,7 @@ _MARGIN_SHARE = 0.7
 
 class RowCache(NamedTuple):
     """Row i has cached `counts[i]` arcs. Each of its others has `cost - v >= bounds[i]`, but for
-    rounding, under the `v` of the last call to `renew`."""
+    rounding, under the `v` that it was last renewed with."""
 
     columns: IndexMatrix
     costs: Matrix
@@ -75,33 +75,37 @@ def shortlist_block(
     return count
 
 
-@step
-def _add_columns(row: Floats, v: Floats, source: int, risen: Integers, cache: RowCache) -> bool:
-    """Cache the arcs to `risen` columns that are under the row's bound. Returns whether all fit."""
-    for column in risen:
-        if row[unsigned(column)] - v[unsigned(column)] < cache.bounds[source]:
-            count, at = cache.counts[source], 0
-            while at < count and cache.columns[source, at] != column:
-                at += 1
-            if at == _MAX_KEPT:
-                return False
-            cache.columns[source, at], cache.costs[source, at] = column, row[column]
-            cache.counts[source] = max(count, at + 1)
-    return True
+@kernel
+def add_columns(
+    costs: ConstRealMatrix, rows: Integers, columns: Integers, v: Floats, cache: RowCache
+) -> None:
+    """Cache the arcs of a submatrix that are under their rows' bounds. A row that has no room for
+    them gets the bound -inf."""
+    for row in range(len(rows)):
+        source = rows[row]
+        for place in range(len(columns)):
+            column = columns[place]
+            if costs[row, place] - v[unsigned(column)] < cache.bounds[source]:
+                count, at = cache.counts[source], 0
+                while at < count and cache.columns[source, at] != column:
+                    at += 1
+                if at == _MAX_KEPT:
+                    cache.bounds[source] = -np.inf
+                    break
+                cache.columns[source, at], cache.costs[source, at] = column, costs[row, place]
+                cache.counts[source] = max(count, at + 1)
 
 
 @kernel
-def renew(
-    costs: ConstRealMatrix, first_row: int, u: Floats, v: Floats, risen: Integers, cache: RowCache
+def rescan(
+    costs: ConstRealMatrix, places: Integers, rows: Integers, u: Floats, v: Floats, cache: RowCache
 ) -> None:
-    """Scan the rows of a block whose bound is -inf, and only the `risen` columns of the others."""
+    """Fill the caches of some `rows` anew. They lie at these `places` in `costs`."""
     candidates = empty_candidates(len(v))
-    for at in range(len(costs)):
-        source = first_row + at
-        if cache.bounds[source] == -np.inf or not _add_columns(costs[at], v, source, risen, cache):
-            bound = u[source] + cache.margins[source]
-            count = collect_under(costs[at], v, bound, 0, READ_AHEAD, candidates)
-            _keep(costs[at], source, candidates, count, bound, cache)
+    for at in range(len(rows)):
+        row, bound = costs[places[at]], u[rows[at]] + cache.margins[rows[at]]
+        count = collect_under(row, v, bound, 0, READ_AHEAD, candidates)
+        _keep(row, rows[at], candidates, count, bound, cache)
 
 
 @kernel

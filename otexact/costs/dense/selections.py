@@ -12,9 +12,13 @@ from otexact.compiled.arrays import (
     RealMatrix,
     unsigned,
 )
+from otexact.compiled.lanes import WIDTH, load, prefetch, store
 from otexact.compiled.roles import kernel, step
+from otexact.costs.dense.scan import READ_AHEAD
 
 _UNSEEN = -1
+# Shorter runs of consecutive columns are copied one entry at a time. Affects only speed.
+_MIN_RUN_LENGTH = 6
 
 
 class Selections(NamedTuple):
@@ -56,12 +60,30 @@ def _gather_row(row: Floats, columns: ConstIntegers, part: Floats) -> None:
         part[at] = row[unsigned(columns[at])]
 
 
+@step
+def _copy_runs(row: Floats, columns: ConstIntegers, starts: Integers, part: Floats) -> None:
+    """Copy each run of consecutive columns in whole vectors. The next run overwrites the excess."""
+    for run in range(len(starts) - 1):
+        shift = columns[starts[run]] - starts[run]
+        for at in range(starts[run], starts[run + 1], WIDTH):
+            prefetch(row, at + shift + READ_AHEAD)
+            store(part, at, load(row, at + shift, 0.0))
+
+
 @kernel
 def gather_submatrix(
     matrix: ConstRealMatrix, rows: ConstIntegers, columns: ConstIntegers, part: RealMatrix
 ) -> None:
+    starts, runs = np.empty(len(columns) + 1, np.int64), 0
+    for at in range(len(columns)):
+        starts[runs] = at
+        runs += at == 0 or columns[at] != columns[at - 1] + 1
+    starts[runs] = len(columns)
     for at in range(len(rows)):
-        _gather_row(matrix[rows[at]], columns, part[at])
+        if _MIN_RUN_LENGTH * runs < len(columns):
+            _copy_runs(matrix[rows[at]], columns, starts[: runs + 1], part[at])
+        else:
+            _gather_row(matrix[rows[at]], columns, part[at])
 
 
 @kernel

@@ -32,6 +32,8 @@ from otexact.costs.grid.lattice import Lattice
 from otexact.costs.network import Network
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.metric import Metric
+from otexact.costs.profile import Profile, Sampled
+from otexact.routes import takes
 
 # These affect only speed.
 # Between few pixels with mass, a stored matrix is quicker than the c-transform: up to this many
@@ -45,14 +47,16 @@ _MAX_NODES_FOR_FEW_ROUNDS = 2**13
 class SeparableCost(Cost):
     """The squared Euclidean or cityblock distance between the nodes of two lattices."""
 
-    uses_shielding = True
-
     def __init__(self, sources: Lattice, sinks: Lattice, is_cityblock: bool) -> None:
         self.sources, self.sinks, self.metric = sources, sinks, Metric(is_cityblock)
         self.shape = len(sources.pixels), len(sinks.pixels)
-        self.artificial_cost_growth = 4.0 if sum(self.shape) <= _MAX_NODES_FOR_FEW_ROUNDS else 2.0
         long_axes = (np.array(sources.shape) > 1) | (np.array(sinks.shape) > 1)
-        self.is_monge = bool(long_axes.sum() <= 1)
+        self.profile = Profile(
+            Sampled(self),
+            is_monge=bool(long_axes.sum() <= 1),
+            uses_shielding=True,
+            artificial_cost_growth=4.0 if sum(self.shape) <= _MAX_NODES_FOR_FEW_ROUNDS else 2.0,
+        )
 
     @cached_property
     def _between_points(self) -> CloudCost:
@@ -121,7 +125,7 @@ class SeparableCost(Cost):
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         sources, sinks = self.sources, self.sinks
         largest = max(_MAX_STORED_ENTRIES, _MAX_STORED_PER_PIXEL * (sources.size + sinks.size))
-        is_small = len(rows) * len(columns) <= largest
+        is_small = takes("stored matrix", len(rows) * len(columns) <= largest)
         if not is_small:
             rows, columns = sources.along_curve(rows), sinks.along_curve(columns)
         sources = Lattice(sources.axes, sources.pixels[rows])
@@ -129,12 +133,15 @@ class SeparableCost(Cost):
         if not (is_small or self.metric.is_cityblock):
             sources, sinks = sources.cropped(), sinks.cropped()
         cost = SeparableCost(sources, sinks, self.metric.is_cityblock)
-        if is_small and not self.is_monge:
+        if is_small and not self.profile.is_monge:
             return Restriction(rows, columns, DenseCost(cost.rows(0, len(rows))))
         return Restriction(rows, columns, cost)
 
     def network(self) -> Network | None:
         return cityblock_network(self.sources, self.sinks) if self.metric.is_cityblock else None
+
+    def grids(self) -> tuple[Lattice, Lattice] | None:
+        return None if self.metric.is_cityblock else (self.sources, self.sinks)
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
         if self.shape[0] * self.shape[1] <= _MAX_STORED_ENTRIES:

@@ -13,6 +13,7 @@ from otexact.costs.dense.cost import DenseCost, RowCost
 from otexact.costs.duplicates import Representatives, count_distinct, representatives_of_points
 from otexact.costs.points.metric import MAX_COST, Metric, degree_of, pair_costs
 from otexact.costs.points.products import DOUBLE, MIN_PRODUCT_DIMS, fill_costs
+from otexact.costs.profile import Profile, Sampled
 
 # These affect only speed.
 # A block of rows is large enough for an efficient matrix product, and smaller in high dimension.
@@ -125,6 +126,7 @@ class StoredCloudCost(DenseCost):
 
     def __init__(self, points: CloudCost) -> None:
         self._points, self.shape, self.threads = points, points.shape, points.threads
+        self.profile = Profile(Sampled(self), is_stored=True)
 
     @cached_property
     def matrix(self) -> Floats:  # type: ignore[override]

@@ -9,10 +9,6 @@ from otexact.costs.dense.cost import DenseCost
 from otexact.costs.points.metric import Metric, base_between, cost_from
 from otexact.costs.points.products import SCREEN, SCREEN_ERROR, fill_costs
 
-# Screening solves the problem twice, which saves time only if the product is large.
-_MIN_DIMS = 256
-_MIN_MULTIPLICATIONS = 2**23
-_MIN_SIDE = 32
 # Refining moves the potentials by about the screening error, so it covers a few times that error.
 _REFINED_ERRORS = 3.0
 # If more of the entries need refining, the float64 product is quicker.
@@ -20,16 +16,6 @@ _MAX_REFINED_SHARE = 0.1
 _TERMS_PER_CALL = 2**30
 # If the largest cost is below this, or above its inverse, the points need rescaling.
 _MIN_COST = 1e-50
-
-
-def is_worth_screening(metric: Metric, m: int, n: int, dims: int) -> bool:
-    is_long = dims >= _MIN_DIMS and min(m, n) >= _MIN_SIDE
-    return (
-        is_long
-        and m * n * dims >= _MIN_MULTIPLICATIONS
-        and not metric.is_cityblock
-        and metric.exponent <= 1
-    )
 
 
 class ScreenedCost(DenseCost):

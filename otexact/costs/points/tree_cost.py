@@ -15,6 +15,7 @@ from otexact.costs.dense.cost import RowCost, stored_if_small
 from otexact.costs.points.cost import CloudCost
 from otexact.costs.points.index import CloudIndex, tree_order
 from otexact.costs.points.metric import Metric, degree_of
+from otexact.costs.profile import Profile, Sampled
 from otexact.costs.sampling import even_sample
 
 # These affect only speed.
@@ -43,15 +44,18 @@ _CITYBLOCK_LENIENCY = 2.0**-41
 class TreeCost(CloudCost):
     """Prices through k-d trees. `restrict` puts the points in the order that those need."""
 
-    artificial_cost_growth = 4.0
-
     def __init__(
         self, x: Floats, y: Floats, metric: Metric, threads: int = 1, *, is_ordered: bool = False
     ) -> None:
         super().__init__(np.asarray(x, float), np.asarray(y, float), metric, threads)
-        self.is_spatially_ordered, self._prunes_badly = is_ordered, False
+        self._is_ordered, self._prunes_badly = is_ordered, False
         self._leniency = _CITYBLOCK_LENIENCY if metric.is_cityblock else 0.0
-        self.is_monge = is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1
+        self.profile = Profile(
+            Sampled(self),
+            is_monge=is_ordered and x.shape[1] == 1 and degree_of(metric) >= 1,
+            is_spatially_ordered=is_ordered,
+            artificial_cost_growth=4.0,
+        )
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
         is_whole = (len(rows), len(columns)) == self.shape
@@ -63,11 +67,11 @@ class TreeCost(CloudCost):
 
     @cached_property
     def _sinks(self) -> CloudIndex:
-        return CloudIndex(self.y, self.metric, self.threads, self.is_spatially_ordered)
+        return CloudIndex(self.y, self.metric, self.threads, self._is_ordered)
 
     @cached_property
     def _sources(self) -> CloudIndex:
-        return CloudIndex(self.x, self.metric, self.threads, self.is_spatially_ordered)
+        return CloudIndex(self.x, self.metric, self.threads, self._is_ordered)
 
     def _arcs(self, rows: Integers, columns: Integers) -> Arcs:
         return arcs_between(rows, columns, self.values(rows, columns), len(self.x))

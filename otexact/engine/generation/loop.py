@@ -20,13 +20,13 @@ from otexact.engine.budget import Budget, Gap
 from otexact.engine.completion import unfinished
 from otexact.engine.generation.master import Master
 from otexact.engine.generation.schedule import ArtificialCostSchedule
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.engine.reductions.support import solve_on_support
 from otexact.errors import InfeasibleError, InvalidInputError
+from otexact.routes import GaveWay
 
 #: Optimises a tree over an arc list. Returns False if the budget runs out first.
 Optimiser = Callable[[Tree, Arcs, Budget], bool]
-Solver = Callable[[Problem, Budget, Start | None], Solution]
 
 # Pricing returns up to this many violated arcs for each row. Affects only speed.
 _PRICED_PER_ROW = 10
@@ -36,23 +36,31 @@ _TIE_TOLERANCE = 2.0**-45
 _MAX_ROW_COST_RATIO = 16
 
 
-def guess_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
-    """Guess the potentials by solving a coarser problem, where the cost offers one."""
+def coarse_start(problem: Problem, budget: Budget, solver: Solver) -> Start:
+    """Guess the potentials by solving a coarser problem. Gives way if the cost offers none."""
     checkpoint()
-    if coarse := problem.cost.coarsen(problem.a, problem.b):
-        smaller = Problem(coarse.a, coarse.b, coarse.cost, problem.tolerance)
-        try:
-            with budget.coarser_level():
-                solution = solve_on_support(smaller, lambda part, _: solver(part, budget, None))
-        except (InfeasibleError, InvalidInputError):
-            pass  # Pooling can lose the arcs that the full problem relies on.
-        else:
-            return Start(coarse.lift(solution.u, solution.v))
-    return Start(problem.cost.rough_sink_potentials())
+    if (coarse := problem.cost.coarsen(problem.a, problem.b)) is None:
+        raise GaveWay
+    smaller = Problem(coarse.a, coarse.b, coarse.cost, problem.tolerance)
+    try:
+        with budget.coarser_level():
+            solution = solve_on_support(smaller, solver)
+    except (InfeasibleError, InvalidInputError):
+        raise GaveWay("pooling lost arcs that the plan needs") from None
+    return Start(coarse.lift(solution.u, solution.v))
 
 
-def generate(problem: Problem, budget: Budget, start: Start, optimise: Optimiser) -> Solution:
-    master = Master(problem, start)
+def generate(
+    problem: Problem,
+    budget: Budget,
+    start: Start,
+    optimise: Optimiser,
+    *,
+    smooths: bool = False,
+    caches: bool = False,
+) -> Solution:
+    """The flags say whether to smooth on the first shortlist, and to cache each row's arcs."""
+    master = Master(problem, start, smooths, caches)
     with suppress(OutOfTime):
         if solution := _optimum(master, ArtificialCostSchedule(problem, master), budget, optimise):
             return solution

@@ -18,7 +18,7 @@ from otexact.basis.potentials import (
 from otexact.basis.tree import large_tree
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.threads import checkpoint
-from otexact.costs.dense.cached_pricing import pricer_for
+from otexact.costs.dense.cached_pricing import cached_pricer
 from otexact.costs.sampling import even_sample
 from otexact.engine.generation.arc_list import ArcList
 from otexact.engine.plan import Plan
@@ -26,6 +26,7 @@ from otexact.engine.problem import Problem, Smoothed, Start
 from otexact.engine.smoothing.listed import smooth_on_list
 from otexact.engine.smoothing.weighting import arcs_of_heavy_sources, favouring_heavy_sinks
 from otexact.errors import CostOverflowError
+from otexact.routes import gave_way, note
 
 # Potentials are sums of real and artificial costs, so they need room above this before overflow.
 _MAX_ARTIFICIAL_COST = 1e304
@@ -33,8 +34,6 @@ _MAX_ARTIFICIAL_COST = 1e304
 # The rest affect only speed.
 _MAX_LISTED_PER_ROW = 10
 _MAX_SMOOTHED_PER_ROW = 20
-# Smoothing on a list does not pay where one side is more than this many times the other.
-_MAX_SMOOTHED_ASPECT = 16
 # Where sources far outnumber sinks, few of them split their mass, so they need fewer arcs.
 _MIN_LISTED_PER_ROW = 2
 # Once less than this share of the nodes are unplaced, `ArcList.shifted_arcs` are listed too.
@@ -68,9 +67,11 @@ class Master:
     and keeps huge costs out of the potentials. It rises for as long as any mass is unplaced.
     """
 
-    def __init__(self, problem: Problem, start: Start) -> None:
-        self.cost = problem.cost
-        self.pricer = self.cost if start.listed else pricer_for(self.cost)
+    def __init__(self, problem: Problem, start: Start, smooths: bool, caches: bool) -> None:
+        self.cost = self.pricer = problem.cost
+        if caches:
+            note("row cache")
+            self.pricer = cached_pricer(self.cost)
         self.sources, sinks = problem.cost.shape
         self.mass = np.concatenate((problem.a, problem.b))
         self.unit = balance(self.mass, self.sources)
@@ -79,20 +80,18 @@ class Master:
         self.tree = large_tree(self.sources, sinks)
         self._was_smoothed = start.smoothed is not None
         if start.smoothed is None:
-            self._start_from_guess(problem, start)
+            self._start_from_guess(problem, start, smooths)
         else:
             self._start_from_smoothed(start.smoothed)
 
-    def _start_from_guess(self, problem: Problem, start: Start) -> None:
-        is_lopsided = max(self.cost.shape) > _MAX_SMOOTHED_ASPECT * min(self.cost.shape)
-        may_smooth = start.is_rough and not is_lopsided and self.cost.suits_smoothing
-        shortlist, v = self._shortlist(problem, start, may_smooth)
+    def _start_from_guess(self, problem: Problem, start: Start, smooths: bool) -> None:
+        shortlist, v = self._shortlist(problem, start, smooths)
         checkpoint()
         guess = tight_potentials(shortlist, self.sources, v)
         if not np.abs(guess).max() < _MAX_ARTIFICIAL_COST:
             raise _too_large()
         slacks = slacks_of(exact_potentials(guess), shortlist)
-        share = _SPARSE_START_SHARE if self.cost.is_sparse else 1.0
+        share = _SPARSE_START_SHARE if self.cost.profile.is_sparse else 1.0
         self.artificial_cost, self._typical_slack = (
             share * x for x in _first_artificial_cost(slacks, guess)
         )
@@ -101,7 +100,11 @@ class Master:
         checkpoint()
         has_ties = self.artificial_cost < self._typical_slack
         is_in_range = self._typical_slack > 1 / HUGE and np.abs(guess).max() < HUGE
-        if may_smooth and is_in_range and not has_ties:
+        if smooths and (has_ties or not is_in_range):
+            note(gave_way("smoothing", "most arcs tie" if has_ties else "the costs are extreme"))
+            smooths = False
+        if smooths:
+            note("smoothing")
             smoothed = smooth_on_list(arcs, self.mass, self.sources, guess, self._typical_slack)
             self._start_from_smoothed(smoothed)
         else:
@@ -110,11 +113,11 @@ class Master:
             checkpoint()
             self.rebuild(join(given, cheapest), guess)
 
-    def _shortlist(self, problem: Problem, start: Start, may_smooth: bool) -> tuple[Arcs, Floats]:
+    def _shortlist(self, problem: Problem, start: Start, smooths: bool) -> tuple[Arcs, Floats]:
         """The first arcs, and the sinks' potentials by which they were chosen."""
         v = np.where(np.abs(start.v) < _MAX_ARTIFICIAL_COST, start.v, 0.0)
-        per_row = _arcs_per_row(*self.cost.shape, may_smooth)
-        if not may_smooth:
+        per_row = _arcs_per_row(*self.cost.shape, smooths)
+        if not smooths:
             return start.listed or self.pricer.shortlist(v, per_row), v
         v = favouring_heavy_sinks(self.cost, problem.b, v, per_row)
         heavy = arcs_of_heavy_sources(self.cost, problem.a, v, per_row)
@@ -144,7 +147,7 @@ class Master:
         """Rebuild an optimal tree from zero potentials, which then grow only as they must."""
         feasible = Potentials(*(part.copy() for part in self.tree.potentials))
         self.rebuild(self.basis()[0], np.zeros(len(self.mass)))
-        if self.cost.is_sparse:
+        if self.cost.profile.is_sparse:
             shifts = self.tree.potentials.high - feasible.high
             reattach_by_shortest_paths(self.tree, self.arc_list.arcs, feasible, shifts, np.inf)
 
@@ -167,7 +170,7 @@ class Master:
         # Moving the sinks alone leaves no trace in the potentials once they are served.
         moved = children if len(self.absorbers) else children[children >= self.sources]
         self.tree.cost[moved] += raised - self.artificial_cost
-        if self.cost.is_sparse and not len(self.absorbers):
+        if self.cost.profile.is_sparse and not len(self.absorbers):
             # On a sparse cost, the simplex would need long chains of degenerate pivots here.
             shifts = np.zeros(len(self.mass))
             shifts[moved] = self.artificial_cost - raised
@@ -211,13 +214,13 @@ class Master:
     def admit(self, violated: Arcs, unplaced: Floats) -> None:
         """List the violated arcs, and others that may help to place the mass."""
         arc_list, potentials = self.arc_list, self.tree.potentials
-        if self.cost.uses_shielding:
+        if self.cost.profile.uses_shielding:
             arc_list.arcs = self._shielding(violated, unplaced)
             return
         others, share = [], np.count_nonzero(unplaced) / len(unplaced)
-        if share and not self.cost.is_sparse:
+        if share and not self.cost.profile.is_sparse:
             others.append(arc_list.direct_arcs(potentials, unplaced))
-        if 0 < share < _MAX_NEARLY_PLACED_SHARE and self.cost.is_spatially_ordered:
+        if 0 < share < _MAX_NEARLY_PLACED_SHARE and self.cost.profile.is_spatially_ordered:
             others.append(arc_list.shifted_arcs(self.basis()[0]))
         arc_list.admit(potentials, violated, *others)
 

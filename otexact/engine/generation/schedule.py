@@ -36,7 +36,7 @@ class ArtificialCostSchedule:
         self._restart()
 
     def _restart(self) -> None:
-        self._growth = self._problem.cost.artificial_cost_growth
+        self._growth = self._problem.cost.profile.artificial_cost_growth
         self._last_total = self._last_count = np.inf
         self._calm_rounds = self._unpriced = 0
 
@@ -45,7 +45,7 @@ class ArtificialCostSchedule:
         if not (self._unpriced and self._master.unplaced().any()):
             return False
         self._unpriced -= 1
-        self._master.raise_artificial_cost(self._problem.cost.artificial_cost_growth)
+        self._master.raise_artificial_cost(self._problem.cost.profile.artificial_cost_growth)
         return True
 
     def advance(self, unplaced: Floats, violated_share: float) -> bool:
@@ -68,7 +68,7 @@ class ArtificialCostSchedule:
         if is_calm and is_slow:
             self._growth = min(2 * self._growth, _MAX_CALM_GROWTH)
         else:
-            self._growth = self._problem.cost.artificial_cost_growth
+            self._growth = self._problem.cost.profile.artificial_cost_growth
         self._master.raise_artificial_cost(self._growth)
         return False
 

@@ -8,13 +8,12 @@ from otexact.basis.arcs import grouped
 from otexact.basis.masses import balance, group_totals
 from otexact.compiled.arrays import ConstIntegers, Floats, Integers, as_integers
 from otexact.compiled.roles import kernel
-from otexact.engine.budget import Budget
-from otexact.engine.generation.loop import Solver
 from otexact.engine.plan import Plan, joined
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.engine.reductions.support import solve_on_support
 from otexact.engine.staircase import Steps, fill_staircase
 from otexact.errors import InfeasibleError
+from otexact.routes import GaveWay
 
 # The column of an arc that stands for unplaced mass.
 _UNPLACED = -1
@@ -27,10 +26,10 @@ class _Grouped(NamedTuple):
     mass: Floats
 
 
-def solve_merged(problem: Problem, budget: Budget, start: Start | None, solver: Solver) -> Solution:
+def solve_merged(problem: Problem, start: Start | None, solver: Solver) -> Solution:
     """The plan is a vertex if the solver's is, and that of an assignment is a permutation."""
     if (representatives := problem.cost.duplicates()) is None:
-        return solver(problem, budget, start)
+        raise GaveWay
     (rows, columns), sources = representatives, len(problem.a)
     mass = np.concatenate((problem.a, problem.b))
     is_whole = np.ptp(problem.a) == np.ptp(problem.b) == 0
@@ -42,7 +41,7 @@ def solve_merged(problem: Problem, budget: Budget, start: Start | None, solver: 
     if start is not None:
         start = Start(start.v, rows[start.rows], columns[start.columns])
     try:
-        solution = solve_on_support(merged, lambda part, guess: solver(part, budget, guess), start)
+        solution = solve_on_support(merged, solver, start)
     except InfeasibleError as error:
         stuck = np.flatnonzero(np.isin(rows, error.sources))
         reached = np.flatnonzero(np.isin(columns, error.sinks))
@@ -51,7 +50,7 @@ def solve_merged(problem: Problem, budget: Budget, start: Start | None, solver: 
     for group_of, weights, totals in ((rows, a, merged.a), (columns, b, merged.b)):
         if not solution.finished:
             plan = _with_unplaced(plan, totals)
-        plan = _split_sources(plan, group_of, weights, is_whole)
+        plan = split_sources(plan, group_of, weights, is_whole)
         plan = plan.take(plan.columns != _UNPLACED).transposed()
     solution.plan = plan._replace(mass=plan.mass * unit)
     if solution.finished:
@@ -69,7 +68,7 @@ def _with_unplaced(plan: Plan, totals: Floats) -> Plan:
     return joined(plan, Plan(rows, np.full(len(rows), _UNPLACED), unplaced[rows]))
 
 
-def _split_sources(plan: Plan, representatives: Integers, mass: Floats, is_whole: bool) -> Plan:
+def split_sources(plan: Plan, representatives: Integers, mass: Floats, is_whole: bool) -> Plan:
     """Split each merged source's arcs among the original sources, along a staircase.
 
     A staircase closes no cycle, so a vertex stays a vertex.

@@ -1,15 +1,15 @@
 """Partial transport, as a full transport with dummy nodes for the mass that does not move."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otexact.compiled.arrays import Floats
-from otexact.costs.padded import DummyCosts, PaddedCost
+from otexact.costs.base import DummyCosts
+from otexact.costs.padded import PaddedCost
 from otexact.engine.duals import proved_bound
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.errors import InfeasibleError, among_first
 
 # A plan whose total exceeds the wanted mass by less than this share is only rounded.
@@ -56,7 +56,7 @@ def partial_bound(a: Floats, b: Floats, u: Floats, v: Floats, mass: float) -> fl
 def solve_partial(
     problem: Problem,
     mass: float,
-    solver: Callable[[Problem, Start | None], Solution],
+    solver: Solver,
     start: Start | None,
     *,
     is_flow: bool,

@@ -1,18 +1,16 @@
 """Leave empty bins out of a solve, and put the solution back in their numbering."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from otexact.costs.base import Restriction
 from otexact.engine.plan import Plan
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.errors import InfeasibleError
 
 
 def solve_on_support(
     problem: Problem,
-    solver: Callable[[Problem, Start | None], Solution],
+    solver: Solver,
     start: Start | None = None,
 ) -> Solution:
     """Solve between the nodes with mass. The others get the potential -inf."""

@@ -6,32 +6,28 @@ that. Sinks have the same choice. With each node's cheaper way as its arc to a d
 problem is a balanced one.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from otexact.compiled.arrays import Floats, Integers
 from otexact.compiled.roles import taken_in
-from otexact.costs.base import Cost
+from otexact.costs.base import Cost, DummyCosts
 from otexact.costs.capped import CappedCost
-from otexact.costs.dense.cost import DenseCost, stored_if_small
-from otexact.costs.padded import DummyCosts, PaddedCost
+from otexact.costs.dense.cost import stored_if_small
+from otexact.costs.padded import PaddedCost
 from otexact.engine.plan import Plan
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.errors import InfeasibleError, InvalidInputError, among_first
+from otexact.routes import note
 
 taken_in(__name__)
 
-Solver = Callable[[Problem, Start | None], Solution]
 #: The price of missing `a` by one unit, and that of missing `b`. One may be infinite.
 TvPrices = tuple[float, float]
 
 #: What a node overfills if it destroys its mass instead.
 NOWHERE = -1
-# An assignment with at most this many entries is solved on a capped copy of its matrix, which the
-# auction can take. Affects only speed.
-_MAX_CAPPED_ENTRIES = 1536**2
 #: This share of the mass always passes between the two dummies. Without it, the rounding of their
 #: weights could force some mass onto a real arc, however expensive.
 IDLE_SHARE = 2.0**-10
@@ -87,10 +83,7 @@ def _solve_padded(
     return solution
 
 
-def _suits_capping(problem: Problem, needs_assignment: bool) -> bool:
-    cost, (m, n) = problem.cost, problem.cost.shape
-    if not needs_assignment and (not isinstance(cost, DenseCost) or m * n > _MAX_CAPPED_ENTRIES):
-        return False
+def _has_equal_weights(problem: Problem) -> bool:
     a, b = problem.a[problem.a > 0], problem.b[problem.b > 0]
     return len(a) == len(b) and bool((a == a[0]).all() and (b == a[0]).all())
 
@@ -100,6 +93,7 @@ def _solve_capped(
 ) -> Solution:
     """Like `_solve_padded`, for equal totals. No arc then costs more than disposing of both
     ends."""
+    note("capping")
     m, n = problem.cost.shape
     capped = CappedCost(problem.cost, disposal_costs.to_sink, disposal_costs.from_source)
     solution = solver(problem._replace(cost=stored_if_small(capped)), start)
@@ -150,16 +144,16 @@ def rough_ceilings(cost: Cost, prices: TvPrices) -> tuple[Floats, Floats]:
 
 
 def solve_total_variation(
-    problem: Problem, prices: TvPrices, solver: Solver, start: Start | None, needs_assignment: bool
+    problem: Problem, prices: TvPrices, solver: Solver, start: Start | None, caps: bool
 ) -> Solution:
     """The value includes the penalties. Empty bins get the potential -inf.
 
-    If the solver `needs_assignment`, a problem with equal weights is kept one.
+    If it `caps`, a problem with equal weights stays an assignment.
     """
     of_sources, of_sinks = _disposals(problem.cost, prices)
     disposal_costs = DummyCosts(of_sources.cost, of_sinks.cost, 0.0)
     is_free = max(disposal_costs.to_sink.max(), disposal_costs.from_source.max()) < np.inf
-    is_capped = is_free and _suits_capping(problem, needs_assignment)
+    is_capped = caps and is_free and _has_equal_weights(problem)
     reduction = _solve_capped if is_capped else _solve_padded
     solution = reduction(problem, disposal_costs, solver, start)
     solution.plan = plan = _without_dummies(solution.plan, of_sources, of_sinks)

@@ -11,9 +11,8 @@ from collections.abc import Callable
 from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.cycles import pivot
 from otexact.basis.potentials import slacks_of
-from otexact.basis.tree import Tree, empty_paths, refresh
+from otexact.basis.tree import Tree, refresh
 from otexact.compiled.roles import kernel
-from otexact.compiled.threads import map_on_threads
 from otexact.engine.budget import Budget
 from otexact.engine.simplex.search import (
     Blocks,
@@ -23,7 +22,6 @@ from otexact.engine.simplex.search import (
     note_pivot,
     start_search,
 )
-from otexact.engine.simplex.tiles import cut_into_tiles, tile_counts
 
 #: A kernel returns to Python after this much work, counted in arcs priced: about 0.1 s.
 WORK_PER_CALL = 30_000_000
@@ -46,27 +44,13 @@ def run_to_end(
     run: Callable[[Tree, Search, int], int], tree: Tree, blocks: Blocks, budget: Budget
 ) -> None:
     """Call the kernel `run` until its search of the whole list ends, or the budget does."""
-    search = start_search(blocks, 0, blocks.total)
+    search = start_search(blocks)
     while not search.progress["finished"][0] and (allowed := budget.left()):
         budget.spend(run(tree, search, allowed))
 
 
-def _pivot_in_tiles(tree: Tree, blocks: Blocks, count: int, budget: Budget) -> None:
-    allowed = budget.left() // count
-
-    def pivot_in(tile: tuple[int, int]) -> int:
-        search, made = start_search(blocks, *tile), 0
-        own = tree._replace(path=empty_paths(len(tree.parent)))
-        while made < allowed and budget.left() and not search.progress["finished"][0]:
-            made += _run(own, search, allowed - made)
-        return made
-
-    budget.spend(sum(map_on_threads(pivot_in, cut_into_tiles(tree, blocks, count), budget.threads)))
-
-
 def pivot_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
     """Optimise `tree` over `arcs`, unless the budget runs out first. Leaves it refreshed."""
-    counts = tile_counts(tree)
     while True:
         refresh(tree)
         slacks = slacks_of(tree.potentials, arcs)
@@ -74,8 +58,4 @@ def pivot_until_optimal(tree: Tree, arcs: Arcs, budget: Budget) -> bool:
             return True
         if not budget.left():
             return False
-        blocks = in_blocks(arcs, slacks, len(tree.parent))
-        if count := next(counts, 0):
-            _pivot_in_tiles(tree, blocks, count, budget)
-        else:
-            run_to_end(_run, tree, blocks, budget)
+        run_to_end(_run, tree, in_blocks(arcs, slacks, len(tree.parent)), budget)

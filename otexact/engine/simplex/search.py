@@ -53,23 +53,18 @@ class Blocks(NamedTuple):
     size: int
     of_node: Indices  # a block that holds some of its arcs
 
-    @property
-    def total(self) -> int:
-        return -(-len(self.slacks) // self.size)
-
 
 class Search(NamedTuple):
-    """A sweep over the blocks from `first` on. The runners-up of a block compete again.
+    """A sweep over the blocks. The runners-up of a block compete again.
 
     Near the optimum violated arcs are scarce, and appear beside the last pivot, so the
     blocks there are revisited before the sweep goes on.
     """
 
     blocks: Blocks
-    first: int
     candidates: Indices
     gains: Floats  # scratch: reduced costs of the candidates, then of one block
-    revisit: Indices  # a stack of the blocks to revisit, counted from `first`
+    revisit: Indices  # a stack of the blocks to revisit
     is_pending: Flags  # per block: whether it is in `revisit`
     progress: Annotated[NDArray[np.void], Layout(_PROGRESS)]  # (1,) of _PROGRESS
 
@@ -79,14 +74,14 @@ def in_blocks(arcs: Arcs, slacks: Floats, nodes: int) -> Blocks:
     return Blocks(arcs, slacks, size, _locate_nodes(arcs, size, nodes))
 
 
-def start_search(blocks: Blocks, first: int, stop: int) -> Search:
+def start_search(blocks: Blocks) -> Search:
+    count = -(-len(blocks.slacks) // blocks.size)
     return Search(
         blocks,
-        first,
         np.empty(_MAX_KEPT_CANDIDATES, np.uint32),
         np.empty(_MAX_KEPT_CANDIDATES + blocks.size),
-        np.empty(stop - first, np.uint32),
-        np.zeros(stop - first, np.bool_),
+        np.empty(count, np.uint32),
+        np.zeros(count, np.bool_),
         np.zeros(1, _PROGRESS),
     )
 
@@ -148,7 +143,7 @@ def find_entering_arc(tree: Tree, search: Search) -> tuple[int, float]:
     for at in range(kept):
         search.gains[at] = reduced_cost(tree, arcs, slacks, search.candidates[at])
     for _ in range(progress["pending"] + len(search.revisit)):
-        first_arc = (search.first + _next_block(search)) * block_size
+        first_arc = _next_block(search) * block_size
         size = min(block_size, len(slacks) - first_arc)
         gains = search.gains[: kept + size]
         for at in range(size):
@@ -181,8 +176,8 @@ def _plan_revisits(search: Search, stem: Indices, source: int) -> None:
     progress = search.progress[0]
     for at in range(max(len(stem) - _REVISITED_NODES, 0), len(stem) + 1):
         node = stem[at] if at < len(stem) else source
-        block = signed(search.blocks.of_node[node]) - search.first
-        if 0 <= block < len(search.revisit) and not search.is_pending[block]:
+        block = signed(search.blocks.of_node[node])
+        if not search.is_pending[block]:
             search.is_pending[block] = True
             search.revisit[progress["pending"]] = block
             progress["pending"] += 1

@@ -1,162 +1,90 @@
 """Large assignments by an auction, whose pairs and prices the simplex then makes exact."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from otexact.basis.arcs import group_by_source
 from otexact.basis.potentials import HUGE
 from otexact.compiled.arrays import Floats
-from otexact.costs.dense.cost import DenseCost
+from otexact.costs.base import Cost
 from otexact.engine.budget import Budget
-from otexact.engine.generation.loop import Solver, generate, guess_start
+from otexact.engine.generation.loop import coarse_start, generate
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.errors import InvalidInputError
 from otexact.methods.auction import bidding
-from otexact.methods.small.method import try_small
+from otexact.methods.auto import Router
+from otexact.methods.choice import SMALL_MAX_AUCTION_NODES, SMALL_MAX_NODES
+from otexact.methods.small.method import solve_small
+from otexact.routes import takes, trying
 
-# All of these affect only speed. A *spread* is how far a typical cost lies above its row's minimum.
-_SAMPLED_ROWS = 32
-# Epsilon starts at _FIRST_EPSILON spreads. Each phase divides it by _EPSILON_FACTOR, down to
-# _LAST_EPSILON spreads divided by n, where few pivots are left to make.
-_FIRST_EPSILON = 0.2
-_EPSILON_FACTOR = 4.0
-_LAST_EPSILON = 0.1
-# The error of a warm start is taken to be the distance from a row's best column to this one.
-_WARM_RANK = 3
-# If the sampled rows reach this share of the columns at the least cost, ties decide the problem.
-_MIN_TIED_COLUMN_SHARE = 0.9
-# Where one step between costs stands out, epsilon is that step divided by this.
+# All of these affect only speed. A *gap* is how far a typical listed arc is above its row's best.
+# Epsilon starts at one part in _EPSILONS_PER_GAP of that. Each phase divides it by _EPSILON_FACTOR.
 _EPSILONS_PER_GAP = 8
-# A shortlist leaves this many slots of each row's cache for the columns' own best arcs.
+_EPSILON_FACTOR = 4.0
+_PHASES = 6
+# A shortlist leaves this many slots of each row for the columns' own best arcs.
 _SPARE_SLOTS = 4
-# A row that cannot be rescanned gives up this many typical gaps above its best offer.
+# A row gives up this many gaps above its best offer.
 _GAPS_TO_GIVE_UP = 8
-# A cost is an outlier if it is this many times as far above its row's minimum as the quartile is.
-_MIN_OUTLIER_RATIO = 1e3
-# After this many bids a row plus this many passes over the matrix, the simplex takes over.
+# After this many bids a row, the simplex takes over.
 _MAX_BIDS_PER_ROW = 300
-_MAX_PASSES = 10
-_WORK_PER_CALL = 2**20
-_NO_COSTS = np.empty((0, 0))
+_BIDS_PER_CALL = 2**20
 
 
-class _FirstPhase(NamedTuple):
-    v: Floats
-    spread: float  # how far a typical offer lies above its row's best
-    epsilon: float
-
-
-def auction(
-    problem: Problem, budget: Budget, start: Start | None, *, coarse_solver: Solver
-) -> Solution:
-    """For a cost with no matrix, `coarse_solver` solves a coarser problem for a first guess."""
+def auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
     if not problem.is_assignment:
         raise InvalidInputError(
             "method='auction' solves assignments only: a and b must have equally many positive "
             "weights, all equal. Use method='auto'"
         )
-    if start is None and (solution := try_small(problem, budget, "auction")):
-        return solution
-    if start is None and not isinstance(problem.cost, DenseCost):
-        start = guess_start(problem, budget, coarse_solver)
-    return by_large_auction(problem, budget, start)
+    cost, nodes = problem.cost, sum(problem.cost.shape)
+    max_nodes = SMALL_MAX_AUCTION_NODES if cost.profile.is_stored else SMALL_MAX_NODES
+    if not (cost.profile.is_sparse or problem.was_declined):
+        if takes("small kernel", nodes <= max_nodes):
+            with trying("small kernel"):
+                return solve_small(problem, budget, None, "auction", nodes)
+    if start is None:
+        with trying("levels"):
+            start = coarse_start(problem, budget, Router(budget))
+    v = cost.rough_sink_potentials(problem.a, problem.b) if start is None else start.v
+    start = _bid(cost, budget, np.where(np.abs(v) < HUGE, v, 0.0))
+    return replace(generate(problem, budget, start, pivot_until_optimal), method="auction")
 
 
-def by_large_auction(problem: Problem, budget: Budget, start: Start | None) -> Solution:
-    solution = generate(problem, budget, _bid(problem, budget, start), pivot_until_optimal)
-    return replace(solution, method="auction")
-
-
-def _bid(problem: Problem, budget: Budget, start: Start | None) -> Start:
-    """An assignment that is nearly optimal, or as much of one as is worth the bids, with its
-    potentials. It counts as n iterations."""
-    cost, size = problem.cost, len(problem.a)
-    cache = bidding.empty_cache(size)
-    if isinstance(cost, DenseCost):
-        costs = cost.matrix
-        v, spread, epsilon = _first_phase_on_matrix(costs, start)
-    else:
-        costs = _NO_COSTS
-        v, spread, epsilon = _first_phase_on_shortlist(problem, start, cache)
-    if budget.left() < size:
+def _bid(cost: Cost, budget: Budget, v: Floats) -> Start:
+    """An assignment on each row's best arcs under `v` that is nearly optimal, or as much of one as
+    is worth the bids, with its potentials. It counts as n iterations."""
+    best, gap = _best_columns(cost, v)
+    if budget.left() < len(v):
         return Start(v)
-    budget.spend(size)
-    last_epsilon = _LAST_EPSILON * spread / size
-    work_left = _MAX_BIDS_PER_ROW * size + _MAX_PASSES * costs.size // bidding.COSTS_PER_WORK
-    state = bidding.start_auction(v)
-    while work_left > 0 and budget.left():
-        work_left -= bidding.take_bids(costs, cache, state, epsilon, min(work_left, _WORK_PER_CALL))
-        if not state.ring[bidding.WAITING]:
-            if not last_epsilon < epsilon < np.inf:
-                break
-            state, epsilon = bidding.start_auction(v), epsilon / _EPSILON_FACTOR
+    budget.spend(len(v))
+    bids_left = _MAX_BIDS_PER_ROW * len(v)
+    for phase in range(_PHASES if gap else 1):
+        state, epsilon = bidding.start_auction(v), gap / _EPSILONS_PER_GAP / _EPSILON_FACTOR**phase
+        while state.ring[bidding.WAITING] and bids_left and budget.left():
+            bids_left -= bidding.take_bids(best, state, epsilon, min(bids_left, _BIDS_PER_CALL))
+        if state.ring[bidding.WAITING]:
+            break
     sold = np.flatnonzero(state.owner != bidding.NOBODY)
     return Start(v, state.owner[sold], sold)
 
 
-def _usable(v: Floats) -> Floats:
-    return np.where(np.abs(v) < HUGE, v, 0.0)
-
-
-def _typical(gaps: Floats) -> float:
-    """The median gap, or the mean where most are ties."""
-    gaps = gaps[np.abs(gaps) < HUGE]
-    return float(np.median(gaps) or gaps.mean()) if len(gaps) else 0.0
-
-
-def _gap_above_ties(sample: Floats) -> float:
-    """The step up from the least cost, if that fills much of every row; else 0."""
-    is_least = sample == sample.min()
-    if is_least.sum(axis=1).min() < bidding.CACHED_COLUMNS:
-        return 0.0
-    if is_least.any(axis=0).mean() <= _MIN_TIED_COLUMN_SHARE:
-        return 0.0
-    gap = float(sample[~is_least].min(initial=np.inf)) - float(sample.min())
-    return gap if gap < HUGE else 0.0
-
-
-def _first_phase_on_matrix(costs: Floats, start: Start | None) -> _FirstPhase:
-    size = len(costs)
-    stride = 1 + size // _SAMPLED_ROWS
-    sample = costs[::stride].astype(np.float64)
-    if start is None and (gap := _gap_above_ties(sample)):
-        # One phase from equal potentials pairs nearly all rows, so the spread asks for no more.
-        return _FirstPhase(np.zeros(size), gap * size / _LAST_EPSILON, gap / _EPSILONS_PER_GAP)
-    with np.errstate(all="ignore"):
-        excess = sample - sample.min(axis=1, keepdims=True)
-        quartile = np.sort(excess[:, ::stride], axis=1)[:, (size // stride) // 4, None]
-        is_usual = (excess <= _MIN_OUTLIER_RATIO * quartile) | (quartile == 0)
-        means = np.where(is_usual, sample, 0.0).sum(axis=0) / is_usual.sum(axis=0)
-        v = _usable(means if start is None else start.v)
-        offers = np.where(is_usual, sample, np.inf)[::2] - v
-        gaps = offers - offers.min(axis=1, keepdims=True)
-    spread = _typical(gaps[:, ::stride])
-    if start is None:
-        return _FirstPhase(v, spread, _FIRST_EPSILON * spread)
-    error = _typical(np.sort(gaps, axis=1)[:, min(_WARM_RANK, size - 1)])
-    return _FirstPhase(v, spread, error / _EPSILON_FACTOR)
-
-
-def _first_phase_on_shortlist(
-    problem: Problem, start: Start | None, cache: bidding.BestColumns
-) -> _FirstPhase:
-    """Fill `cache` with each row's best arcs. No row can be rescanned, so bids stay in those."""
-    size = len(problem.a)
-    v = np.zeros(size) if start is None else _usable(start.v)
-    arcs = group_by_source(problem.cost.shortlist(v, bidding.CACHED_COLUMNS - _SPARE_SLOTS), size)
+def _best_columns(cost: Cost, v: Floats) -> tuple[bidding.BestColumns, float]:
+    """Also returns the gap: the median one, or the mean where most are ties."""
+    size, width = len(v), bidding.LISTED_COLUMNS
+    arcs = group_by_source(cost.shortlist(v, width - _SPARE_SLOTS), size)
     rows = arcs.source.astype(np.int64)
     rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    fits = rank < bidding.CACHED_COLUMNS
-    slots = (rows * bidding.CACHED_COLUMNS + rank)[fits]
-    cache.column[slots] = arcs.sink[fits] - size
-    cache.cost[slots] = arcs.cost[fits]
-    offers = (cache.cost - v[cache.column]).reshape(size, -1)
-    best = offers.min(axis=1)
+    fits = rank < width
+    slots = (rows * width + rank)[fits]
+    columns, costs = np.zeros(size * width, np.uint32), np.full(size * width, np.inf)
+    columns[slots], costs[slots] = arcs.sink[fits] - size, arcs.cost[fits]
+    offers = (costs - v[columns]).reshape(size, -1)
+    least = offers.min(axis=1)
     with np.errstate(invalid="ignore"):
-        gap = _typical(offers - best[:, None])
-    cache.bound[:] = best + _GAPS_TO_GIVE_UP * gap
-    epsilon = gap / _EPSILONS_PER_GAP
-    return _FirstPhase(v, epsilon * size / bidding.CACHED_COLUMNS, epsilon)
+        gaps = offers - least[:, None]
+    gaps = gaps[gaps < HUGE]
+    gap = float(np.median(gaps) or gaps.mean()) if len(gaps) else 0.0
+    return bidding.BestColumns(columns, costs, least + _GAPS_TO_GIVE_UP * gap), gap

@@ -20,6 +20,7 @@ from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes
 from otexact.methods.flow.simplex import Flow, flows_from_supplies
 from otexact.methods.flow.tree_lengths import tree_lengths
+from otexact.routes import GaveWay
 
 # Two weights that differ by less than this share of their sum are equal but for rounding.
 _ROUNDING = 2 * MASS_NOISE
@@ -113,9 +114,11 @@ class _OnNetwork:
         return Plan(row[origins], column[destinations], np.append(shared[both], moved.mass))
 
 
-def solve_by_flow(problem: Problem, network: Network, budget: Budget) -> Solution:
+def solve_by_flow(problem: Problem, budget: Budget) -> Solution:
+    if (network := problem.cost.network()) is None:
+        raise GaveWay
     # Without distances, a plan can be valued only by its routes, so those must be found.
-    with deadline(np.inf) if problem.cost.needs_path_search else nullcontext():
+    with deadline(np.inf) if problem.cost.profile.needs_path_search else nullcontext():
         return _solve(_OnNetwork(problem, network), budget)
 
 
@@ -129,7 +132,9 @@ def _solve(transport: _OnNetwork, budget: Budget) -> Solution:
     # Only in a finished flow is all that reaches the top of a tree either its own or rounding.
     absorbs = (flow.tree.parent == len(supply)) & is_finished
     moved = routes(flow.tree, supply, Passage(up < np.inf, down < np.inf, amounts == 0, absorbs))
-    route_lengths = tree_lengths(flow.tree, up, down) if problem.cost.needs_path_search else None
+    route_lengths = (
+        tree_lengths(flow.tree, up, down) if problem.cost.profile.needs_path_search else None
+    )
     if not is_finished:
         solution = unfinished(problem, transport.plan(moved), transport.potentials(flow)[1])
         solution.route_lengths = route_lengths

@@ -14,10 +14,9 @@ from otexact.costs.sampling import even_sample
 # _MIN_MEASURED_PER_ROW it is extrapolated. Both affect only speed.
 _SAMPLED_ARCS = 30
 _MIN_MEASURED_PER_ROW = 0.1
-#: A problem is left to the simplex if more than this share of its rows tie. Affects only speed.
-MAX_TIED_SHARE = 0.3
-#: That share is measured on this many rows.
-PROBED_ROWS = 64
+# Rows tie often if more than this share of a sample of this many do. Both affect only speed.
+_MAX_TIED_SHARE = 0.04
+_PROBED_ROWS = 64
 # A slack under this share of the potentials is a tie. Affects only speed.
 _MAX_TIE_SHARE = 1e-10
 
@@ -55,14 +54,15 @@ def tie_width(v: Floats) -> float:
 
 def has_many_ties(costs: Floats, v: Floats) -> bool:
     """Whether many rows have two best columns. Such rows are never sure of theirs."""
-    offers = np.sort(costs.take(even_sample(len(costs), PROBED_ROWS), 0) - v)
-    return bool((offers[:, 1] <= offers[:, 0] + tie_width(v)).mean() > MAX_TIED_SHARE)
+    offers = np.sort(costs.take(even_sample(len(costs), _PROBED_ROWS), 0) - v)
+    return bool((offers[:, 1] <= offers[:, 0] + tie_width(v)).mean() > _MAX_TIED_SHARE)
 
 
 def slack_at(costs: Floats, v: Floats, per_row: float) -> float:
-    """Beside its best arc, the average row has about `per_row` arcs with less slack than this."""
+    """Beside its best arcs, the average row has about `per_row` arcs with less slack than this."""
     measured = min(max(per_row, _MIN_MEASURED_PER_ROW), costs.shape[1] - 1.5)
     offers = costs.take(even_sample(len(costs), int(_SAMPLED_ARCS / measured) + 1), 0) - v
     slacks = (offers - offers.min(axis=1, keepdims=True)).ravel()
-    slacks.partition(place := int((1 + measured) * len(offers)))
+    best = np.count_nonzero(slacks <= tie_width(v))
+    slacks.partition(place := min(best + int(measured * len(offers)), len(slacks) - 1))
     return float(slacks[place]) * min(per_row / measured, 1.0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from otexact.basis.masses import are_equal, balance, dot
 from otexact.basis.potentials import HUGE
+from otexact.basis.tour import MAX_TOUR_NODES
 from otexact.basis.tree import Tree, small_tree
 from otexact.compiled.arrays import ConstFloats, ConstMatrix, Floats, Integers
 from otexact.compiled.lanes import (
@@ -43,6 +44,7 @@ from otexact.methods.small.report import (
     write_plan,
     write_potentials,
 )
+from otexact.methods.small.starts import AUCTIONED, UNPROVED, UNSOUND
 from otexact.methods.small.support import (
     NOT_PARTIAL,
     Relaxation,
@@ -53,7 +55,6 @@ from otexact.methods.small.support import (
     is_full,
     support_of,
 )
-from otexact.methods.thresholds import SMALL_MAX_AUCTION_NODES
 
 #: Values of `Rules.auction_min_size` that allow only the auction, and that never allow it.
 ALWAYS_AUCTION = 1
@@ -69,6 +70,7 @@ _MAX_REPEATED_SHARE = 0.5
 class Rules(NamedTuple):
     auction_min_size: int  # the least size of an assignment that starts with an auction
     max_nodes: int  # without an auction
+    max_auction_nodes: int
     max_arcs: int  # with or without one
     max_iter: int
     is_shared: bool  # whether all items have the same matrix
@@ -118,10 +120,10 @@ def _is_repetitive(costs: ConstMatrix, rules: Rules) -> bool:
 @step
 def _is_admitted(support: Support, rules: Rules) -> bool:
     sources, nodes = support.sources, len(support.mass)
-    if not 0 < sources * (nodes - sources) <= rules.max_arcs:
+    if not 0 < sources * (nodes - sources) <= rules.max_arcs or nodes > MAX_TOUR_NODES:
         return False
     if _suits_auction(support, rules):
-        return nodes <= SMALL_MAX_AUCTION_NODES
+        return nodes <= rules.max_auction_nodes
     return _suits_simplex(support, rules)
 
 
@@ -208,20 +210,21 @@ def _solve_item(
     if not _is_admitted(support, rules):
         return
     item = Item(whole, a, b, relaxation, support, disposal_of(whole, relaxation))
-    task = _task_of(item, start, rules)
+    task, outcome = _task_of(item, start, rules), out.outcomes[at]
+    outcome["course"] = UNPROVED if task.magnitude < HUGE else UNSOUND
     if not task.magnitude < HUGE:
         return
     unit, nodes = balance(task.mass, support.sources), len(task.mass)
     tree = small_tree(support.sources, nodes - support.sources)
-    iterations, flow, by_auction = optimise(tree, task)
+    iterations, flow, course = optimise(tree, task)
     if iterations == DECLINED:
         return
     for node in range(nodes):
         flow[node] *= unit
-    outcome = out.outcomes[at]
     outcome["value"] = dot(flow[:nodes], tree.cost)
     if abs(outcome["value"]) < np.inf:
-        outcome["method"], outcome["iterations"] = AUCTION if by_auction else SIMPLEX, iterations
+        outcome["method"] = AUCTION if course == AUCTIONED else SIMPLEX
+        outcome["course"], outcome["iterations"] = course, iterations
         _report(tree, flow, item, batch.items[at]["first_slot"], at, out)
 
 

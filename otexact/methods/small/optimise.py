@@ -19,7 +19,11 @@ from otexact.methods.small.simplex import list_violated, pivot_on_rows
 from otexact.methods.small.smoothing import guess_by_smoothing
 from otexact.methods.small.starts import (
     ARTIFICIAL_COST_FACTOR,
+    AUCTIONED,
+    COLD,
+    SMOOTHED,
     UNPRICED,
+    WARM,
     Progress,
     fill_from_guess,
     pivot_from_guess,
@@ -51,23 +55,23 @@ class Task(NamedTuple):
 
 
 @builder
-def _start(tree: Tree, task: Task, budget: int) -> tuple[Progress, bool]:
-    """Also returns whether the start was an auction, whose bids count as one pivot for each row."""
+def _start(tree: Tree, task: Task, budget: int) -> tuple[Progress, int]:
+    """Also returns the course. An auction's bids count as one pivot for each row."""
     costs, mass, magnitude = task.costs, task.mass, task.magnitude
     if len(task.v):
         guess = guess_from_potentials(costs, task.v)
         if fill_from_guess(tree, mass, guess) <= _MAX_WARM_UNPLACED_SHARE:
-            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), False
+            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), WARM
     if task.suits_auction:
         if budget < len(costs):
-            return Progress(DECLINED, UNPRICED), True
+            return Progress(DECLINED, UNPRICED), AUCTIONED
         pivots = start_by_auction(tree, costs, mass, magnitude, budget - len(costs))
-        return Progress(len(costs) + pivots, UNPRICED), True
+        return Progress(len(costs) + pivots, UNPRICED), AUCTIONED
     if min(costs.shape) >= MIN_SMOOTHED_SIDE and suits_smoothing(costs):
         guess = guess_by_smoothing(costs, mass)
         if fill_from_guess(tree, mass, guess) < np.inf:
-            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), False
-    return Progress(start_from_cold(tree, costs, mass, magnitude, budget), UNPRICED), False
+            return pivot_from_guess(tree, costs, mass, magnitude, guess, budget), SMOOTHED
+    return Progress(start_from_cold(tree, costs, mass, magnitude, budget), UNPRICED), COLD
 
 
 @builder
@@ -119,11 +123,11 @@ def _finish(tree: Tree, task: Task, progress: Progress, budget: int) -> tuple[in
 
 
 @builder
-def optimise(tree: Tree, task: Task) -> tuple[int, Floats, bool]:
-    """Returns the iterations or DECLINED, the flows, and whether the start was an auction."""
+def optimise(tree: Tree, task: Task) -> tuple[int, Floats, int]:
+    """Returns the iterations or DECLINED, the flows, and the course."""
     budget = min(task.max_iter, _MAX_PIVOTS_PER_NODE * len(task.mass))
-    progress, by_auction = _start(tree, task, budget)
+    progress, course = _start(tree, task, budget)
     if progress.pivots == DECLINED:
-        return DECLINED, task.mass, by_auction
+        return DECLINED, task.mass, course
     iterations, flow = _finish(tree, task, progress, budget)
-    return iterations, flow, by_auction
+    return iterations, flow, course

@@ -15,7 +15,7 @@ from otexact.basis.potentials import HUGE, tight_potentials
 from otexact.basis.tree import Tree, refresh
 from otexact.compiled.arrays import ConstMatrix, Floats
 from otexact.compiled.roles import builder
-from otexact.costs.dense.collisions import NEARLY_SOLVED_COLLISIONS, rows_seldom_collide
+from otexact.costs.dense.collisions import rows_seldom_collide
 from otexact.engine.flat_batch import DECLINED
 from otexact.methods.small.auction import fill_by_auction
 from otexact.methods.small.guess import Guess
@@ -41,8 +41,21 @@ _ROUNDING = 2.0**-44
 _FIRST_RISE = 50.0
 _RISE_GROWTH = 8.0
 # A guess is poor if it needs more rounds than this, or more than this share of the rows violate it.
-_MAX_ROUNDS = 5
+_MAX_ROUNDS = 10
 _MAX_VIOLATED_SHARE = 0.6
+
+
+#: An item's *course* says how it was started, or why the kernel gave way. These are their names.
+COURSES = (
+    "it does not take these weights",
+    "the costs are extreme, or too many are forbidden",
+    "its pivots ended without a proof",
+    "cold start",
+    "warm start",
+    "smoothing",
+    "auction",
+)
+UNSOUND, UNPROVED, COLD, WARM, SMOOTHED, AUCTIONED = range(1, len(COURSES))
 
 
 class Progress(NamedTuple):
@@ -103,7 +116,7 @@ def start_by_auction(
 ) -> int:
     potentials, v = np.zeros(len(mass)), np.zeros(costs.shape[1])
     filling = start_filling(tree, mass.copy())
-    must_bid = not rows_seldom_collide(costs, len(costs), NEARLY_SOLVED_COLLISIONS)
+    must_bid = not rows_seldom_collide(costs)
     likely = fill_by_auction(filling, costs, v, potentials) if must_bid else empty_arcs(0)
     fill_rows(filling, costs, v, 0.0)
     finish_filling(filling, potentials, ARTIFICIAL_COST_FACTOR * magnitude)

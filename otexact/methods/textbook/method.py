@@ -13,7 +13,7 @@ from otexact.engine.generation.loop import generate
 from otexact.engine.problem import Problem, Solution, Start
 from otexact.engine.simplex.pivoting import pivot_until_optimal
 from otexact.limits import require_memory
-from otexact.methods import simplex as plain
+from otexact.methods import auto
 from otexact.methods.options import choice
 from otexact.methods.textbook.pivot_rules import PIVOT_RULES
 from otexact.methods.textbook.start_rules import START_RULES
@@ -40,7 +40,7 @@ _BYTES_PER_ARC = 100
 
 def _all_arcs(cost: Cost) -> Arcs:
     m, n = cost.shape
-    if not cost.is_sparse:
+    if not cost.profile.is_sparse:
         require_memory(
             "the list of all arcs", (m, n), _BYTES_PER_ARC, "Leave out `start` and `pivot`"
         )
@@ -55,7 +55,7 @@ def simplex(
     problem: Problem, budget: Budget, guess: Start | None, start: Any = None, pivot: Any = None
 ) -> Solution:
     if start is None and pivot is None:
-        return plain.simplex(problem, budget, guess)
+        return auto.simplex(problem, budget, guess)
     optimise = pivot_until_optimal if pivot is None else choice("pivot", pivot, PIVOT_RULES)
     rule = None if start is None else choice("start", start, START_RULES)
     (m, n), arcs = problem.cost.shape, _all_arcs(problem.cost)

@@ -14,6 +14,7 @@ from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
 from otexact.linear.options import DEFAULTS
+from otexact.methods.choice import pads_to_square
 from otexact.problems.assignment.gated import outweighing
 
 # Sums of larger costs could overflow. Scaling them down by a power of two changes no digit.
@@ -64,12 +65,16 @@ def match_in_full(costs: Any) -> tuple[Integers, Integers]:
         return np.arange(min(m, n)), np.arange(min(m, n))  # as SciPy promises
     entries = entries_of(costs)
     costs = with_entries(costs, _in_range(entries, _least_of(entries), min(m, n)))
-    options = DEFAULTS if m == n else DEFAULTS._replace(mass="min")
-    batch = single_problem(read_cost(costs, "cost_matrix"), np.ones(m), np.ones(n), options)
+    if not is_sparse(costs) and pads_to_square(m, n):
+        costs = np.pad(costs, ((0, max(n - m, 0)), (0, max(m - n, 0))))
+    a, b = map(np.ones, costs.shape)
+    options = DEFAULTS if len(a) == len(b) else DEFAULTS._replace(mass="min")
+    batch = single_problem(read_cost(costs, "cost_matrix"), a, b, options)
     try:
-        rows, columns, _ = solve_all(batch, Wanted(plans=True)).plan(0)
+        plan = solve_all(batch, Wanted(plans=True)).plan(0)
     except InfeasibleError as error:
         raise InvalidInputError(_INFEASIBLE_SPARSE if is_sparse(costs) else _INFEASIBLE) from error
+    rows, columns, _ = plan.take((plan.rows < m) & (plan.columns < n))
     order = rows.argsort()
     return rows[order], columns[order]
 

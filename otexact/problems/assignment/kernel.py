@@ -3,8 +3,7 @@
 import numpy as np
 
 from otexact.compiled.arrays import ConstRealMatrix, IntegerMatrix, Integers
-from otexact.compiled.roles import builder, kernel, step
-from otexact.methods.thresholds import MATCHING_MIN_AUCTION_SIZE
+from otexact.compiled.roles import builder, kernel
 from otexact.problems.assignment.dense_paths import match_dense
 from otexact.problems.assignment.gated import UNMATCHED, gate_of, match_under, pair_the_rest
 
@@ -12,19 +11,13 @@ from otexact.problems.assignment.gated import UNMATCHED, gate_of, match_under, p
 DECLINED = -1
 #: The `limit` of a matching that has none.
 NO_LIMIT = np.nan
-# Dense augmenting paths scan at most m * m * n entries. They are tried if that is at most this.
-_MAX_WORST_CASE_ENTRIES = 2**31
 _MAX_FLOAT = float(np.finfo(np.float64).max)
 
 
-@step
-def _suits_dense_paths(m: int, n: int) -> bool:
-    is_for_auction = m == n and n >= MATCHING_MIN_AUCTION_SIZE
-    return not is_for_auction and m * n <= _MAX_WORST_CASE_ENTRIES // min(m, n)
-
-
 @builder
-def _match(matrix: ConstRealMatrix, sign: float, limit: float, column_of: Integers) -> bool:
+def _match(
+    matrix: ConstRealMatrix, sign: float, limit: float, may_scan: bool, column_of: Integers
+) -> bool:
     if not np.isnan(limit):
         bound = np.nextafter(sign * limit, np.inf)
         return match_under(matrix, sign, bound, min(sign * limit, _MAX_FLOAT), column_of)
@@ -32,16 +25,24 @@ def _match(matrix: ConstRealMatrix, sign: float, limit: float, column_of: Intege
     if gate > -np.inf and match_under(matrix, sign, gate, gate, column_of):
         if pair_the_rest(matrix, sign * gate, column_of):
             return True
-    return _suits_dense_paths(*matrix.shape) and match_dense(matrix, sign, column_of)
+    return may_scan and match_dense(matrix, sign, column_of)
 
 
 @kernel
 def match_matrix(
-    matrix: ConstRealMatrix, maximize: bool, limit: float, rows: Integers, columns: Integers
+    matrix: ConstRealMatrix,
+    maximize: bool,
+    limit: float,
+    may_scan: bool,
+    rows: Integers,
+    columns: Integers,
 ) -> int:
-    """Write the pairs by ascending row, and return their number or DECLINED."""
+    """Write the pairs by ascending row, and return their number or DECLINED.
+
+    Unless it `may_scan` whole rows, it takes only gated matrices.
+    """
     column_of, count = np.empty(len(matrix), np.int64), 0
-    if matrix.size and not _match(matrix, -1.0 if maximize else 1.0, limit, column_of):
+    if matrix.size and not _match(matrix, -1.0 if maximize else 1.0, limit, may_scan, column_of):
         return DECLINED
     for row in range(len(matrix) if matrix.size else 0):
         if column_of[row] != UNMATCHED:
@@ -54,6 +55,7 @@ def match_stack(
     stacked: ConstRealMatrix,
     maximize: bool,
     limit: float,
+    may_scan: bool,
     rows: IntegerMatrix,
     columns: IntegerMatrix,
 ) -> Integers:
@@ -61,5 +63,5 @@ def match_stack(
     counts, m = np.empty(len(rows), np.int64), len(stacked) // len(rows)
     for item in range(len(rows)):
         matrix = stacked[item * m : (item + 1) * m]
-        counts[item] = match_matrix(matrix, maximize, limit, rows[item], columns[item])
+        counts[item] = match_matrix(matrix, maximize, limit, may_scan, rows[item], columns[item])
     return counts

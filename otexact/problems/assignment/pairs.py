@@ -14,6 +14,7 @@ from otexact.arrays.scalars import exactly
 from otexact.arrays.wide_numbers import is_wide
 from otexact.compiled.arrays import Integers
 from otexact.errors import InvalidInputError, naming_item
+from otexact.methods.choice import suits_augmenting_paths
 from otexact.problems.assignment.as_transport import gated, match_in_full
 from otexact.problems.assignment.dense_paths import MAX_SCANNED_ENTRIES
 from otexact.problems.assignment.kernel import DECLINED, NO_LIMIT, match_matrix, match_stack
@@ -94,7 +95,8 @@ def assign_matrix(costs: Any, maximize: bool, limit: Any) -> Pairs:
     m, n = costs.shape
     most = m if m < n else n
     rows, columns = np.empty(most, _INTEGER), np.empty(most, _INTEGER)
-    count = match_matrix(costs, maximize, NO_LIMIT if limit is None else limit, rows, columns)
+    kernel_limit, may_scan = NO_LIMIT if limit is None else limit, suits_augmenting_paths(m, n)
+    count = match_matrix(costs, maximize, kernel_limit, may_scan, rows, columns)
     if count == most:
         return rows, columns
     if count == DECLINED:
@@ -112,11 +114,11 @@ def _assign_stack(matrices: np.ndarray, maximize: bool, limit: Limit) -> tuple[A
         matrices, solve_the_rest = in_floats("cost_matrix", matrices).matrix, _by_transport
         limit = _shifted_limit(limit, 0, maximize)
         per_call = MAX_SCANNED_ENTRIES // (m * n * min(m, n)) or 1
-        kernel_limit = NO_LIMIT if limit is None else limit
+        rules = maximize, NO_LIMIT if limit is None else limit, suits_augmenting_paths(m, n)
         for first in range(0, items, per_call):
             part = slice(first, first + per_call)
             stacked = matrices[part].reshape(-1, n)
-            counts[part] = match_stack(stacked, maximize, kernel_limit, rows[part], columns[part])
+            counts[part] = match_stack(stacked, *rules, rows[part], columns[part])
     for item in np.flatnonzero(counts == DECLINED).tolist():
         with naming_item(item):
             pairs = solve_the_rest(matrices[item], maximize, limit)

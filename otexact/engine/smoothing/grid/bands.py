@@ -26,6 +26,7 @@ from otexact.compiled.lanes import (
 from otexact.compiled.roles import kernel, step
 from otexact.compiled.threads import in_ranges
 from otexact.engine.smoothing.grid.layout import Leg
+from otexact.routes import GaveWay
 
 # An entry below this power of 2 becomes zero. That keeps float32 clear of slow denormal numbers.
 _MIN_EXPONENT = -24.0
@@ -35,10 +36,6 @@ _REACH = 16.0
 # Bands are too wide with more entries than this for each slot, beyond a first allowance.
 _MAX_ENTRIES_PER_SLOT = 24
 _FREE_ENTRIES = 2**18
-
-
-class SmoothingFailed(Exception):
-    """Smoothing would take too much memory, or does not converge."""
 
 
 class Bands(NamedTuple):
@@ -133,6 +130,8 @@ class Transforms:
     def __init__(self, legs: list[Leg], is_no_source: Flags, threads: int) -> None:
         self._legs, self._is_no_source, self._threads = legs, is_no_source, threads
         self._forward = [_empty_transform(leg.bundles, leg.y, leg.x) for leg in legs]
+        #: After `banded_gibbs`, the potentials of the sources.
+        self.u = self._forward[-1].least[:-1]
         self._backward = [
             _Transform(x, y, least, given, *np.empty((2, len(given) // WIDTH), np.int64))
             for y, x, given, least, _, _ in self._forward
@@ -145,10 +144,10 @@ class Transforms:
                 self._forward[at - 1].least.take(leg.links, out=transform.given[:-1], mode="clip")
             in_ranges(partial(_minimise, transform, reach), leg.bundles, self._threads)
 
-    def highest_potentials(self, v: Floats) -> Floats:
+    def highest_potentials(self, v: Floats, max_u: float) -> Floats:
         """`v` after two c-transforms: at each slot, the most that lowers no source's potential."""
         self._to_sources(v, 0.0)
-        u = self._forward[-1].least[:-1]
+        u = np.minimum(self.u, max_u, out=self.u)
         u[self._is_no_source] = -np.inf
         np.negative(u, out=u)
         for at in reversed(range(len(self._legs))):
@@ -167,7 +166,7 @@ class Transforms:
             ((transform.stop - transform.first) * WIDTH).cumsum(out=offsets[1:])
             slots = len(transform.given) + len(transform.least)
             if offsets[-1] > _MAX_ENTRIES_PER_SLOT * slots + _FREE_ENTRIES:
-                raise SmoothingFailed
+                raise GaveWay("its bands are too wide")
             bands = Bands(leg, transform.first.copy(), offsets, np.empty(offsets[-1], np.float32))
             in_ranges(partial(_exponentiate, transform, epsilon, bands), leg.bundles, self._threads)
             matrices.append(bands)

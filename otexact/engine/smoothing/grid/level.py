@@ -4,11 +4,15 @@ Sinkhorn's iterations soon remove the errors of short wavelength from the potent
 touch the long ones. On a coarser level those are short again. So the mass by which the sinks miss
 their weights is added to the coarser sinks' weights, and the change that this makes in the coarser
 potentials corrects the finer ones.
+
+Where mass may stay unmoved, each side's potentials have a *ceiling*. A node at its ceiling trades
+with a dummy node, whose own potential is fixed.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +22,12 @@ from otexact.costs.grid.lattice import Lattice
 from otexact.engine.smoothing.grid.bands import Transforms
 from otexact.engine.smoothing.grid.layout import end_size, layout_of, start_size
 from otexact.engine.smoothing.grid.sinkhorn import MAX_GAIN, banded_plan, iterate
+from otexact.engine.smoothing.grid.slices import Slices
 from otexact.engine.smoothing.scaling import Side
 
 # Added to both terms of a ratio of scales, which makes it 1 at an empty slot.
 _TINY = np.float32(1e-30)
+_MAX_EXPONENT = 45.0  # keeps float32 in range
 _MAX_LOG_GAIN = math.log(MAX_GAIN)
 
 # The rest affect only speed.
@@ -42,6 +48,23 @@ def _side(weights: Floats, slots: Integers, size: int) -> Side:
     return Side(size, arrays[0], arrays[1], arrays[2])
 
 
+class GridProblem(NamedTuple):
+    sources: Lattice
+    sinks: Lattice
+    a: Floats
+    b: Floats
+    #: Of the sources' potentials, and of the sinks'. A side without a dummy has inf.
+    ceilings: tuple[float, float]
+
+
+def _towards_dummy(potentials: Floats, ceiling: float, side: Side, epsilon: float) -> Singles:
+    """Each node's entry in the Gibbs matrix, which at the ceiling is about that of a tight arc."""
+    if ceiling == np.inf:
+        return np.empty(0, np.float32)
+    exponents = ((potentials - ceiling) / epsilon).astype(np.float32)
+    return np.exp(exponents.clip(-_MAX_EXPONENT, _MAX_EXPONENT)) * np.sqrt(side.weights)
+
+
 class Level:
     """Its arrays are indexed by slot. `v` is -inf where there is no sink with mass.
 
@@ -49,9 +72,8 @@ class Level:
     times the logarithms of the gains.
     """
 
-    def __init__(
-        self, sources: Lattice, sinks: Lattice, a: Floats, b: Floats, threads: int
-    ) -> None:
+    def __init__(self, problem: GridProblem, wide_axis: int | None, threads: int) -> None:
+        sources, sinks, a, b, self.ceilings = problem
         self.layout = layout = layout_of(sources, sinks)
         self.sources = _side(a, layout.source_slots, end_size(layout.legs[-1]))
         self.sinks = _side(b, layout.sink_slots, start_size(layout.legs[0]))
@@ -61,11 +83,18 @@ class Level:
         self._transforms = Transforms(layout.legs, self.sources.weights == 0, self.threads)
         self._log_weights = np.log(self.sinks.weights + _TINY)
         self._coarser: Level | None = None
+        self.slices = None
+        if wide_axis is not None:
+            x, y = (np.unravel_index(at.pixels, at.shape)[wide_axis] for at in (sources, sinks))
+            slice_at = np.zeros(len(self.v), np.int64)
+            slice_at[layout.sink_slots] = y
+            supplies = np.bincount(x, a).astype(np.float64)
+            self.slices = Slices(supplies, slice_at, self.sinks.weights.copy())
 
     def start_from(self, coarser: Level, halving: Halving) -> None:
         """Interpolate `v` from a level that is settled, and that will correct this one."""
         slots, coarse_slots = self.layout.sink_slots, coarser.layout.sink_slots
-        everywhere = coarser._transforms.highest_potentials(coarser.v)
+        everywhere = coarser._transforms.highest_potentials(coarser.v, self.ceilings[0])
         self.v[slots] += halving.interpolate(everywhere[coarse_slots])
         self.epsilon, self._coarser = coarser.epsilon, coarser
         self._parents = np.zeros(len(self.v), np.int64)
@@ -75,12 +104,21 @@ class Level:
         """Build the Gibbs matrix under `v`, and iterate on it."""
         # To first order, an entropic potential lies this far below the exact one.
         self.v += np.float64(max(self.epsilon - epsilon, 0) / 2) * self._log_weights
+        if self.slices is not None and epsilon < self.epsilon:
+            self.v += (epsilon - self.epsilon) * self.slices.drift
         # A sink whose potential is too low would lie in no band.
-        lowest = self._transforms.highest_potentials(self.v) - _MAX_SINK_SLACK * epsilon
+        (max_u, max_v), slack = self.ceilings, _MAX_SINK_SLACK * epsilon
+        lowest = self._transforms.highest_potentials(self.v, max_u) - slack
         np.maximum(self.v, lowest, out=self.v, where=self.is_sink)
+        if max_v < np.inf:
+            np.minimum(self.v, max_v - epsilon / 2 * self._log_weights, out=self.v)
         self.epsilon, self.sinks.scales[:] = epsilon, self.sinks.weights
         self.matrices = self._transforms.banded_gibbs(self.v, epsilon)
-        self._plan = banded_plan(self.sources, self.sinks, self.matrices)
+        dummies = (
+            _towards_dummy(self._transforms.u, max_u, self.sources, epsilon),
+            _towards_dummy(self.v, max_v, self.sinks, epsilon),
+        )
+        self._plan = banded_plan(self.sources, self.sinks, self.matrices, dummies)
         iterate(self._plan, iterations, _OVERSHOOT, self.threads)
 
     def log_gains(self) -> Singles:
@@ -95,6 +133,11 @@ class Level:
         self._settled_scales = self.sinks.scales.copy()
         self._settled_mass = self.sinks.scales * self.sinks.sums
 
+    def unmoved(self, side: int) -> Singles:
+        """The mass that each source, or each sink, trades with its dummy."""
+        slots = self.layout.sink_slots if side else self.layout.source_slots
+        return ((self.sinks if side else self.sources).scales * self._plan.dummies[side])[slots]
+
     def missed_share(self) -> float:
         """The mean share of its weight that a sink's mass is off by, counting at most 1."""
         _, weights, scales, sums = self.sinks
@@ -106,7 +149,8 @@ class Level:
         coarser, (_, weights, scales, sums) = self._coarser, self.sinks
         assert coarser is not None
         missing = np.bincount(self._parents, weights - scales * sums, len(coarser.v))
-        return (coarser._response(missing) * (coarser.epsilon / self.epsilon))[self._parents]
+        response, ratio = coarser._response(missing)[self._parents], coarser.epsilon / self.epsilon
+        return response * ratio if self.slices is None else self.slices.scaled(response, ratio)
 
     def _response(self, extra: np.ndarray) -> Singles:
         """The change in the logarithms of the settled scales, if the sinks get `extra` weight."""
@@ -120,6 +164,8 @@ class Level:
             sinks.scales[:] *= np.exp(self.correction().clip(-_MAX_LOG_GAIN, _MAX_LOG_GAIN))
             iterate(self._plan, _CYCLE_ITERATIONS, _CYCLE_OVERSHOOT, self.threads)
         change = _log_ratio(sinks.scales, self._settled_scales)
+        if min(self.ceilings) < np.inf:
+            return change
         # A constant changes no plan, but would use up float32's range.
         return change - (change * settled).sum() / settled.sum()
 

@@ -41,14 +41,18 @@ class BandedPlan(NamedTuple):
     after_middle: Singles
     last: Bands
     sources: Side
+    #: For the sources and for the sinks: each one's entry towards its dummy node, if there is one.
+    dummies: tuple[Singles, Singles]
 
 
-def banded_plan(sources: Side, sinks: Side, matrices: list[Bands]) -> BandedPlan:
+def banded_plan(
+    sources: Side, sinks: Side, matrices: list[Bands], dummies: tuple[Singles, Singles]
+) -> BandedPlan:
     first, middle, last = matrices[0], matrices[1], matrices[-1]
     between = [np.zeros(end_size(bands.leg) + 1, np.float32) for bands in matrices[:-1]]
     if middle is last:
         middle = last._replace(leg=last.leg._replace(bundles=0))
-    return BandedPlan(sinks, first, between[0], middle, between[-1], last, sources)
+    return BandedPlan(sinks, first, between[0], middle, between[-1], last, sources, dummies)
 
 
 @step
@@ -77,12 +81,19 @@ def _backward(bands: Bands, bundle: int, starts: Singles, ends: Singles) -> None
             start += WIDTH
 
 
+@step
+def _add_to(sums: Singles, entries: Singles) -> None:
+    for at in range(len(entries)):
+        sums[at] += entries[at]
+
+
 @builder
 def _move_at_sinks(plan: BandedPlan, move: int, overshoot: float, bundle: int) -> None:
     size, sinks = len(plan.first.leg.y) * WIDTH, plan.sinks
     first, stop = bundle * size, (bundle + 1) * size
     if move != _LEAVE_SINKS:
         _backward(plan.first, bundle, sinks.sums[first:stop], plan.before_middle)
+        _add_to(sinks.sums[first:stop], plan.dummies[1][first:stop])
     if move == _TURN_AT_SINKS:
         rescale(sinks, first, stop, overshoot)
         limit_gains(sinks, first, stop, MAX_GAIN)
@@ -104,7 +115,9 @@ def _move_on_later_leg(
         _forward(bands, bundle, starts, plan.sources.sums if is_last else plan.after_middle)
     if is_last:
         size = len(bands.leg.x) * WIDTH
-        rescale(plan.sources, bundle * size, (bundle + 1) * size, overshoot)
+        first, stop = bundle * size, (bundle + 1) * size
+        _add_to(plan.sources.sums[first:stop], plan.dummies[0][first:stop])
+        rescale(plan.sources, first, stop, overshoot)
     if move != _FORWARD:
         _backward(bands, bundle, starts, plan.sources.scales if is_last else plan.after_middle)
         for at in range(len(starts)):

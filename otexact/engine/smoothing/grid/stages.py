@@ -10,8 +10,8 @@ from otexact.compiled.arrays import Floats, Singles
 from otexact.costs.grid.halving import Halving
 from otexact.costs.grid.lattice import Lattice
 from otexact.engine.budget import Budget
-from otexact.engine.smoothing.grid.bands import SmoothingFailed
-from otexact.engine.smoothing.grid.level import Level
+from otexact.engine.smoothing.grid.level import GridProblem, Level
+from otexact.routes import GaveWay
 
 # All of these affect only speed.
 _MAX_COARSEST_SIDE = 16
@@ -24,6 +24,10 @@ _LAST_COARSE_EPSILON = 0.5
 _ITERATIONS = 10
 _LAST_ITERATIONS = 16
 _MAX_STAGES = 12
+# A level has `slices` if an axis's unit is this many times its own. It then converges more slowly,
+# and so has a few more stages at its last epsilon.
+_MIN_SLICED_RATIO = 10
+_SLICED_STAGES = 2
 # Epsilon follows the size of the corrections down, between these factors in each stage ...
 _MIN_EPSILON_FACTOR = 0.25
 _MAX_EPSILON_FACTOR = 0.7
@@ -62,13 +66,15 @@ def _is_coarsest(grid: Lattice) -> bool:
     return max(grid.shape) <= _MAX_COARSEST_SIDE and grid.size <= _MAX_COARSEST_PIXELS
 
 
-def _smooth_coarsest(level: Level, sources: Lattice, sinks: Lattice, last_epsilon: float) -> None:
+def _smooth_coarsest(level: Level, problem: GridProblem, last_epsilon: float) -> None:
     """Begin with the potentials that stretch the one grid onto the other."""
-    v, epsilon = np.zeros(1), 0.0
+    (sources, sinks, a, b, (max_u, max_v)), v, epsilon = problem, np.zeros(1), 0.0
     for x, y in zip(sources.axes, sinks.axes, strict=True):
         stretch, offsets = (x[-1] - x[0]) / (y[-1] - y[0] or 1.0), y - y[0]
         v = np.add.outer(v, offsets * (2 * (y[0] - x[0]) + (1 - stretch) * offsets)).ravel()
         epsilon = max(epsilon, _COARSEST_EPSILON_SHARE * (x[-1] - x[0]) * (y[-1] - y[0]))
+    if min(max_u, max_v) < np.inf:  # Some node of the heavier side is at its ceiling.
+        v += -max_u - v.min() if max_v == np.inf or a.sum() > b.sum() else max_v - v.max()
     level.v[level.layout.sink_slots] += v[sinks.pixels]
     while epsilon > last_epsilon:
         level.smooth(float(epsilon))
@@ -89,8 +95,11 @@ def _smooth_with_corrections(
     level: Level, unit: float, last_epsilon: float, budget: Budget
 ) -> None:
     epsilon, step, error, before = level.epsilon, 1.0, 0.0, None
-    for stage in range(_MAX_STAGES):
-        if epsilon <= last_epsilon or not budget.left():
+    stages_left = 0 if level.slices is None else _SLICED_STAGES
+    for stage in range(_MAX_STAGES + stages_left):
+        if epsilon <= last_epsilon:
+            epsilon, stages_left = last_epsilon, stages_left - 1
+        if stages_left < 0 or not budget.left():
             return
         level.smooth(epsilon, _ITERATIONS)
         level.absorb(gains := level.log_gains())
@@ -101,30 +110,44 @@ def _smooth_with_corrections(
         step = min(step, 1.0) if before is None else _next_step(step, at_sinks, before)
         level.absorb(step * correction)
         error, before = step * float(np.abs(at_sinks).mean()), at_sinks
-        if error < _MAX_ERROR_EPSILONS:
+        if error < _MAX_ERROR_EPSILONS and epsilon > last_epsilon:
             epsilon *= min(max(error, _MIN_EPSILON_FACTOR), _MAX_EPSILON_FACTOR)
             before = None
-    if not error <= _MAX_LAST_ERROR_EPSILONS:
-        raise SmoothingFailed
+    # Small errors between slices add up to large corrections, which are no sign of failure.
+    if level.slices is None and not error <= _MAX_LAST_ERROR_EPSILONS:
+        raise GaveWay("it did not converge")
 
 
-def smoothed_level(
-    sources: Lattice, sinks: Lattice, a: Floats, b: Floats, last_epsilon: float, budget: Budget
-) -> Level:
-    """A level that is settled at `last_epsilon` units. If the budget runs out, it has only `v`."""
-    level, unit = Level(sources, sinks, a, b, budget.threads), unit_of(sources, sinks)
+def _wide_units(problem: GridProblem) -> list[float]:
+    """Each axis's unit if it is far above the level's, and otherwise 0."""
+    least = _MAX_UNIT_RATIO * unit_of(*problem[:2])
+    return [unit if least < unit < np.inf else 0.0 for unit in _axis_units(*problem[:2])]
+
+
+def halved(problem: GridProblem) -> tuple[GridProblem, Halving] | None:
+    """The next coarser problem and the halving of the sinks; None if this one is the coarsest."""
+    sources, sinks, a, b, ceilings = problem
     if _is_coarsest(sources) and _is_coarsest(sinks):
-        _smooth_coarsest(level, sources, sinks, last_epsilon * unit)
+        return None
+    is_kept = [unit > 0 for unit in _wide_units(problem)]
+    x, y = Halving(sources, is_kept), Halving(sinks, is_kept)
+    return GridProblem(x.coarse, y.coarse, x.pool(a), y.pool(b), ceilings), y
+
+
+def smoothed_level(problem: GridProblem, last_epsilon: float, budget: Budget) -> Level:
+    """A level that is settled at `last_epsilon` units. If the budget runs out, it has only `v`."""
+    unit, wide = unit_of(problem.sources, problem.sinks), _wide_units(problem)
+    wide_axis = int(np.argmax(wide)) if max(wide) > _MIN_SLICED_RATIO * unit else None
+    level = Level(problem, wide_axis, budget.threads)
+    if (coarser := halved(problem)) is None:
+        _smooth_coarsest(level, problem, last_epsilon * unit)
     else:
-        is_kept = [_MAX_UNIT_RATIO * unit < own < np.inf for own in _axis_units(sources, sinks)]
-        of_sources, of_sinks = Halving(sources, is_kept), Halving(sinks, is_kept)
-        pooled = of_sources.coarse, of_sinks.coarse, of_sources.pool(a), of_sinks.pool(b)
         with budget.coarser_level():
-            level.start_from(smoothed_level(*pooled, _LAST_COARSE_EPSILON, budget), of_sinks)
+            level.start_from(smoothed_level(coarser[0], _LAST_COARSE_EPSILON, budget), coarser[1])
         _smooth_with_corrections(level, unit, last_epsilon * unit, budget)
     if budget.left():
         level.smooth(last_epsilon * unit, _LAST_ITERATIONS)
         if not level.missed_share() <= _MAX_MISSED_SHARE:
-            raise SmoothingFailed
+            raise GaveWay("it did not converge")
         level.settle()
     return level

@@ -1,0 +1,257 @@
+"""Choose a solve's route. The sizes here affect only speed.
+
+Each size names the benchmark that shows whether it is still right, and `ablation` shows what each
+route gains. Run one with `python examples/benchmarks/run.py NAME`.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from otexact.costs.base import Cost
+from otexact.costs.dense.collisions import rows_seldom_collide
+from otexact.costs.points.metric import Metric, degree_of
+from otexact.costs.points.tree_cost import MAX_TREE_DIMS
+from otexact.engine.problem import Problem, Start
+from otexact.engine.smoothing.grid.layout import lines_of
+from otexact.methods.small.kernel import ALWAYS_AUCTION, NEVER_AUCTION
+from otexact.methods.small.optimise import MIN_SMOOTHED_SIDE
+from otexact.routes import RouteName, takes
+
+#: The small kernel takes problems with up to this many nodes with mass. See `families`.
+SMALL_MAX_NODES = 900
+#: It takes assignments with up to this many nodes, by an auction. See `assignments`.
+SMALL_MAX_AUCTION_NODES = 3072
+#: In a loop of solves, a smaller problem is solved from cold. See `warm_starts`.
+WARM_START_MIN_NODES = 500
+# Ties, heavy tails and clusters slow column generation down, so for such costs the small kernel
+# takes up to this many nodes. See `cliffs`.
+_SMALL_MAX_IRREGULAR_NODES = 2100
+# It takes this many if the costs suit smoothing, and at most this share is forbidden.
+_SMALL_MAX_SMOOTHED_NODES = 2400
+_SMALL_MAX_FORBIDDEN_SHARE = 0.7
+# Costs that reach this many times their upper quartile make the small auction repeat itself.
+# With more than this many nodes, column generation is then quicker. See `cliffs`.
+_MULTISCALE_MIN_RATIO = 1e5
+_MULTISCALE_MAX_NODES = 2200
+#: The methods that the small kernel runs, each with the smallest assignment that it auctions.
+_AUCTION_MIN_SIZES = {"auto": 16, "simplex": NEVER_AUCTION, "auction": ALWAYS_AUCTION}
+# A single larger problem is checked for duplicates and for a Monge order first. See `cliffs`.
+_UNEXAMINED_MAX_NODES = 1500
+
+# A lopsided problem has this many rows, and for k columns this many times k³: its searches grow
+# faster with the columns than the simplex does. See `lopsided`.
+_LOPSIDED_MIN_ROWS = 900
+_LOPSIDED_MIN_ROWS_PER_CUBE = 1 / 28
+# Its costs are read as one matrix. If they are not stored, that may have this many entries.
+_LOPSIDED_MAX_BUILT_ENTRIES = 2**26
+
+# Near copies are told from this many times the root of n rows. With random costs, about 32 of
+# those would share a cheapest column.
+_COLLISION_ROWS_PER_ROOT = 8
+# Smoothing on a shortlist does not pay where one side is more than this many times the other.
+_SMOOTHING_MAX_ASPECT = 16
+_CACHE_MIN_SIDE = 512
+
+# With fewer lines of pixels along an axis, most lanes of grid smoothing would be idle.
+_GRID_MIN_LINES = 6
+# It takes time for empty pixels too. With this many nodes, it pays up to one empty pixel for each.
+# Since pivots slow down with size, more nodes allow more, up to the second number. See `grids`.
+_GRID_BREAK_EVEN_NODES = 5000
+_GRID_MAX_EMPTY_PER_NODE = 4.0
+
+# Between clouds, a matrix is built only up to these numbers of entries: where a k-d tree can take
+# over, where matrix products can, and where neither can. See `choices`.
+_STORED_MAX_ENTRIES_WITH_TREE = (SMALL_MAX_AUCTION_NODES // 2) ** 2
+_STORED_MAX_ENTRIES_WITH_PRODUCTS = 2200**2
+_STORED_MAX_ENTRIES = 2**27
+# Screening solves the problem twice, which saves time only if the product is large. See `pairing`.
+_SCREENING_MIN_DIMS = 256
+_SCREENING_MIN_SIDE = 32
+_SCREENING_MIN_MULTIPLICATIONS = 2**23
+
+# `linear_sum_assignment` auctions a square matrix from this side on. From the second, it pads a
+# matrix to a square if its sides differ by at most this share. See `matching`.
+_MATCHING_MIN_AUCTION_SIZE = 80
+_MATCHING_MIN_PADDED_SIZE = 350
+_MATCHING_MAX_PADDED_SHARE = 0.02
+# Otherwise it tries augmenting paths if their worst case scans at most this many entries; or if one
+# side is this many times the other, which keeps them short, up to this many entries.
+_MATCHING_MAX_WORST_CASE = 2**31
+_MATCHING_MIN_SHORT_ASPECT = 1.5
+_MATCHING_MAX_ENTRIES = 2**25
+
+
+class Route(NamedTuple):
+    """`name` is a solver, a reduction, or the start from which column generation goes on."""
+
+    name: RouteName
+    #: In column generation: whether to smooth on the first shortlist, and to cache each row's arcs.
+    smooths: bool = False
+    caches: bool = False
+    #: In the small kernel: the most nodes that it may solve without an auction.
+    max_nodes: int = SMALL_MAX_NODES
+
+
+def choose(problem: Problem, start: Start | None, skipped: frozenset[RouteName]) -> Iterator[Route]:
+    """The routes for a problem, best first. The last one never gives way."""
+    cost, profile, (m, n) = problem.cost, problem.cost.profile, problem.cost.shape
+    is_cold, is_small = start is None, m + n <= SMALL_MAX_NODES
+
+    def offers(name: RouteName, pays: bool | Callable[[], bool] = True) -> bool:
+        return name not in skipped and takes(name, pays)
+
+    if profile.is_monge and offers("sorting"):
+        yield Route("sorting")
+    if offers("flow"):
+        yield Route("flow")
+    # The small kernel starts from potentials alone, so it would waste the arcs of a warm start.
+    may_be_small = start is None or (not len(start.rows) and problem.is_assignment)
+    may_be_small &= not (profile.is_sparse or problem.was_declined)
+    # A small problem is solved sooner than its duplicates are found.
+    if may_be_small and is_small and offers("small kernel"):
+        yield Route("small kernel")
+    if offers("merging"):
+        yield Route("merging")
+    if is_cold and not profile.is_sparse and offers("monge order", not is_small):
+        yield Route("monge order")
+    has_quick_rows = not (profile.is_sparse or profile.needs_path_search or profile.uses_shielding)
+    if has_quick_rows and min(m, n) > 1:
+        if offers("lopsided", is_lopsided(m, n, is_stored=profile.is_stored)):
+            yield Route("lopsided")
+    if may_be_small and not is_small and profile.is_stored:
+        max_nodes = _small_max_nodes(cost)
+        by_auction = m + n <= SMALL_MAX_AUCTION_NODES and problem.is_assignment
+        pays = m + n <= max_nodes or (by_auction and offers("auction"))
+        if offers("small kernel", pays and not _has_many_scales(cost)):
+            yield Route("small kernel", max_nodes=max_nodes if pays else m + n)
+
+    # The ties that spoil smoothing would also overflow the cache.
+    def suits_smoothing() -> bool:
+        return profile.sampled.suits_smoothing
+
+    caches = profile.is_stored and offers(
+        "row cache", min(m, n) >= _CACHE_MIN_SIDE and suits_smoothing
+    )
+    if not is_cold:
+        yield Route("warm start", caches=caches)
+    if profile.is_stored and problem.is_assignment:
+        rows = min(_COLLISION_ROWS_PER_ROOT * math.isqrt(m), m)
+        if offers("near copies", lambda: rows_seldom_collide(cost.rows(0, rows))):
+            yield Route("near copies", caches=caches)
+    if offers("grid smoothing", lambda: _suits_grid_smoothing(cost)):
+        yield Route("grid smoothing")
+    is_oblong = max(m, n) > _SMOOTHING_MAX_ASPECT * min(m, n)
+    smooths = profile.is_stored and offers("smoothing", not is_oblong and suits_smoothing)
+    if offers("levels"):
+        yield Route("levels", smooths, caches)
+    yield Route("cold start", smooths, caches)
+
+
+def is_lopsided(m: int, n: int, *, is_stored: bool = False) -> bool:
+    few, many = min(m, n), max(m, n)
+    is_in_reach = is_stored or m * n <= _LOPSIDED_MAX_BUILT_ENTRIES
+    min_rows = max(_LOPSIDED_MIN_ROWS, _LOPSIDED_MIN_ROWS_PER_CUBE * few**3)
+    return is_in_reach and few > 1 and many >= min_rows
+
+
+def _small_max_nodes(cost: Cost) -> int:
+    sampled = cost.profile.sampled
+    if sum(cost.shape) > _SMALL_MAX_SMOOTHED_NODES:
+        return SMALL_MAX_NODES
+    if min(cost.shape) >= MIN_SMOOTHED_SIDE and sampled.suits_smoothing:
+        if sampled.forbidden_share <= _SMALL_MAX_FORBIDDEN_SHARE:
+            return _SMALL_MAX_SMOOTHED_NODES
+    return _SMALL_MAX_IRREGULAR_NODES if sampled.is_irregular else SMALL_MAX_NODES
+
+
+def _has_many_scales(cost: Cost) -> bool:
+    if sum(cost.shape) <= _MULTISCALE_MAX_NODES:
+        return False
+    probe = cost.profile.sampled.probe
+    quartile = np.sort(probe, axis=None)[3 * probe.size // 4]
+    return cost.known_magnitude > _MULTISCALE_MIN_RATIO * abs(float(quartile)) > 0
+
+
+def _suits_grid_smoothing(cost: Cost) -> bool:
+    if (grids := cost.unpadded()[0].grids()) is None:
+        return False
+    lines, nodes = lines_of(*grids), sum(cost.shape)
+    pixels = max(map(operator.mul, lines, map(max, grids[0].shape, grids[1].shape)))
+    allowed_empty = nodes * min(nodes / _GRID_BREAK_EVEN_NODES, _GRID_MAX_EMPTY_PER_NODE)
+    return min(lines) >= _GRID_MIN_LINES and pixels - max(cost.shape) <= allowed_empty
+
+
+def auction_min_size(method: str) -> int | None:
+    """The smallest assignment that the small kernel auctions; None if it cannot run `method`."""
+    return _AUCTION_MIN_SIZES.get(
+        "simplex" if method == "auto" and not takes("auction") else method
+    )
+
+
+def is_worth_examining(nodes: int, may_have_duplicates: Callable[[], bool]) -> bool:
+    """Whether a single problem that a batched kernel could take should go through `choose`."""
+    return nodes > _UNEXAMINED_MAX_NODES or (nodes > SMALL_MAX_NODES and may_have_duplicates())
+
+
+def suits_capping(cost: Cost) -> bool:
+    """Whether total variation between equal weights should stay an assignment, for the auction."""
+    return takes("capping", cost.profile.is_stored and sum(cost.shape) <= SMALL_MAX_AUCTION_NODES)
+
+
+class Access(NamedTuple):
+    """How a method reads a cost."""
+
+    #: Whether it reads whole rows again and again, so that a stored matrix is quickest.
+    reads_whole_rows: bool = False
+    #: Whether it is "auto", which sorts points on a line and pools a lopsided problem.
+    is_auto: bool = True
+    #: Whether it may run on approximate costs first.
+    may_screen: bool = False
+
+
+def choose_for_clouds(
+    metric: Metric, shape: tuple[int, int], dims: int, lazy: bool | None, access: Access
+) -> Iterator[RouteName]:
+    """The ways to hold the cost between two clouds, best first. Only screening can give way."""
+    (m, n), has_tree = shape, dims <= MAX_TREE_DIMS
+    if has_tree:
+        is_sorted = dims == 1 and degree_of(metric) >= 1 and access.is_auto
+        max_entries = 0 if is_sorted else _STORED_MAX_ENTRIES_WITH_TREE
+    elif metric.is_cityblock or access.reads_whole_rows:
+        max_entries = _STORED_MAX_ENTRIES
+    else:
+        max_entries = _STORED_MAX_ENTRIES_WITH_PRODUCTS
+    is_stored = m * n <= max_entries if lazy is None else not lazy
+    is_tall = access.is_auto and lazy is None and dims > 1 and is_lopsided(m, n)
+    if access.may_screen and not metric.is_cityblock and metric.exponent <= 1:
+        is_long = dims >= _SCREENING_MIN_DIMS and min(m, n) >= _SCREENING_MIN_SIDE
+        is_large = m * n * dims >= _SCREENING_MIN_MULTIPLICATIONS
+        if takes("screening", is_stored and not is_tall and is_long and is_large):
+            yield "screening"
+    # Cityblock costs often tie too much for the lopsided solver. A k-d tree is then quicker.
+    if takes("stored matrix", is_stored or (is_tall and not (metric.is_cityblock and has_tree))):
+        yield "stored matrix"
+    elif has_tree and takes("k-d tree"):
+        yield "k-d tree"
+    elif not (has_tree or metric.is_cityblock) and takes("products"):
+        yield "products"
+    else:
+        yield "scan"
+
+
+def pads_to_square(m: int, n: int) -> bool:
+    """Whether an assignment should get constant rows or columns, so that it can be auctioned."""
+    is_near = 0 < abs(m - n) <= _MATCHING_MAX_PADDED_SHARE * m
+    return takes("square padding", is_near and m >= _MATCHING_MIN_PADDED_SIZE)
+
+
+def suits_augmenting_paths(m: int, n: int) -> bool:
+    few, many = (m, n) if m < n else (n, m)
+    is_auctioned = few >= _MATCHING_MIN_AUCTION_SIZE and (m == n or pads_to_square(m, n))
+    are_short = many >= _MATCHING_MIN_SHORT_ASPECT * few and m * n <= _MATCHING_MAX_ENTRIES
+    is_bounded = are_short or m * n * few <= _MATCHING_MAX_WORST_CASE
+    return takes("augmenting paths", is_bounded and not is_auctioned)
