@@ -119,9 +119,14 @@ def smooth_on_list(
 ) -> Smoothed:
     """`arcs` are grouped by source, and `guess` holds the potentials of all the nodes."""
     potentials = guess.copy()
+    # Entropy holds back a heavy flow, and would make the arc between two dummies seem dearer.
+    between = np.flatnonzero((arcs.source == sources - 1) & (arcs.sink == len(mass) - 1))
+    bonus = np.log(max(min(mass[sources - 1], mass[-1]) / mass.mean(), 1.0))
+    favoured = arcs._replace(cost=arcs.cost.copy()) if len(between) else arcs
     for share in _EPSILON_SHARES:
         epsilon = share * typical_slack
-        doubts = _run_stage(arcs, mass, sources, potentials, epsilon)
+        favoured.cost[between] = arcs.cost[between] - epsilon * bonus
+        doubts = _run_stage(favoured, mass, sources, potentials, epsilon)
         checkpoint()
     potentials = tight_potentials(arcs, sources, -potentials[sources:])
     slacks = slacks_of(exact_potentials(potentials), arcs)

@@ -2,6 +2,8 @@
 
 A few dozen of Sinkhorn's iterations cost less than the pivots that they save. They run in *stages*,
 each with half the last one's epsilon, until a row of the smooth plan uses only a few columns.
+
+The last row and the last column may be dummy nodes, which are far heavier than the others.
 """
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from otexact.basis.arcs import put_arc
 from otexact.basis.masses import total_of
 from otexact.basis.potentials import HUGE
-from otexact.compiled.arrays import ConstMatrix, Floats
+from otexact.compiled.arrays import ConstMatrix, Floats, Singles
 from otexact.compiled.lanes import (
     NARROW_WIDTH,
     WIDTH,
@@ -32,7 +34,7 @@ from otexact.compiled.roles import builder, step
 from otexact.costs.dense.scan import least_in_row, reduced_lanes
 from otexact.costs.picking import empty_candidates, keep_best, worst_of
 from otexact.costs.sampling import golden_index
-from otexact.engine.smoothing.scaling import MIN_WEIGHT, doubt_of, side_of
+from otexact.engine.smoothing.scaling import MIN_WEIGHT, Side, doubt_of, side_of
 from otexact.methods.small.guess import Guess, empty_guess
 from otexact.methods.small.sinkhorn import SmoothPlan, empty_smooth_plan, iterate
 
@@ -58,11 +60,20 @@ _MIN_CONCENTRATION_GAIN = 1.1
 _MIN_USABLE_CONCENTRATION = 0.2
 # An arc is listed if it carries this share of the weight of its lighter end.
 _MIN_LISTED_SHARE = 0.02
+# A last node that has this many times the mean weight is taken for a dummy.
+_MIN_DUMMY_WEIGHT = 6.0
+# A node that trades mostly with a dummy lists arcs as if it had this share of its weight.
+_UNMOVED_WEIGHT_SHARE = 0.005
 
 # These keep float32 clear of overflow and of denormal numbers, which are slow.
 _MAX_EXPONENT = 1e30
 _MIN_EXPONENT = -60.0
 _MIN_SQUARED_ENTRY = 1e-12
+_MIN_REAL_SHARE = 0.1
+# If the first stage scales two columns further apart than this power of e, they may have met
+# _MIN_EXPONENT. It then starts again from its own result, at most this many times.
+_MAX_LOG_GAIN_RANGE = 30.0
+_MAX_RESTARTS = 4
 
 
 @builder
@@ -72,11 +83,11 @@ def _first_epsilon(costs: ConstMatrix, v: Floats) -> float:
     for start in range(0, n, WIDTH):
         least = broadcast(np.inf)
         for turn in range(2 * _SAMPLE_SIDE):
-            least = minimum(load(costs[golden_index(turn, m)], start, 0.0), least)
+            least = minimum(load(costs[golden_index(turn, m - 1)], start, 0.0), least)
         store(v, start, where(below(least, np.inf), least, 0.0))
     sample, count = empty_candidates(_SAMPLE_SIDE**2), 0
     for turn in range(_SAMPLE_SIDE):
-        row = costs[golden_index(2 * _SAMPLE_SIDE + turn, m)]
+        row = costs[golden_index(2 * _SAMPLE_SIDE + turn, m - 1)]
         u = least_in_row(row, v)
         for at in range(_SAMPLE_SIDE):
             column = golden_index(_SAMPLE_SIDE * turn + at, n)
@@ -111,6 +122,7 @@ def _exponentiate(costs: ConstMatrix, v: Floats, epsilon: float, plan: SmoothPla
             store(gibbs[row], start, exp2(maximum(exponents, _MIN_EXPONENT)))
     for column in range(n):
         v[column] += least[column] / factor
+        plan.sinks.scales[column] = plan.sinks.weights[column]
 
 
 @builder
@@ -140,16 +152,20 @@ def _flows_and_limits(plan: SmoothPlan, row: int, start: int) -> tuple[Lanes, La
 
 @step
 def _concentration(plan: SmoothPlan) -> float:
-    """The share of its lighter end's weight that an arc carries, averaged over the mass."""
-    total = 0.0
+    """The share of its lighter end's weight that a real arc carries, averaged over the mass."""
+    (gibbs, sources, sinks), carried, total = plan, 0.0, 0.0
+    last_scale = sinks.scales[sinks.size - 1]
+    sinks.scales[sinks.size - 1] = 0.0
     for turn in range(_CONCENTRATION_ROWS):
-        row = golden_index(turn, plan.sources.size)
-        sums = shares = broadcast_like(plan.sinks.sums, 0.0)
-        for start in range(0, len(plan.sinks.sums), NARROW_WIDTH):
+        row = golden_index(turn, sources.size - 1)
+        sums = shares = broadcast_like(sinks.sums, 0.0)
+        for start in range(0, len(sinks.sums), NARROW_WIDTH):
             flows, limits = _flows_and_limits(plan, row, start)
             sums, shares = sums + flows, shares + flows * flows / maximum(limits, MIN_WEIGHT)
-        total += sum_of(shares) / sum_of(sums)
-    return total / _CONCENTRATION_ROWS
+        sent = sum_of(sums) + gibbs[row, sinks.size - 1] * last_scale * sources.scales[row]
+        carried, total = carried + sum_of(shares) / sent, total + sum_of(sums) / sent
+    sinks.scales[sinks.size - 1] = last_scale
+    return carried / total if total > 0 else 1.0
 
 
 @builder
@@ -166,12 +182,25 @@ def _run_stage(plan: SmoothPlan, is_first: bool, total_mass: float) -> float:
 
 
 @step
+def _lighten_unmoved(side: Side, to_dummy: Singles, dummy_scale: float) -> None:
+    """Such nodes need real arcs too, in case the dummy's share of the mass is off."""
+    for at in range(side.size - 1):
+        if 2 * to_dummy[at] * side.scales[at] * dummy_scale > side.weights[at]:
+            side.weights[at] *= _UNMOVED_WEIGHT_SHARE
+
+
+@step
 def _list_arcs(plan: SmoothPlan, costs: ConstMatrix, guess: Guess) -> int:
-    (gibbs, sources, sinks), count = plan, 0
+    (gibbs, sources, sinks), count, last = plan, 0, plan.sinks.size - 1
     for row in range(sources.size):
         for start in range(0, len(sinks.sums), NARROW_WIDTH):
             flows, limits = _flows_and_limits(plan, row, start)
             likely = below(limits * _MIN_LISTED_SHARE, flows)
+            # Pricing would find a dummy's arcs only slowly, so all of them are listed.
+            if row == sources.size - 1 and sources.weights[row] > _MIN_DUMMY_WEIGHT:
+                likely = below(limits * 0.0, limits)
+            if 0 <= last - start < NARROW_WIDTH and sinks.weights[last] > _MIN_DUMMY_WEIGHT:
+                likely |= 1 << (last - start)
             while likely and count < len(guess.doubts):
                 column = start + first_lane(likely)
                 likely &= likely - 1
@@ -182,6 +211,17 @@ def _list_arcs(plan: SmoothPlan, costs: ConstMatrix, guess: Guess) -> int:
     return count
 
 
+@step
+def _absorb(sinks: Side, epsilon: float, v: Floats) -> float:
+    """Move the columns' scales into `v`. Returns the range of the logarithms of their gains."""
+    least, most = np.inf, -np.inf
+    for column in range(sinks.size):
+        gain = np.log(sinks.scales[column] / sinks.weights[column])
+        v[column] += epsilon * gain
+        least, most = min(least, gain), max(most, gain)
+    return most - least
+
+
 @builder
 def guess_by_smoothing(costs: ConstMatrix, mass: Floats) -> Guess:
     m, n = costs.shape
@@ -190,18 +230,28 @@ def guess_by_smoothing(costs: ConstMatrix, mass: Floats) -> Guess:
     if not epsilon > 1 / HUGE:
         return guess
     total_mass = np.sqrt(m * n)
-    unit = total_mass / total_of(mass[:m])
+    unit = total_mass / max(total_of(mass[: m - 1]), _MIN_REAL_SHARE * total_of(mass[:m]))
     plan = empty_smooth_plan(side_of(mass[:m], unit), side_of(mass[m:], unit))
-    _exponentiate(costs, v, epsilon, plan)
-    concentration = 0.0
-    for stage in range(1, _MAX_STAGES + 1):
-        before, concentration = concentration, _run_stage(plan, stage == 1, total_mass)
+    # Entropy holds back a heavy flow, and would make the arc between two dummies seem dearer.
+    concentration, bonus = 0.0, max(min(mass[m - 1], mass[-1]) * unit, 1.0)
+    for _ in range(1 + _MAX_RESTARTS):
+        _exponentiate(costs, v, epsilon, plan)
+        plan.gibbs[m - 1, n - 1] *= bonus
+        _run_stage(plan, True, total_mass)
+        if not _absorb(plan.sinks, epsilon, v) > _MAX_LOG_GAIN_RANGE:
+            break
+    for stage in range(2, _MAX_STAGES + 1):
+        _halve_epsilon(plan, 1.0 if stage == 2 else _MAX_REPEATED_SCALING)
+        plan.gibbs[m - 1, n - 1] /= bonus
+        epsilon /= 2
+        before, concentration = concentration, _run_stage(plan, False, total_mass)
         if concentration < min(_MIN_CONCENTRATION_GAIN * before, _MIN_USABLE_CONCENTRATION):
             return guess
-        for column in range(n):
-            v[column] += epsilon * np.log(plan.sinks.scales[column] / plan.sinks.weights[column])
-        if not concentration < _MIN_CONCENTRATION or stage == _MAX_STAGES:
+        _absorb(plan.sinks, epsilon, v)
+        if not concentration < _MIN_CONCENTRATION:
             break
-        _halve_epsilon(plan, 1.0 if stage == 1 else _MAX_REPEATED_SCALING)
-        epsilon /= 2
+    if plan.sinks.weights[n - 1] > _MIN_DUMMY_WEIGHT:
+        _lighten_unmoved(plan.sources, plan.gibbs[:, n - 1], plan.sinks.scales[n - 1])
+    if plan.sources.weights[m - 1] > _MIN_DUMMY_WEIGHT:
+        _lighten_unmoved(plan.sinks, plan.gibbs[m - 1], plan.sources.scales[m - 1])
     return Guess(v, guess.arcs, guess.doubts, _list_arcs(plan, costs, guess), epsilon)
