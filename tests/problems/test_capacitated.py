@@ -1,4 +1,5 @@
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 
 from otexact import InvalidInputError, capacitated_assignment
 
@@ -28,7 +29,7 @@ def highs_optimum(costs, least, most):
 
 
 @settings(max_examples=150)
-@given(st.integers(0, 2**32), st.sampled_from([1, 4, 9, 30, 30, 2500]), st.integers(1, 6))
+@given(st.integers(0, 2**32), st.sampled_from([1, 4, 9, 30, 30, 2500]), st.integers(1, 12))
 def test_against_highs(seed, m, n):
     rng = np.random.default_rng(seed)
     costs = rng.integers(rng.choice([3, 1000]), size=(m, n)) + rng.integers(-300, 300, n) * 1.0
@@ -98,9 +99,23 @@ def test_every_library():
         (np.ones((2, 2, 2)), (), "must be a matrix"),
         (np.ones((2, 0)), (), "not empty"),
         (scipy.sparse.csr_array([[1, 0], [0, 0]]), (), "forbids every column to row 1"),
-        (np.array([[1, 1.7], [1, 1.7]]) * 1e308, (None, 1), "^cost: .* overflow"),
+        (np.array([[1, 1.7]] * 3) * 1e308, (None, 2), "^cost: .* overflow"),
     ],
 )
 def test_errors_say_why(cost, bounds, words):
     with pytest.raises(InvalidInputError, match=words):
         capacitated_assignment(cost, *bounds)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (0, 2), (np.arange(40_000) < 5, 1)])
+def test_many_columns_need_little_memory(bounds, rng):
+    costs = rng.random((50, 40_000))
+    tracemalloc.start()
+    columns = capacitated_assignment(costs, *bounds)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    counts = np.bincount(columns, minlength=40_000)
+    assert (bounds[0] <= counts).all() and counts.max() <= bounds[1] and peak < 4 * costs.nbytes
+    favoured = (costs - 2.0 * bounds[0]).repeat(bounds[1], axis=1)
+    rows, best = linear_sum_assignment(favoured)
+    assert costs[rows, columns].sum() == pytest.approx(costs[rows, best // bounds[1]].sum())

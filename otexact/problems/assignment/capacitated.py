@@ -1,5 +1,6 @@
 """Give each row a column, within bounds on how many rows each column gets."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from otexact.geometry.matrix import matrix_shape
 from otexact.geometry.reading import read_cost
 from otexact.linear.batch import single_problem
 from otexact.linear.dispatch import solve_all
-from otexact.linear.options import DEFAULTS
+from otexact.linear.options import DEFAULTS, Options
+from otexact.methods.choice import is_lopsided
+from otexact.problems.assignment.pairs import assign_matrix
 
 
 class Sizes(NamedTuple):
@@ -70,16 +73,19 @@ def read_sizes(
     return Sizes(least.astype(np.int64), most.astype(np.int64))
 
 
-def _as_transport(costs: Any, sizes: Sizes) -> tuple[Any, Integers, Integers]:
-    """The costs and the weights of a balanced problem whose first rows are those of `costs`.
+class _Balanced(NamedTuple):
+    """A transport whose first rows are those of the costs, and the column that each sink is."""
 
-    Each column asks for its most. A dummy row for each column can make up what it may go without,
-    and sends the rest of that to a dummy column.
-    """
+    costs: Any
+    a: Integers
+    b: Integers
+    columns: Integers
+
+
+def _with_dummy_rows(costs: Any, sizes: Sizes) -> _Balanced:
+    """Each column asks for its most. A dummy row for each column can make up what it may go
+    without, and sends the rest of that to a dummy column."""
     (m, n), (least, most) = costs.shape, sizes
-    ones = np.ones(m, np.int64)
-    if m in (least.sum(), most.sum()):
-        return costs, ones, least if least.sum() == m else most
     loose = np.flatnonzero(most > least)
     shape, dummies = (m + len(loose), n + 1), np.arange(m, m + len(loose))
     rows, columns = np.tile(dummies, 2), np.append(loose, np.full(len(loose), n))
@@ -90,10 +96,37 @@ def _as_transport(costs: Any, sizes: Sizes) -> tuple[Any, Integers, Integers]:
         padded = np.empty(shape, costs.dtype)
         padded[:m, :n], padded[:m, n], padded[m:] = costs, np.inf, np.inf
         padded[rows, columns] = 0.0
-    return padded, np.append(ones, (most - least)[loose]), np.append(most, m - least.sum())
+    a = np.append(np.ones(m, np.int64), (most - least)[loose])
+    return _Balanced(padded, a, np.append(most, m - least.sum()), np.arange(n + 1))
 
 
-def _forbidden(error: InfeasibleError, costs: Any, sizes: Sizes) -> InvalidInputError:
+def _with_split_columns(costs: Floats, sizes: Sizes) -> _Balanced:
+    """A column has one sink for its least, and one for the rest, which a dummy row may fill."""
+    (m, _), (least, most) = costs.shape, sizes
+    needed, loose = np.flatnonzero(least), np.flatnonzero(most > least)
+    columns = np.append(needed, loose)
+    padded = np.empty((m + 1, len(columns)), costs.dtype)
+    costs.take(columns, 1, padded[:m], "clip")
+    padded[m, : len(needed)], padded[m, len(needed) :] = np.inf, 0.0
+    a = np.append(np.ones(m, np.int64), most.sum() - m)
+    return _Balanced(padded, a, np.append(least[needed], (most - least)[loose]), columns)
+
+
+def _as_transport(costs: Any, sizes: Sizes) -> tuple[_Balanced, Options]:
+    (m, n), (least, most) = costs.shape, sizes
+    as_given = _Balanced(costs, np.ones(m, np.int64), most, np.arange(n))
+    if m in (least.sum(), most.sum()):
+        return as_given._replace(b=least if least.sum() == m else most), DEFAULTS
+    if not least.any():
+        return as_given, DEFAULTS._replace(mass="min")
+    # Split columns would make all the rows of a tall matrix tie.
+    is_tall = is_sparse(costs) or (m > n and is_lopsided(m, n, is_stored=True))
+    return (_with_dummy_rows if is_tall else _with_split_columns)(costs, sizes), DEFAULTS
+
+
+def _forbidden(
+    error: InfeasibleError, costs: Any, sizes: Sizes, columns: Integers
+) -> InvalidInputError:
     """Say which bound the forbidden pairs are in the way of."""
     admissible = read_cost(costs).cost().admissible()
     assert admissible is not None
@@ -105,7 +138,7 @@ def _forbidden(error: InfeasibleError, costs: Any, sizes: Sizes) -> InvalidInput
             f"the columns {np.array2string(reached, threshold=8)}, where size_max leaves room for "
             f"{room}"
         )
-    starved = np.setdiff1d(sizes.least.nonzero()[0], error.sinks)
+    starved = np.intersect1d(sizes.least.nonzero()[0], np.delete(columns, error.sinks))
     return InvalidInputError(
         f"size_min asks for {sizes.least[starved].sum()} rows in the columns "
         f"{np.array2string(starved, threshold=8)}, but only "
@@ -115,7 +148,7 @@ def _forbidden(error: InfeasibleError, costs: Any, sizes: Sizes) -> InvalidInput
 
 def _cheapest_columns(costs: Any) -> Integers:
     cost = read_cost(costs, "cost").cost()
-    columns = cost.cheapest_partners()[0] if cost.is_sparse else costs.argmin(axis=1)
+    columns = cost.cheapest_partners()[0] if cost.profile.is_sparse else costs.argmin(axis=1)
     if (is_stuck := cost.values(np.arange(len(columns)), columns) == np.inf).any():
         raise InvalidInputError(f"cost forbids every column to row {is_stuck.argmax()}")
     return columns
@@ -129,16 +162,19 @@ def assign_within(costs: Any, sizes: Sizes, start: Start | None = None) -> Assig
         counts = np.bincount(columns := _cheapest_columns(costs), minlength=n)
         if ((sizes.least <= counts) & (counts <= sizes.most)).all():
             return Assigned(columns, None)
-    matrix, a, b = _as_transport(costs, sizes)
-    batch = single_problem(read_cost(matrix, "cost"), a, b, DEFAULTS)
+    if sizes.most.min() == sizes.most.max() == 1 and not sizes.least.any():
+        with suppress(InvalidInputError):  # The transport words the error better.
+            return Assigned(assign_matrix(costs, False, None)[1], None)
+    (matrix, a, b, column_of), options = _as_transport(costs, sizes)
+    batch = single_problem(read_cost(matrix, "cost"), a, b, options)
     batch.hints = {} if start is None else {0: start}
     try:
         solutions = solve_all(batch, Wanted(plans=True, potentials=True))
     except InfeasibleError as error:
-        raise _forbidden(error, costs, sizes) from None
+        raise _forbidden(error, costs, sizes, column_of) from None
     # The weights are whole numbers, so a vertex sends each row whole.
     plan, columns = solutions.plan(0), np.empty(len(a), np.int64)
-    columns[plan.rows] = plan.columns
+    columns[plan.rows] = column_of[plan.columns]
     return Assigned(columns[:m], Start(solutions.potentials(0)[1]))
 
 
