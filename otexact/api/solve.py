@@ -30,6 +30,7 @@ from otexact.linear.options import (
     without_defaults,
 )
 from otexact.linear.result import Result
+from otexact.linear.short_cut import try_plain_result
 from otexact.linear.solving import solve_clouds, solve_transport
 from otexact.methods.registry import MethodName
 
@@ -163,7 +164,9 @@ def solve(
         "progress": progress,
         **options,
     }
-    return solve_transport(one_matrix, Inputs(a, b, (M,), without_defaults(keywords))).result()
+    if not (given := without_defaults(keywords)) and (result := try_plain_result(a, b, M)):
+        return result
+    return solve_transport(one_matrix, Inputs(a, b, (M,), given)).result()
 
 
 @eager

@@ -44,3 +44,11 @@ def test_it_matches_the_usual_path_to_the_bit(seed, m, n, is_weighted, options):
 def test_bad_input_gets_the_usual_error(solve, a, cost, message):
     with pytest.raises(otexact.InvalidInputError, match=message):
         solve(np.array(a), [], np.array([[0, cost], [1, 0]]))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 9), (22, 22), (50, 60)])
+def test_a_result_is_that_of_the_usual_path(shape, rng):
+    M, (a, b) = rng.random(shape), weights(*shape)
+    with mock.patch("otexact.api.solve.solve_transport", side_effect=AssertionError):
+        quick = otexact.solve(M, a, b)
+    np.testing.assert_equal(quick.__getstate__(), otexact.solve(M.tolist(), a, b).__getstate__())
