@@ -13,6 +13,7 @@ os.environ.update(
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
 sys.path.append(str(Path(__file__).absolute().parent.parent))  # for the examples' corpus
 
+import ablation
 import built_on
 import calls
 import cliffs
@@ -48,6 +49,7 @@ BENCHMARKS = {
         one_step.assignment_steps,
         cliffs.cliffs,
         cliffs.choices,
+        ablation.ablation,
         cliffs.cloud_cliffs,
         cliffs.chain,
         cliffs.time_limits,
