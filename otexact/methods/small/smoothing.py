@@ -83,11 +83,11 @@ def _first_epsilon(costs: ConstMatrix, v: Floats) -> float:
     for start in range(0, n, WIDTH):
         least = broadcast(np.inf)
         for turn in range(2 * _SAMPLE_SIDE):
-            least = minimum(load(costs[golden_index(turn, m - 1)], start, 0.0), least)
+            least = minimum(load(costs[golden_index(turn, m)], start, 0.0), least)
         store(v, start, where(below(least, np.inf), least, 0.0))
     sample, count = empty_candidates(_SAMPLE_SIDE**2), 0
     for turn in range(_SAMPLE_SIDE):
-        row = costs[golden_index(2 * _SAMPLE_SIDE + turn, m - 1)]
+        row = costs[golden_index(2 * _SAMPLE_SIDE + turn, m)]
         u = least_in_row(row, v)
         for at in range(_SAMPLE_SIDE):
             column = golden_index(_SAMPLE_SIDE * turn + at, n)
@@ -151,18 +151,24 @@ def _flows_and_limits(plan: SmoothPlan, row: int, start: int) -> tuple[Lanes, La
 
 
 @step
+def _has_dummy(side: Side) -> bool:
+    return side.weights[side.size - 1] > _MIN_DUMMY_WEIGHT
+
+
+@step
 def _concentration(plan: SmoothPlan) -> float:
     """The share of its lighter end's weight that a real arc carries, averaged over the mass."""
     (gibbs, sources, sinks), carried, total = plan, 0.0, 0.0
     last_scale = sinks.scales[sinks.size - 1]
-    sinks.scales[sinks.size - 1] = 0.0
+    sinks.scales[sinks.size - 1] = 0.0 if _has_dummy(sinks) else last_scale
     for turn in range(_CONCENTRATION_ROWS):
-        row = golden_index(turn, sources.size - 1)
+        row = golden_index(turn, sources.size - _has_dummy(sources))
         sums = shares = broadcast_like(sinks.sums, 0.0)
         for start in range(0, len(sinks.sums), NARROW_WIDTH):
             flows, limits = _flows_and_limits(plan, row, start)
             sums, shares = sums + flows, shares + flows * flows / maximum(limits, MIN_WEIGHT)
-        sent = sum_of(sums) + gibbs[row, sinks.size - 1] * last_scale * sources.scales[row]
+        unmoved = gibbs[row, sinks.size - 1] * last_scale * sources.scales[row]
+        sent = sum_of(sums) + unmoved * _has_dummy(sinks)
         carried, total = carried + sum_of(shares) / sent, total + sum_of(sums) / sent
     sinks.scales[sinks.size - 1] = last_scale
     return carried / total if total > 0 else 1.0
@@ -197,9 +203,9 @@ def _list_arcs(plan: SmoothPlan, costs: ConstMatrix, guess: Guess) -> int:
             flows, limits = _flows_and_limits(plan, row, start)
             likely = below(limits * _MIN_LISTED_SHARE, flows)
             # Pricing would find a dummy's arcs only slowly, so all of them are listed.
-            if row == sources.size - 1 and sources.weights[row] > _MIN_DUMMY_WEIGHT:
+            if row == sources.size - 1 and _has_dummy(sources):
                 likely = below(limits * 0.0, limits)
-            if 0 <= last - start < NARROW_WIDTH and sinks.weights[last] > _MIN_DUMMY_WEIGHT:
+            if 0 <= last - start < NARROW_WIDTH and _has_dummy(sinks):
                 likely |= 1 << (last - start)
             while likely and count < len(guess.doubts):
                 column = start + first_lane(likely)
@@ -226,11 +232,12 @@ def _absorb(sinks: Side, epsilon: float, v: Floats) -> float:
 def guess_by_smoothing(costs: ConstMatrix, mass: Floats) -> Guess:
     m, n = costs.shape
     guess = empty_guess(m, n)
-    v, epsilon = guess.v, _first_epsilon(costs, guess.v)
+    total_mass, supply = np.sqrt(m * n), total_of(mass[:m])
+    real_rows = m - (mass[m - 1] * total_mass > _MIN_DUMMY_WEIGHT * supply)
+    v, epsilon = guess.v, _first_epsilon(costs[:real_rows], guess.v)
     if not epsilon > 1 / HUGE:
         return guess
-    total_mass = np.sqrt(m * n)
-    unit = total_mass / max(total_of(mass[: m - 1]), _MIN_REAL_SHARE * total_of(mass[:m]))
+    unit = total_mass / max(total_of(mass[:real_rows]), _MIN_REAL_SHARE * supply)
     plan = empty_smooth_plan(side_of(mass[:m], unit), side_of(mass[m:], unit))
     # Entropy holds back a heavy flow, and would make the arc between two dummies seem dearer.
     concentration, bonus = 0.0, max(min(mass[m - 1], mass[-1]) * unit, 1.0)
@@ -250,8 +257,8 @@ def guess_by_smoothing(costs: ConstMatrix, mass: Floats) -> Guess:
         _absorb(plan.sinks, epsilon, v)
         if not concentration < _MIN_CONCENTRATION:
             break
-    if plan.sinks.weights[n - 1] > _MIN_DUMMY_WEIGHT:
+    if _has_dummy(plan.sinks):
         _lighten_unmoved(plan.sources, plan.gibbs[:, n - 1], plan.sinks.scales[n - 1])
-    if plan.sources.weights[m - 1] > _MIN_DUMMY_WEIGHT:
+    if _has_dummy(plan.sources):
         _lighten_unmoved(plan.sinks, plan.gibbs[m - 1], plan.sources.scales[m - 1])
     return Guess(v, guess.arcs, guess.doubts, _list_arcs(plan, costs, guess), epsilon)
