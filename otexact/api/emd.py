@@ -12,7 +12,8 @@ from otexact.geometry.reading import CostInput
 from otexact.linear.builders import one_cloud_pair, one_matrix
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import EmdOptions, Potentials, SolveOptions, Threads, without_defaults
-from otexact.linear.short_cut import try_plain_plan, try_plain_value
+from otexact.linear.result import status_entries
+from otexact.linear.short_cut import try_plain_plan, try_plain_result, try_plain_value
 from otexact.linear.solving import EVERYTHING, PLAN_ONLY, VALUE_ONLY, solve_clouds, solve_transport
 from otexact.linear.targets import holds_many_targets, solve_many_targets
 from otexact.methods.registry import MethodName
@@ -143,6 +144,9 @@ def emd(
     keywords = _keywords(method, numItermax, numThreads, check_marginals, potentials_init, options)
     if not log and (plan := try_plain_plan(a, b, M, keywords)) is not None:
         return plan
+    if log and not keywords and (result := try_plain_result(a, b, M)):
+        u, v = result.potentials
+        return result.plan, {"cost": result.value, "u": u, "v": v, **status_entries(True)}
     wanted = EVERYTHING if log else PLAN_ONLY
     transport = solve_transport(one_matrix, Inputs(a, b, (M,), keywords), wanted)
     plan = transport.plan(0, transport.batch.geometry.is_sparse)

@@ -52,3 +52,6 @@ def test_a_result_is_that_of_the_usual_path(shape, rng):
     with mock.patch("otexact.api.solve.solve_transport", side_effect=AssertionError):
         quick = otexact.solve(M, a, b)
     np.testing.assert_equal(quick.__getstate__(), otexact.solve(M.tolist(), a, b).__getstate__())
+    with mock.patch("otexact.api.emd.solve_transport", side_effect=AssertionError):
+        logged = otexact.emd(a, b, M, log=True)
+    np.testing.assert_equal(logged, otexact.emd(a, b, M.tolist(), log=True))

@@ -64,6 +64,8 @@ _MIN_LISTED_SHARE = 0.02
 _MIN_DUMMY_WEIGHT = 6.0
 # A node that trades mostly with a dummy lists arcs as if it had this share of its weight.
 _UNMOVED_WEIGHT_SHARE = 0.005
+# An iteration scales two dummies against each other by at most this factor.
+_MAX_BALANCING = 10.0
 
 # These keep float32 clear of overflow and of denormal numbers, which are slow.
 _MAX_EXPONENT = 1e30
@@ -175,14 +177,34 @@ def _concentration(plan: SmoothPlan) -> float:
 
 
 @builder
+def _iterate(plan: SmoothPlan, row_overshoot: float, column_overshoot: float) -> float:
+    """Two dummies may trade mostly with each other. Sinkhorn's iteration is then slow to balance
+    what they trade with the real nodes. Scaling one up and the other down does that at once."""
+    (gibbs, sources, sinks), missed = plan, iterate(plan, row_overshoot, column_overshoot)
+    m, n, taken, given = sources.size - 1, sinks.size - 1, 0.0, 0.0
+    if sources.scales[m] * gibbs[m, n] * sinks.scales[n] > _MIN_DUMMY_WEIGHT:
+        for row in range(m):
+            taken += np.float64(sources.scales[row]) * gibbs[row, n] * sinks.scales[n]
+        for column in range(n):
+            given += np.float64(sources.scales[m]) * gibbs[m, column] * sinks.scales[column]
+    if taken > 0 and given > 0:
+        excess = np.float64(sinks.weights[n] - sources.weights[m])
+        factor = (excess + np.sqrt(excess**2 + 4 * taken * given)) / (2 * taken)
+        factor = min(max(factor, 1 / _MAX_BALANCING), _MAX_BALANCING) ** (1 + column_overshoot)
+        sinks.scales[n] *= factor
+        sources.scales[m] /= factor
+    return missed
+
+
+@builder
 def _run_stage(plan: SmoothPlan, is_first: bool, total_mass: float) -> float:
     """Returns the plan's concentration, or 0 in the first stage, where it is not measured."""
-    missed = iterate(plan, 0.0, 0.0 if is_first else _OVERSHOOT)
+    missed = _iterate(plan, 0.0, 0.0 if is_first else _OVERSHOOT)
     concentration = 0.0 if is_first else _concentration(plan)
     for _ in range(_MAX_ITERATIONS_PER_STAGE):
         if not missed > _MAX_MISSED_SHARE * total_mass:
             break
-        missed = iterate(plan, _OVERSHOOT, _OVERSHOOT)
+        missed = _iterate(plan, _OVERSHOOT, _OVERSHOOT)
     iterate(plan, _OVERSHOOT, 0.0)
     return concentration
 
