@@ -31,7 +31,7 @@ _MIN_LISTED_ENTRY = 1e-4
 # With `slices`, the potentials are less sure. That entry is then lower by the first factor, and
 # their error higher by the second.
 _SLICED_LISTING_FACTOR = 100
-_SLICED_ERROR_FACTOR = 4
+_SLICED_ERROR_FACTOR = 32
 # Its flow is rounded to a forest if it is above this share of its lighter end's weight.
 _MIN_FLOW_SHARE = 2e-3
 # The price for a partial plan is right once the unmoved mass is off by less than this share. It is
