@@ -1,4 +1,4 @@
-"""What is known of a cost, by which its route is chosen. Costs that wrap another inherit its."""
+"""What is known of a cost, by which its route is chosen. A wrapped cost passes it on."""
 
 import weakref
 from functools import cached_property

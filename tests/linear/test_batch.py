@@ -1,10 +1,8 @@
 import pickle
 
-import jax
 import numpy as np
 import pytest
 import scipy.sparse
-import torch
 from reference import assert_optimal, planar, pot_value, weights
 
 import otexact
@@ -76,8 +74,9 @@ def test_sizes_must_agree():
         otexact.solve_batch(np.ones((3, 2, 2)), a=np.ones((4, 2)) / 2)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, torch.tensor, jax.numpy.asarray])
-def test_each_attribute_of_a_result_is_there_for_each_item(convert, rng):
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax.numpy"])
+def test_each_attribute_of_a_result_is_there_for_each_item(library, rng):
+    convert = pytest.importorskip(library).asarray
     stack = rng.random((3, 6, 6), np.float32)
     batch = otexact.solve_batch(convert(stack), method="simplex")
     for item, M in enumerate(stack):
