@@ -1,7 +1,7 @@
 """Choose a solve's route. The sizes here affect only speed.
 
-Each size names the benchmark that shows whether it is still right, and `ablation` shows what each
-route gains. Run one with `python examples/benchmarks/run.py NAME`.
+Where a size names a benchmark, that one shows whether it is still right. `ablation` shows what the
+routes gain. Run one with `python examples/benchmarks/run.py NAME`.
 """
 
 import math
