@@ -10,7 +10,7 @@ import numpy as np
 from otexact.basis.arcs import Arcs, grouped
 from otexact.basis.heap import drop_nearest, empty_heap, push
 from otexact.basis.potentials import Potentials, slack
-from otexact.basis.tree import Tree, lay_out, refresh, root_of, sort_top_down
+from otexact.basis.tree import Tree, lay_out_again, refresh, root_of
 from otexact.compiled.arrays import Floats
 from otexact.compiled.roles import kernel, step
 
@@ -62,6 +62,5 @@ def reattach_by_shortest_paths(
                 if length < distance[source] and _is_top(tree, source):
                     distance[source], tree.parent[source], tree.cost[source] = length, node, cost
                     size = push(heap, size, source, length)
-    sort_top_down(tree)
-    lay_out(tree)
+    lay_out_again(tree)
     refresh(tree)

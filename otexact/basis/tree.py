@@ -161,3 +161,10 @@ def refresh(tree: Tree) -> Floats:
     for node in range(len(high)):
         low[node] += -error[node] if node < tree.sources else error[node]
     return error
+
+
+@kernel
+def lay_out_again(tree: Tree) -> None:
+    """After parents have been changed by hand."""
+    sort_top_down(tree)
+    lay_out(tree)

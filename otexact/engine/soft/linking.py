@@ -9,7 +9,7 @@ import numpy as np
 from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.forest import leader_of
 from otexact.basis.potentials import slack
-from otexact.basis.tree import Tree, lay_out, refresh, root_of, sort_top_down
+from otexact.basis.tree import Tree, lay_out_again, refresh, root_of, sort_top_down
 from otexact.compiled.arrays import Indices, as_index
 from otexact.compiled.roles import builder, kernel, step
 from otexact.engine.soft.forest import MOVED, optimise_flows
@@ -84,6 +84,5 @@ def move_marginals(tree: Tree, marginals: Marginals, arcs: Arcs) -> int:
         if not link_pieces(tree, arcs, 0.0):
             break
         outcome = max(outcome, optimise_flows(tree, marginals))
-    sort_top_down(tree)
-    lay_out(tree)
+    lay_out_again(tree)
     return outcome

@@ -13,7 +13,7 @@ from otexact.basis.arcs import NO_ARC, Arcs
 from otexact.basis.cycles import SINK_SIDE, SOURCE_SIDE, Cycle, exchange, trace_cycle
 from otexact.basis.masses import MASS_NOISE
 from otexact.basis.potentials import slacks_of, two_sum
-from otexact.basis.tree import Tree, large_tree, lay_out, refresh, root_of, sort_top_down
+from otexact.basis.tree import Tree, large_tree, lay_out_again, refresh, root_of
 from otexact.compiled.arrays import Flags, Floats, Indices, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget, Gap
@@ -89,12 +89,6 @@ def flows_from_supplies(tree: Tree, supply: Floats) -> Floats:
     return high
 
 
-@kernel
-def _lay_out_again(tree: Tree) -> None:
-    sort_top_down(tree)
-    lay_out(tree)
-
-
 def _gap_of(slacks: Floats, lengths: Floats) -> Gap:
     """The share by which the potentials must be scaled down to be feasible."""
     violated = slacks < 0
@@ -108,8 +102,8 @@ class Flow:
         self.arcs, self.supply, self.tree = arcs, supply, large_tree(len(supply), 0)
         self.tree.parent[:-1] = parent
         self.tree.parent[tops] = self.tree.parent[-1] = len(supply)
-        _lay_out_again(self.tree)
-        self._orient(flows_from_supplies(self.tree, supply))
+        lay_out_again(self.tree)
+        self.orient(flows_from_supplies(self.tree, supply))
 
     def lengths(self) -> tuple[Floats, Floats]:
         """The length from each node to its parent, and back; inf where no arc goes that way."""
@@ -120,11 +114,14 @@ class Flow:
         up[tails[rises]], down[heads[falls]] = lengths[rises], lengths[falls]
         return up, down
 
-    def _orient(self, flow: Floats) -> None:
+    def orient(self, flow: Floats, artificial: float = 0.0) -> None:
+        """Set the tree's flows, and the costs of going their way. By default, an artificial arc
+        costs more than any path."""
         tree, (up, down) = self.tree, self.lengths()
-        artificial = 2 * self.arcs.cost.sum() or 1.0
+        artificial = artificial or 2 * self.arcs.cost.sum() or 1.0
         tree.flow[:] = flow
-        tree.cost[:] = np.where(flow >= 0, up, -down).clip(-artificial, artificial)
+        lengths = np.where(flow >= 0, up, -down)
+        tree.cost[:] = np.nan_to_num(lengths, posinf=artificial, neginf=-artificial)
         tree.cost[tree.parent == root_of(tree)] = 0.0
 
     def pivot(self, budget: Budget) -> bool:
@@ -152,7 +149,7 @@ class Flow:
             flow = flows_from_supplies(self.tree, self.supply)
             if ((flow == 0) | ((flow > 0) == (self.tree.flow >= 0))).all():
                 break
-            self._orient(np.where(flow == 0, self.tree.flow, flow))
+            self.orient(np.where(flow == 0, self.tree.flow, flow))
         refresh(self.tree)
         return True
 
@@ -161,4 +158,4 @@ class Flow:
         potentials only as far as arcs force them."""
         tree = self.tree
         tree.parent[is_idle], tree.flow[is_idle], tree.cost[is_idle] = root_of(tree), 0.0, 0.0
-        _lay_out_again(tree)
+        lay_out_again(tree)
