@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, join, reversed_arcs, select
+from otexact.basis.arcs import Arcs, empty_arcs, join, reversed_arcs, select
 from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Floats, Indices, Integers
 from otexact.compiled.threads import checkpoint
-from otexact.costs.network import paths_from, shortest_of_each_pair
+from otexact.costs.network import components, paths_from, shortest_of_each_pair
+from otexact.costs.sampling import even_sample
 from otexact.engine.budget import Budget
 from otexact.methods.flow.simplex import Flow
 
@@ -22,6 +23,11 @@ from otexact.methods.flow.simplex import Flow
 _MIN_COARSENED_NODES = 500
 # Nor does one that keeps more than this share of the arcs, as in a graph with no geometry.
 _MAX_KEPT_SHARE = 0.5
+# A graph has hubs if its mean squared degree is this many times the square of its mean degree.
+_MIN_HUB_SKEW = 2.0
+# Without hubs or geometry, artificial arcs cost these shares of a typical arc in turn.
+_ARTIFICIAL_SHARES = (0.4, 1.0, 3.0)
+_SAMPLED_ARCS = 255
 
 
 class _Crossings(NamedTuple):
@@ -48,6 +54,30 @@ def _used_by(tree: Tree, crossings: _Crossings) -> tuple[Integers, Arcs]:
     return np.where(rises[used], tails[used], heads[used]), select(crossings.fine, used)
 
 
+def _without_geometry(
+    arcs: Arcs, links: Arcs, supply: Floats, tops: Integers, budget: Budget
+) -> Indices:
+    """Hang every node from its top by an artificial arc, and pivot while those grow dearer.
+
+    The subtrees then stay small, and their pivots cheap. With hubs, they are small anyway.
+    """
+    nodes, degrees = len(supply), np.bincount(links.source)
+    if degrees @ degrees * nodes > _MIN_HUB_SKEW * len(links.cost) ** 2:
+        return paths_from(links, nodes, tops).via
+    component, top_of = components(links, nodes), np.empty(nodes, np.uint32)
+    top_of[component[tops]] = tops
+    flow = Flow(empty_arcs(0), supply, top_of[component], tops)
+    typical = np.median(links.cost[even_sample(len(links.cost), _SAMPLED_ARCS)])
+    for artificial in typical * np.array(_ARTIFICIAL_SHARES):
+        # A longer arc would be dearer than the way through the top.
+        flow.arcs = select(arcs, arcs.cost < 2 * artificial)
+        flow.orient(flow.tree.flow, artificial)
+        flow.pivot(budget)
+    parent = flow.tree.parent
+    is_kept = (parent[links.source] == links.sink) | (parent[links.sink] == links.source)
+    return paths_from(links._replace(cost=~is_kept * links.cost), nodes, tops).via
+
+
 def first_forest(
     arcs: Arcs, links: Arcs, supply: Floats, rank: Integers, tops: Integers, budget: Budget
 ) -> Indices:
@@ -65,7 +95,7 @@ def first_forest(
     cluster = (stays.cumsum() - 1).astype(np.uint32)[origin]
     by_links = _crossings(links, cluster, distance)
     if len(by_links.coarse.cost) > _MAX_KEPT_SHARE * len(links.cost):
-        return paths_from(links, nodes, tops).via
+        return _without_geometry(arcs, links, supply, tops, budget)
     by_arcs = by_links if arcs is links else _crossings(arcs, cluster, distance)
     coarse_supply = np.bincount(cluster, supply).astype(np.float64)
     coarse_tops = cluster[tops].astype(np.int64)
