@@ -45,14 +45,9 @@ class Penalty(NamedTuple):
         return self.kind != KL and self.price_a < np.inf, self.kind != KL and self.price_b < np.inf
 
     @property
-    def may_fill_empty_bins(self) -> bool:
-        """Whether that can pay, under a cost that is never negative."""
-        return self.kind == L2 or (self.kind == TV and self.price_a != self.price_b)
-
-    @property
-    def needs_empty_bins(self) -> bool:
-        """Whether one more empty bin, even at the place of another bin, changes the value."""
-        return self.kind == L2
+    def is_homogeneous(self) -> bool:
+        """Whether it grows in proportion to the masses. Bins at one place then act as one bin."""
+        return self.kind != L2
 
     @property
     def max_potentials(self) -> tuple[float, float]:
@@ -61,7 +56,7 @@ class Penalty(NamedTuple):
 
     def pooled(self, sources: float, sinks: float) -> "Penalty":
         """The penalty of a coarser problem, whose nodes stand for this many of each side."""
-        if self.kind != L2:
+        if self.is_homogeneous:
             return self
         return Penalty(L2, self.price_a / sources, self.price_b / sinks)
 

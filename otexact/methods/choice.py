@@ -142,7 +142,7 @@ def choose(problem: Problem, start: Start | None, skipped: frozenset[RouteName])
     # A small problem is solved sooner than its duplicates are found.
     if may_be_small and is_small and offers("small kernel"):
         yield Route("small kernel")
-    if not (problem.penalty and problem.penalty.needs_empty_bins) and offers("merging"):
+    if (problem.penalty is None or problem.penalty.is_homogeneous) and offers("merging"):
         yield Route("merging")
     if is_cold and not profile.is_sparse and offers("monge order", not is_small):
         yield Route("monge order")

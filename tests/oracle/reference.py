@@ -78,7 +78,7 @@ def soft_value(plan, M, a, b, options):
 def soft_bound(u, v, M, a, b, options):
     """What the potentials prove once they are made feasible, and the sum of its terms' sizes."""
     (is_kl, sides), terms = soft_sides(a, b, options), []
-    # Or the rounding of a huge potential would pass to the other end of its arcs.
+    # Each is lowered by its own rounding. Without this, a huge one would lower its partners.
     u, v = u - 1e-14 * np.abs(u), v - 1e-14 * np.abs(v)
     may_gain = not is_kl and np.resize(options["unbalanced"], 2)[1] < np.inf
     u = np.minimum(u, (M - v)[:, (b > 0) | may_gain].min(axis=1))

@@ -37,8 +37,8 @@ class ArcList:
     def _quotas(self, per_partner: int) -> Integers:
         return (per_partner * self._partners).astype(np.int64)
 
-    def admit(self, potentials: Potentials, violated: Arcs, *others: Arcs) -> None:
-        """Add the arcs that pricing found, and any `others`. Drop stale ones."""
+    def admit(self, potentials: Potentials, violated: Arcs, direct: Arcs) -> None:
+        """Add the best of the arcs that pricing found, and all `direct` ones. Drop stale ones."""
         if len(violated.cost) > len(self._mass) // 2:
             slacks, quotas = slacks_of(potentials, violated), self._quotas(_MAX_ADMITTED_PER_SINK)
             violated = select(violated, _best_at(violated.sink, slacks, quotas))
@@ -46,7 +46,7 @@ class ArcList:
             slacks, quotas = slacks_of(potentials, self.arcs), self._quotas(_KEPT_PER_NODE)
             by_source, by_sink = (_best_at(ends, slacks, quotas) for ends in self.arcs[:2])
             self.arcs = select(self.arcs, by_source | by_sink)
-        self.arcs = group_by_source(join(self.arcs, violated, *others), self._sources)
+        self.arcs = group_by_source(join(self.arcs, violated, direct), self._sources)
 
     def _next_indices(self, count: int, size: int) -> Integers:
         """`count` evenly spread indices below `size`, which differ from call to call."""

@@ -225,10 +225,9 @@ class Master:
         if self.cost.profile.uses_shielding:
             arc_list.arcs = self._shielding(violated, unplaced)
             return
-        if unplaced.any() and not self.cost.profile.is_sparse:
-            arc_list.admit(potentials, violated, arc_list.direct_arcs(potentials, unplaced))
-        else:
-            arc_list.admit(potentials, violated)
+        needs_direct = unplaced.any() and not self.cost.profile.is_sparse
+        direct = arc_list.direct_arcs(potentials, unplaced) if needs_direct else empty_arcs(0)
+        arc_list.admit(potentials, violated, direct)
 
 
 def _arcs_per_row(sources: int, sinks: int, is_smoothed: bool) -> int:

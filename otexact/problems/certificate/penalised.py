@@ -42,7 +42,7 @@ class PenalisedProof:
 
     def _check_potentials(self) -> None:
         claim, (max_u, max_v) = self._claim, self._penalty.max_potentials
-        # Or the rounding of a huge potential would pass to the other end of its arcs.
+        # Each is lowered by its own rounding. Without this, a huge one would lower its partners.
         u, v = (x - _ROUNDING / 2 * np.abs(x) for x in (claim.u, claim.v))
         u, v = np.minimum(u, max_u), np.minimum(v, max_v)
         counts = (self._b > 0) | self._penalty.may_gain_mass[1]
