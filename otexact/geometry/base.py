@@ -96,6 +96,8 @@ class Geometry(ABC):
     may_forbid = True
     #: Whether the sources and the sinks are the same things, such as the nodes of a graph.
     has_same_bins = False
+    #: Whether the costs are also known to be a metric between those.
+    is_metric = False
     #: Whether `emd` returns a sparse plan.
     is_sparse = False
     #: Whether a derivative may be asked for by something other than `given`: a metric's parameters.

@@ -10,7 +10,6 @@ from otexact.arrays.validation import require_size
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost, Restriction
 from otexact.costs.points.cost import CloudCost
-from otexact.costs.points.metric import degree_of
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS, TreeCost
 from otexact.costs.profile import Profile, Sampled
 from otexact.engine.flat_batch import FlatBatch
@@ -37,7 +36,7 @@ class _BinCost(CloudCost):
     def __init__(self, bins: Bins, build_options: BuildOptions) -> None:
         super().__init__(bins.embedded, bins.embedded, bins.metric, build_options.threads)
         self._bins, self._build_options = bins, build_options
-        self.is_metric = degree_of(bins.metric) <= 1
+        self.is_metric = bins.is_metric
         self.profile = Profile(Sampled(self), has_many_empty_bins=len(self.x) > _MAX_SCANNED_BINS)
 
     def restrict(self, rows: Integers, columns: Integers) -> Restriction:
@@ -79,6 +78,7 @@ class PointBins(SharedCost):
         self._bins = bins
         self.given = (None,)
         self.sources = self.sinks = len(bins.points)
+        self.is_metric = bins.is_metric
         require_size(self.name, self.sources, self.sinks)
 
     @property

@@ -1,5 +1,6 @@
 """Costs that are given as a `GridCost`."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from otexact.arrays.validation import require_side
 from otexact.costs.base import Cost
 from otexact.costs.grid.cost import SeparableCost
 from otexact.costs.grid.lattice import Lattice
-from otexact.costs.points.metric import degree_of
 from otexact.costs.points.tree_cost import TreeCost
 from otexact.geometry.base import SharedCost, UsedArcs
 from otexact.geometry.grid_cost import GridCost, axes_of, pixel_counts
@@ -32,6 +32,13 @@ class Grid(SharedCost):
         self.sources, self.sinks = pixel_counts(grid)
         require_side(self.name, self.sources + self.sinks, "pixels on its two sides")
 
+    @cached_property
+    def is_metric(self) -> bool:  # type: ignore[override]
+        if read_distance(self._grid.metric).power != 1:
+            return False
+        x_axes, y_axes = axes_of(self._grid)
+        return len(x_axes) == len(y_axes) and all(map(np.array_equal, x_axes, y_axes))
+
     def _build_cost(self, threads: int) -> Cost:
         grid, metric = self._grid, read_distance(self._grid.metric).kernel
         assert metric is not None
@@ -40,7 +47,7 @@ class Grid(SharedCost):
         if is_separable and max(grid.spacing) <= _MAX_ANISOTROPY * min(grid.spacing):
             return SeparableCost(sources, sinks, metric.is_cityblock)
         cost = TreeCost(sources.points, sinks.points, metric, threads)
-        cost.is_metric = degree_of(metric) == 1 and np.array_equal(cost.x, cost.y)
+        cost.is_metric = self.is_metric
         return cost
 
     def cost_terms(self, backend: Backend, given: tuple[Any, ...], arcs: UsedArcs) -> list[Term]:

@@ -13,7 +13,7 @@ from otexact.arrays.validation import read_cloud, read_finite
 from otexact.arrays.wide_numbers import is_wide, subtract_exactly, to_float64
 from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.costs.points.cost import CloudCost, bounding_box
-from otexact.costs.points.metric import Metric
+from otexact.costs.points.metric import Metric, degree_of
 from otexact.errors import InvalidInputError
 
 # The largest cost must lie within this factor of 1, so that the others have room too.
@@ -32,6 +32,10 @@ class Bins(NamedTuple):
     #: The bins whose points have no distance, such as zero under "cosine". They must have no mass.
     #: In `embedded`, each is a copy of another point.
     undefined: Integers
+
+    @property
+    def is_metric(self) -> bool:
+        return degree_of(self.metric) <= 1
 
     def require_defined(self, owner: str, weights: Any) -> None:
         """`weights` are those that `owner` has on the `undefined` bins."""

@@ -71,6 +71,7 @@ def small_rules(
     is_shared: bool,
     is_checked: bool,
     may_forbid: bool,
+    cancels: bool = False,
 ) -> Rules:
     """Cached, since building the rules would add a twentieth to a small solve."""
     moved = LIGHTER_SIDE if isinstance(mass, str) else mass or NOT_PARTIAL
@@ -84,6 +85,7 @@ def small_rules(
         is_checked=is_checked,
         may_forbid=may_forbid,
         relaxation=Relaxation(moved, penalty or Penalty()),
+        cancels=cancels,
     )
 
 
@@ -113,6 +115,7 @@ class _SmallKernel:
             geometry.is_shared,
             geometry.is_checked,
             geometry.may_forbid,
+            geometry.is_metric and options.may_cancel and takes("cancelling"),
         )
         self.work_per_arc = geometry.work_per_arc
         self.takes = geometry.fits_small_kernel(batch.count)
@@ -147,7 +150,7 @@ def solve_all(batch: Batch, wanted: Wanted, threads: int = 1) -> Solutions:
 
 def _solve_all(batch: Batch, wanted: Wanted, threads: int, bar: Bar | None) -> Solutions:
     padding = batch.geometry.fill_padding(batch.flat)
-    if (penalty := batch.options.penalty) and penalty.needs_empty_bins:
+    if (penalty := batch.options.penalty) and not penalty.is_homogeneous:
         if padding is not None or batch.geometry.has_undefined_bins:
             raise InvalidInputError(
                 f"unbalanced_type={penalty.name!r} cannot be combined with padding that has no "

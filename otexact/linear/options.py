@@ -16,7 +16,7 @@ from otexact.arrays.kinds import ndim_of
 from otexact.arrays.scalars import at_least, positive, thread_count
 from otexact.arrays.types import ArrayInput, ScalarInput
 from otexact.engine.budget import UNLIMITED
-from otexact.engine.penalty import KIND_NAMES, Penalty
+from otexact.engine.penalty import KIND_NAMES, TV, Penalty
 from otexact.errors import InvalidInputError
 from otexact.methods.registry import MethodName, MethodOptions, check_method, check_soft_method
 
@@ -89,6 +89,11 @@ class Options(NamedTuple):
     def is_soft(self) -> bool:
         """Whether the plan varies smoothly with the inputs, and so has a derivative."""
         return self.penalty is not None and not self.penalty.is_linear
+
+    @property
+    def may_cancel(self) -> bool:
+        """Whether, under a metric, the mass that both sides have in a bin may be left out."""
+        return self.is_full and not self.maximize and self.method == "auto"
 
     @property
     def rescales(self) -> bool:
@@ -183,6 +188,11 @@ def _read(**keywords: Any) -> Options:
 
 
 _read_cached = functools.lru_cache(typed=True)(_read)
+
+
+def names_soft_penalty(unbalanced_type: Any) -> bool:
+    """Whether it is a type that POT solves by iterations. So is None, which stands for KL."""
+    return str(unbalanced_type).upper() != KIND_NAMES[TV]
 
 
 def _penalty(prices: Any, name: Any) -> Penalty | None:

@@ -5,7 +5,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_optimal, pixel_cost, weights
+from reference import assert_optimal, pixel_cost, pot_value, weights
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import otexact
@@ -17,14 +18,15 @@ from otexact import routes
     st.sampled_from(["euclidean", "cityblock"]),
     st.sampled_from([1, 0.5]),
     st.sampled_from(["real", "counts", "equal"]),
+    st.booleans(),
 )
-def test_the_proof_is_of_the_whole_problem(seed, metric, p, kind):
+def test_the_proof_is_of_the_whole_problem(seed, metric, p, kind, is_batched):
     rng = np.random.default_rng(seed)
     points, (a, b) = rng.normal(size=(25, 3)), weights(25, seed=seed, empty=0.3)
     if kind == "counts":
         a, b = 1.0 * rng.multinomial(60, a, 2)
     b = a if kind == "equal" else b
-    with routes.without("batching"):
+    with routes.switched({"batching": is_batched and kind != "equal"}):
         result = otexact.solve(otexact.PointCost(points, metric, p), a, b)
     assert result.log["route"].startswith("cancelling")
     assert_optimal(result, cdist(points, points, metric) ** p, a, b)
@@ -38,15 +40,38 @@ def test_a_euclidean_grid_starts_from_its_coarser_plan():
     assert_optimal(result, pixel_cost((48, 48), "euclidean"), a, b)
 
 
-def test_the_gradient_is_that_of_the_whole_problem():
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_the_gradient_is_that_of_the_whole_problem(is_batched):
     grid, sides = otexact.GridCost((5, 6), "euclidean"), weights(30, empty=0.3)
+    even = np.flatnonzero(sides[0] * sides[1])[:2]
+    sides[1][even] = sides[0][even[0]], sides[1][even].sum() - sides[0][even[0]]
+    assert sides[1].min() == 0
 
-    def gradients(*skipped):
+    def solve():
         a, b = (torch.tensor(side, requires_grad=True) for side in sides)
-        with routes.without("batching", *skipped):
-            return torch.autograd.grad(otexact.solve(grid, a, b).value, (a, b))
+        with routes.switched({"batching": is_batched}):
+            result = otexact.solve(grid, a, b)
+        assert result.log["route"].startswith("cancelling")
+        return [x.numpy() for x in torch.autograd.grad(result.value, (a, b))]
 
-    torch.testing.assert_close(gradients(), gradients("cancelling"))
+    (u, v), M = solve(), pixel_cost((5, 6), "euclidean")
+    (a, b), slacks = sides, M - u[:, None] - v
+    slacks -= slacks[np.ix_(a > 0, b > 0)].min()
+    # Each gradient is the c-transform of the other's, and the plan's arcs are tight.
+    np.testing.assert_allclose(slacks[:, b > 0].min(axis=1), 0, atol=1e-13)
+    np.testing.assert_allclose(slacks[a > 0].min(axis=0), 0, atol=1e-13)
+    assert abs((otexact.emd(a, b, M) * slacks).sum()) < 1e-13
+
+
+@pytest.mark.parametrize("kind", ["grid", "points"])
+def test_sparse_rows_give_the_same_distances(kind, rng):
+    X = rng.integers(1, 4, (12, 400)) * (rng.random((12, 400)) < np.linspace(0.3, 0, 400) ** 2)
+    X[1], M = X[0], pixel_cost((20, 20), "euclidean")
+    pixels = np.argwhere(np.ones((20, 20)))
+    ground = (otexact.GridCost((20, 20), "euclidean"), otexact.PointCost(pixels, "euclidean"))
+    found = otexact.pairwise_wasserstein(csr_array(X), ground=ground[kind == "points"], p=1)
+    expected = [[pot_value(x / x.sum(), y / y.sum(), M) for y in X] for x in X]
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -60,5 +85,6 @@ def test_the_gradient_is_that_of_the_whole_problem():
     ],
 )
 def test_nothing_is_cancelled_where_that_could_be_wrong(cost, options):
-    with routes.without("batching"):
-        assert "cancelling" not in otexact.solve(cost, *weights(6), **options).log["route"]
+    for is_batched in (False, True):
+        with routes.switched({"batching": is_batched}):
+            assert "cancelling" not in otexact.solve(cost, *weights(6), **options).log["route"]

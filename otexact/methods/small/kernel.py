@@ -36,6 +36,7 @@ from otexact.engine.flat_batch import (
     Outputs,
     weights_of,
 )
+from otexact.engine.reductions.cancelling import cancel_shared
 from otexact.methods.small.optimise import Task, optimise
 from otexact.methods.small.report import (
     Item,
@@ -45,7 +46,7 @@ from otexact.methods.small.report import (
     write_potentials,
 )
 from otexact.methods.small.soft import optimise_soft
-from otexact.methods.small.starts import AUCTIONED, UNPROVED, UNSOUND
+from otexact.methods.small.starts import AFTER_CANCELLING, AUCTIONED, UNPROVED, UNSOUND
 from otexact.methods.small.support import (
     NOT_PARTIAL,
     Relaxation,
@@ -56,6 +57,7 @@ from otexact.methods.small.support import (
     is_full,
     is_soft,
     support_of,
+    support_with,
 )
 
 #: Values of `Rules.auction_min_size` that allow only the auction, and that never allow it.
@@ -80,6 +82,7 @@ class Rules(NamedTuple):
     may_forbid: bool  # whether +inf forbids an arc; otherwise its item is declined
     relaxation: Relaxation = Relaxation()
     magnitude: float = 0.0  # the largest absolute cost, where that is known
+    cancels: bool = False  # whether the mass that both sides have in a bin may stay there
 
 
 @builder
@@ -129,6 +132,18 @@ def _is_admitted(support: Support, rules: Rules) -> bool:
     return _suits_simplex(support, rules)
 
 
+@builder
+def _support_in(batch: FlatBatch, at: int, rules: Rules) -> tuple[Support, bool]:
+    """The nodes of an item, and whether its shared mass is left out of them."""
+    a, b = weights_of(batch, at)
+    support = support_of(a, b, rules.relaxation, batch.tolerance)
+    if rules.cancels and support.sources:
+        left = np.empty((2, len(a)))
+        if cancel_shared(a, b, left):
+            return support_with(left[0], left[1], (0.0, 0.0), 0.0, rules.relaxation.penalty), True
+    return support, False
+
+
 @kernel
 def admitted_nodes(batch: FlatBatch, rules: Rules) -> Integers:
     """Each item's number of nodes with mass, or 0 if the kernel would decline its weights.
@@ -137,8 +152,7 @@ def admitted_nodes(batch: FlatBatch, rules: Rules) -> Integers:
     """
     nodes = np.empty(len(batch.items), np.int64)
     for at in range(len(nodes)):
-        a, b = weights_of(batch, at)
-        support = support_of(a, b, rules.relaxation, batch.tolerance)
+        support, _ = _support_in(batch, at, rules)
         nodes[at] = len(support.mass) * _is_admitted(support, rules)
     return nodes
 
@@ -209,10 +223,10 @@ def _solve_item(
     whole: ConstMatrix, start: ConstFloats, batch: FlatBatch, at: int, rules: Rules, out: Outputs
 ) -> None:
     (a, b), relaxation = weights_of(batch, at), rules.relaxation
-    support = support_of(a, b, relaxation, batch.tolerance)
+    support, is_cancelled = _support_in(batch, at, rules)
     if not _is_admitted(support, rules):
         return
-    item = Item(whole, a, b, relaxation, support, disposal_of(whole, relaxation))
+    item = Item(whole, a, b, relaxation, support, disposal_of(whole, relaxation), is_cancelled)
     task, outcome = _task_of(item, start, rules), out.outcomes[at]
     outcome["route_note"] = UNPROVED if task.magnitude < HUGE else UNSOUND
     if not task.magnitude < HUGE:
@@ -227,7 +241,10 @@ def _solve_item(
     outcome["value"] = value
     if abs(outcome["value"]) < np.inf:
         outcome["method"] = AUCTION if route_note == AUCTIONED else SIMPLEX
-        outcome["route_note"], outcome["iterations"] = route_note, iterations
+        outcome["route_note"], outcome["iterations"] = (
+            route_note + is_cancelled * AFTER_CANCELLING,
+            iterations,
+        )
         _report(tree, flow, item, batch.items[at]["first_slot"], at, out)
 
 

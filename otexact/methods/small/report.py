@@ -32,6 +32,7 @@ class Item(NamedTuple):
     relaxation: Relaxation
     support: Support
     disposal: Disposal
+    is_cancelled: bool  # whether the nodes leave out the mass that stays in its bin
 
 
 @step
@@ -64,6 +65,10 @@ def write_plan(tree: Tree, flow: Floats, item: Item, first: int, out: Outputs) -
         if row != NOWHERE and column != NOWHERE:
             out.rows[end], out.columns[end], out.mass[end] = row, column, amounts[arc]
             end, may_repeat = end + 1, may_repeat or not is_real
+    scale = total_of(item.a) / total_of(item.b) if item.is_cancelled else 0.0
+    for at in range(m if item.is_cancelled else 0):
+        out.rows[end], out.columns[end], out.mass[end] = at, at, min(item.a[at], scale * item.b[at])
+        end += out.mass[end] > 0
     return (_merge_repeats(out, first, end) if may_repeat else end) - first
 
 
@@ -137,6 +142,9 @@ def _write_potentials(
     ceilings, minima, with_mass = _ceilings(item, *tops), np.full(m + n, np.inf), v.copy()
     lower_column_minima(costs, u, minima[m:])
     _fill_empty(v, minima[m:], ceilings[m:])
+    # Under a metric, the c-transforms are also the potentials of the mass that was cancelled.
+    for column in range(n):
+        with_mass[column] = v[column] if item.b[column] > 0 else with_mass[column]
     for row in range(m):
         if u[row] == -np.inf:
             minima[row] = least_in_row(costs[row], v if jointly else with_mass)

@@ -56,6 +56,8 @@ ROUTE_NOTES = (
     "auction",
 )
 UNSOUND, UNPROVED, COLD, WARM, SMOOTHED, AUCTIONED = range(1, len(ROUTE_NOTES))
+#: It is added to the index of an item that was solved without its shared mass.
+AFTER_CANCELLING = len(ROUTE_NOTES)
 
 
 class Progress(NamedTuple):

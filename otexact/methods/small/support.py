@@ -62,7 +62,7 @@ def _partial_dummies(a: Floats, b: Floats, mass: float) -> tuple[float, float]:
 
 
 @builder
-def _support_with(
+def support_with(
     a: ConstFloats, b: ConstFloats, dummies: tuple[float, float], moved: float, penalty: Penalty
 ) -> Support:
     bins, mass = np.empty(len(a) + len(b) + 2, np.int64), np.empty(len(a) + len(b) + 2)
@@ -96,18 +96,18 @@ def support_of(a: ConstFloats, b: ConstFloats, relaxation: Relaxation, tolerance
         return Support(0, np.empty(0, np.int64), np.empty(0), 0.0)
     penalty = relaxation.penalty
     if is_full(relaxation) or is_soft(relaxation):
-        return _support_with(a, b, (0.0, 0.0), 0.0, penalty)
+        return support_with(a, b, (0.0, 0.0), 0.0, penalty)
     supply, demand = total_of(a), total_of(b)
     if has_prices(relaxation):
         idle = IDLE_SHARE * (supply + demand)
-        return _support_with(a, b, (demand + idle, supply + idle), 0.0, penalty)
+        return support_with(a, b, (demand + idle, supply + idle), 0.0, penalty)
     moved = min(relaxation.mass, supply, demand)
     upper_a, upper_b = _capped(a, 2 * moved), _capped(b, 2 * moved)
     is_available = relaxation.mass == LIGHTER_SIDE or relaxation.mass <= moved * (1 + tolerance)
     if not (is_available and are_balanced(upper_a, upper_b, np.inf)):
         return Support(0, np.empty(0, np.int64), np.empty(0), 0.0)
     dummies = _partial_dummies(upper_a, upper_b, moved)
-    return _support_with(upper_a, upper_b, dummies, moved, penalty)
+    return support_with(upper_a, upper_b, dummies, moved, penalty)
 
 
 @builder

@@ -13,6 +13,7 @@ from otexact.arrays.metrics import read_distance
 from otexact.arrays.precision import flat_float64
 from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.dense.selections import Selections
+from otexact.engine.reductions.cancelling import MAX_IMBALANCE
 from otexact.errors import InvalidInputError
 from otexact.geometry.clouds import Clouds
 from otexact.geometry.points import shared_points
@@ -26,7 +27,9 @@ from otexact.problems.pairwise.supports import (
     between_supports,
     may_skip_empty_bins,
     support_of,
+    without_shared_mass,
 )
+from otexact.routes import takes
 
 # Sparse histograms are made dense about this many bins at a time.
 _MAX_DENSE_BINS = 2**22
@@ -92,6 +95,14 @@ class Histograms(Samples):
             x, y = self.support(rows), others.support(columns)
             a = Weights(x.weights, x.places.first, self.sum_error)
             b = Weights(y.weights, y.places.first, others.sum_error)
+            is_metric = self.ground.given is not None and self.ground.geometry.is_metric
+            if is_metric and options.may_cancel and takes("cancelling"):
+                error = max(self.sum_error, others.sum_error, MAX_IMBALANCE)
+                left = without_shared_mass(x, y, max(self.sum_error, others.sum_error))
+                a, b = (
+                    Weights(values, side.places.size.cumsum() - side.places.size, error)
+                    for values, side in zip(left, (x, y), strict=True)
+                )
             return between_supports(self.ground, x, y, p), a, b
         a, b = self._dense_weights(rows), others._dense_weights(columns)
         if self.ground.given is not None:

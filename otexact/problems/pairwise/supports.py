@@ -6,11 +6,14 @@ import numpy as np
 
 from otexact.arrays.metrics import read_distance
 from otexact.compiled.arrays import Floats, Integers, SingleMatrix
+from otexact.compiled.roles import kernel
 from otexact.costs.dense.cost import DenseCost
 from otexact.costs.dense.relaxed import relaxed_bounds
 from otexact.costs.dense.selections import Selections, renumbered
 from otexact.costs.points.differences import fill_by_differences
-from otexact.engine.flat_batch import ranges
+from otexact.engine.flat_batch import are_balanced, ranges
+from otexact.engine.penalty import Penalty
+from otexact.engine.reductions.cancelling import cancel_shared
 from otexact.geometry.base import Geometry
 from otexact.geometry.clouds import Clouds
 from otexact.geometry.grid_cost import GridCost, axes_of
@@ -56,11 +59,17 @@ def support_of(stored: Selections, weights: Floats, which: Integers) -> UsedBins
     )
 
 
+def _may_fill_empty_bins(penalty: Penalty) -> bool:
+    """Without negative costs, a linear penalty gains by that only at unequal prices."""
+    never_pays = penalty.is_linear and penalty.price_a == penalty.price_b
+    return any(penalty.may_gain_mass) and not never_pays
+
+
 def may_skip_empty_bins(ground: Ground, rows: Any, others: Any, options: Options) -> bool:
     """`rows` and `others` are the two sides' sparse histograms."""
     # A start has a potential for each bin.
     has_start = options.warm_start is not None or options.potentials_init is not None
-    if has_start or (options.penalty and options.penalty.may_fill_empty_bins):
+    if has_start or (options.penalty and _may_fill_empty_bins(options.penalty)):
         return False
     if isinstance(ground.given, GridCost):
         m, n = (side.nnz / side.shape[0] for side in (rows, others))
@@ -106,3 +115,43 @@ def between_supports(ground: Ground, x: UsedBins, y: UsedBins, p: float) -> Geom
     assert isinstance(ground.cost, DenseCost)
     rows, columns = (side.places._replace(bins=side.used[side.places.bins]) for side in (x, y))
     return Submatrices(ground.cost.matrix, rows, columns)
+
+
+@kernel
+def _cancel_in_pairs(
+    x: Selections, y: Selections, bins: int, a: Floats, b: Floats, tolerance: float
+) -> None:
+    """`a` and `b` hold each pair's weights in turn. A pair keeps its own if they are unusual."""
+    place = np.empty(bins, np.int64)
+    for pair in range(len(x.size)):
+        sources, sinks = (
+            x.bins[x.first[pair] :][: x.size[pair]],
+            y.bins[y.first[pair] :][: y.size[pair]],
+        )
+        # Both sides get one numbering: the sources' bins, and then the others.
+        both, left = (
+            np.zeros((2, len(sources) + len(sinks))),
+            np.empty((2, len(sources) + len(sinks))),
+        )
+        for at in range(len(sinks)):
+            place[sinks[at]] = len(sources) + at
+        for at in range(len(sources)):
+            place[sources[at]], both[0, at] = at, a[at]
+        for at in range(len(sinks)):
+            both[1, place[sinks[at]]] = b[at]
+        if are_balanced(both[0], both[1], tolerance) and cancel_shared(both[0], both[1], left):
+            for at in range(len(sources)):
+                a[at] = left[0, at]
+            for at in range(len(sinks)):
+                b[at] = left[1, place[sinks[at]]]
+        a, b = a[len(sources) :], b[len(sinks) :]
+
+
+def without_shared_mass(x: UsedBins, y: UsedBins, tolerance: float) -> tuple[Floats, Floats]:
+    """The weights of each pair in turn, less what its two samples have in the same bins."""
+    a, b = (side.weights[ranges(side.places.first, side.places.size)] for side in (x, y))
+    _, places = renumbered(np.append(x.used, y.used))
+    sources = x.places._replace(bins=places[x.places.bins])
+    sinks = y.places._replace(bins=places[len(x.used) + y.places.bins])
+    _cancel_in_pairs(sources, sinks, len(places), a, b, tolerance)
+    return a, b
