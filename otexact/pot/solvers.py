@@ -12,7 +12,7 @@ from otexact.arrays.backend import AutodiffBackend
 from otexact.arrays.kinds import arrays_in
 from otexact.arrays.libraries import backend_for
 from otexact.errors import InvalidInputError
-from otexact.linear.options import SolveOptions
+from otexact.linear.options import SolveOptions, names_soft_penalty
 from otexact.pot.routing import Arguments, Counterpart, Function, NeedsPot, shared_with_pot
 
 _GRADS = ("detach", "autodiff", "last_step", "envelope", None)
@@ -58,7 +58,7 @@ def is_pots_array(value: Any, given: Arguments) -> bool:
 
 
 def _is_soft_between_pots_arrays(unbalanced: Any, given: Arguments) -> bool:
-    is_soft = unbalanced is not None and str(given.get("unbalanced_type")).upper() != "TV"
+    is_soft = unbalanced is not None and names_soft_penalty(given.get("unbalanced_type"))
     return is_soft and is_pots_array(list(given.values()), given)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from otexact.api import barycenter, emd, gromov, line
-from otexact.arrays.kinds import arrays_in, is_endless, is_sparse, is_tensor, is_tracer
+from otexact.arrays.kinds import arrays_in, is_endless, is_sparse, is_tensor, is_tracer, ndim_of
 from otexact.costs.sampling import even_sample
 from otexact.errors import InvalidInputError
+from otexact.linear.options import names_soft_penalty
 from otexact.pot.names import pot_module
 from otexact.pot.routing import Arguments
 from otexact.pot.solvers import COUNTERPARTS, is_pots_array, solve
@@ -109,34 +110,32 @@ def _built_on(ours: Callable[..., Any]) -> Callable[[Arguments], Any]:
     return call
 
 
+def _frees_a_marginal(prices: Any) -> bool:
+    """POT takes a soft price of zero, which we refuse."""
+    return any(price == 0 for price in (prices if ndim_of(prices) else [prices]))
+
+
 def _unbalanced(given: Arguments) -> Any:
     """POT's `solve` reaches our solver through `emd2`, unless it has a penalty."""
     is_ours = COUNTERPARTS["solve"].is_ours(given) and given.get("method") is None
     if not is_ours or given.get("unbalanced") is None:
         return NotImplemented
-    given["max_iter"] = None  # POT's counts the steps of its own method
-    try:
-        ours, pot = solve(**given), pot_module("ot", "its result")
-    except InvalidInputError:
-        if str(given.get("unbalanced_type")).upper() == "TV":
-            raise
+    if names_soft_penalty(given.get("unbalanced_type")) and _frees_a_marginal(given["unbalanced"]):
         return NotImplemented
+    given["max_iter"] = None  # POT's counts the steps of its own method
+    ours, pot = solve(**given), pot_module("ot", "its result")
     names = "value", "value_linear", "plan", "potentials", "status"
     parts = {name: getattr(ours, name) for name in names}
     return pot.utils.OTResult(**parts, backend=pot.backend.get_backend(ours.plan))
 
 
 def _mm_unbalanced(given: Arguments) -> Any:
-    """A call that we would refuse, such as one with a price of zero, stays with POT."""
     kind: Any = str(given.get("div", "kl")).upper()
     if given.get("reg") or kind not in ("KL", "L2") or not {"a", "b", "M", "reg_m"} <= given.keys():
         return NotImplemented
-    try:
-        ours = solve(
-            given["M"], given["a"], given["b"], unbalanced=given["reg_m"], unbalanced_type=kind
-        )
-    except InvalidInputError:
+    if _frees_a_marginal(prices := given["reg_m"]):
         return NotImplemented
+    ours = solve(given["M"], given["a"], given["b"], unbalanced=prices, unbalanced_type=kind)
     if not given.get("log"):
         return ours.plan
     # POT logs each step's plan and its change. One step reaches this plan, and no more changes it.
