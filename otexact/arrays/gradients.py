@@ -124,12 +124,13 @@ class PointPairs(NamedTuple):
 class SoftFlows(NamedTuple):
     """The mass of each arc of a plan with soft marginals, times its coefficient.
 
-    `rises` give each arc's cost times its `sign`, and `excesses` give one value for each place.
+    `by_costs` give each arc's cost times its `sign`. `by_nodes` give, at each node's place, what
+    its weight and its price add to its excess.
     """
 
     forest: Sensitivity
-    rises: Sequence[Term]
-    excesses: Sequence[Term]
+    by_costs: Sequence[Term]
+    by_nodes: Sequence[Term]
     coefficients: Array
     items: Array | None
 
@@ -137,11 +138,12 @@ class SoftFlows(NamedTuple):
         forest, nodes = self.forest, len(self.forest.place)
         first, stop, piece = forest.first, forest.stop, forest.piece
         softness, share, sign = map(backend.read, (forest.softness, forest.share, forest.sign))
-        excess = sum(term.total(backend, nodes) for term in self.excesses) + 0 * softness
-        for term in self.rises:
-            rise, ones = term.total(backend, len(sign)), backend.xp.ones_like(sign)
+        excess = sum(term.total(backend, nodes) for term in self.by_nodes) + 0 * softness
+        for term in self.by_costs:
+            # A dearer arc moves the potentials of the whole subtree below it.
+            shift, ones = term.total(backend, len(sign)), backend.xp.ones_like(sign)
             starts, ends = (
-                backend.weighted_sums(ones, rise, at, nodes + 1) for at in (first, stop)
+                backend.weighted_sums(ones, shift, at, nodes + 1) for at in (first, stop)
             )
             excess = excess - softness * (starts - ends).cumsum(0)[:-1]
         of_pieces = backend.weighted_sums(backend.xp.ones_like(share), excess, piece, nodes)

@@ -138,22 +138,22 @@ class Derivatives(NamedTuple):
 
     def _flows(self, forest: Sensitivity, coefficients: Array, items: Integers | None) -> SoftFlows:
         each_arc, terms = np.arange(len(forest.sign)), self._cost_terms(mass=forest.sign)
-        rises = [
+        by_costs = [
             x._replace(items=each_arc) if isinstance(x, Entries | PointPairs) else x for x in terms
         ]
-        batch, excesses, nodes = self.batch, [], len(forest.place)
+        batch, by_nodes, nodes = self.batch, [], len(forest.place)
         m, n = batch.flat.items["sources"], batch.flat.items["sinks"]
         for given, weights, sizes, side in (
             (self.inputs.a, batch.a, m, slice(m.sum())),
             (self.inputs.b, batch.b, n, slice(m.sum(), nodes)),
         ):
             if term := self._side_term(given, weights, sizes, forest.by_weight[side]):
-                excesses.append(term._replace(items=forest.place[side]))
+                by_nodes.append(term._replace(items=forest.place[side]))
         if self.coefficients.by_prices is not None:
             indices = np.repeat(self._price_indices(), (m.sum(), n.sum()))
             prices = Pick(self.inputs.options["unbalanced"], indices)
-            excesses.append(Entries([prices], forest.by_price, forest.place))
-        return SoftFlows(forest, rises, excesses, coefficients, items)
+            by_nodes.append(Entries([prices], forest.by_price, forest.place))
+        return SoftFlows(forest, by_costs, by_nodes, coefficients, items)
 
     def _price_indices(self) -> list[int]:
         prices = self.inputs.options["unbalanced"]

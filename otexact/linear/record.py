@@ -27,14 +27,14 @@ class Record(NamedTuple):
     #: The mass that a partial transport moved.
     mass: float | None = None
     penalty: Penalty | None = None
-    #: The "linear" and "quad" terms of a value that is not just the plan's cost; and the "mass"
-    #: of the plan's arcs as a tensor, if that has a derivative.
+    #: The "linear" and "quad" terms of a value that is not just the plan's cost; and the fields
+    #: of the `tracked_plan`, if the plan has a derivative.
     terms: dict[str, Array] | None = None
 
     @property
     def tracked_plan(self) -> Plan:
-        """The plan, with its derivative if it has one."""
-        return self.plan._replace(mass=(self.terms or {}).get("mass", self.plan.mass))
+        """The plan with its derivative, if it has one. That may run along arcs without mass."""
+        return Plan(*map((self.terms or {}).get, Plan._fields, self.plan))
 
     @property
     def is_grid(self) -> bool:

@@ -1,10 +1,11 @@
 """The solutions of a batch in numpy, converted to the user's scale and sign."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats, Integers
+from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.engine.flat_batch import METHOD_NAMES, BatchArcs, Outputs, gather_arcs, ranges
 from otexact.engine.penalty import Penalty
 from otexact.engine.plan import Plan, joined
@@ -16,7 +17,11 @@ from otexact.methods.small.starts import ROUTE_NOTES
 from otexact.routes import SEPARATOR, gave_way
 
 #: By `route_note`, the route of an item that the small kernel has solved.
-SMALL_ROUTES = tuple(f"small kernel{SEPARATOR}{route_note}" for route_note in ROUTE_NOTES)
+SMALL_ROUTES = tuple(
+    SEPARATOR.join((*before, "small kernel", route_note))
+    for before in ((), ("cancelling",))
+    for route_note in ROUTE_NOTES
+)
 
 
 def _scaled(x: Any, factor: float) -> Any:
@@ -30,6 +35,7 @@ def _scaled(x: Any, factor: float) -> Any:
 class Solutions:
     """`out` holds every item as the solver saw it: as a minimisation, in its own scale."""
 
+    _padding: Padding | None = None
     #: Each item's first source and first sink that is no padding.
     _first_nodes: tuple[Integers, Integers] | None = None
 
@@ -63,6 +69,7 @@ class Solutions:
         items, out = self.batch.flat.items, self.out
         sizes = items["sources"], items["sinks"]
         starts = [size.cumsum() - size for size in sizes]
+        self._padding = padding
         self._first_nodes = padding.sources[starts[0]], padding.sinks[starts[1]]
         # Only a penalty can send mass to an empty bin.
         if self.batch.options.penalty and len(out.mass):
@@ -83,6 +90,31 @@ class Solutions:
                     means = np.add.reduceat(gradients, start) / np.add.reduceat(1 * is_real, start)
                     gradients -= means.repeat(size) * is_real
                 out.gradients[slots] = gradients
+
+    def real_nodes(self, item: int) -> list[Flags]:
+        """Flags of the item's sources that are no padding, and of its sinks."""
+        sizes, items = self.batch.shape(item), self.batch.flat.items
+        if self._padding is None:
+            return [np.ones(size, np.bool_) for size in sizes]
+        starts = items["sources"][:item].sum(), items["sinks"][:item].sum()
+        sides = zip(self._padding, starts, sizes, strict=True)
+        return [stand_ins[at : at + size] == np.arange(size) for stand_ins, at, size in sides]
+
+    def with_arcs(self, added: dict[int, tuple[Plan, Floats]]) -> "Solutions":
+        """A copy in which some items have further arcs after their own, and other potentials."""
+        plans, out = [*map(self.plan, range(self.batch.count))], self.out
+        outcomes, potentials = out.outcomes.copy(), out.potentials.copy()
+        for item, (arcs, duals) in added.items():
+            plans[item], first = (
+                joined(plans[item], arcs),
+                self.batch.flat.items["first_slot"][item],
+            )
+            potentials[first : first + len(duals)] = duals / self._factor(item)
+            outcomes["arcs"][item] += len(arcs.mass)
+        outcomes["first_arc"] = outcomes["arcs"].cumsum() - outcomes["arcs"]
+        extended = copy.copy(self)
+        extended.out = Outputs(outcomes, *joined(*plans), potentials, out.gradients)
+        return extended
 
     def _factor(self, item: int) -> float:
         return self._sign * self.extras[item].scale.factor if item in self.extras else self._sign
@@ -260,4 +292,8 @@ class Solutions:
         plan = Plan(*self.arcs(m.cumsum() - m, n.cumsum() - n, counts)[1:])
         a, b = flat.a[ranges(flat.items["first_a"], m)], flat.b[ranges(flat.items["first_b"], n)]
         u, v = zip(*map(self.potentials, range(self.batch.count)), strict=True)
-        return sensitivity_of(penalty, plan, np.append(a, b), np.concatenate(u + v), len(a))
+        own = self.out.outcomes["arcs"]
+        counts = own if counts is None else counts
+        is_used = ranges(0 * counts, counts) < own.repeat(counts)
+        weights, duals = np.append(a, b), np.concatenate(u + v)
+        return sensitivity_of(penalty, plan, is_used, weights, duals, len(a))

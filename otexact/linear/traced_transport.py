@@ -19,6 +19,7 @@ from otexact.linear.derivatives import (
     tracked_inputs,
 )
 from otexact.linear.dispatch import solve_all
+from otexact.linear.empty_bins import with_arcs_at_empty_bins
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import read_options
 from otexact.linear.result import result_code
@@ -52,12 +53,14 @@ class TracedTransport:
 
         def solve(given: Inputs) -> _TracedOutputs:
             solutions = solve_all(build(given, read_options(given.options)), wanted, threads)
-            return _outputs_of(solutions, slots, tracked, is_soft)
+            moving = (
+                with_arcs_at_empty_bins(solutions) if is_soft and tracked.weights else solutions
+            )
+            return _outputs_of(solutions, moving, slots, tracked, is_soft)
 
         def blank(_: Inputs) -> _TracedOutputs:
-            return _outputs_of(
-                Solutions(batch, empty_outputs(items, wanted)), slots, tracked, is_soft
-            )
+            solutions = Solutions(batch, empty_outputs(items, wanted))
+            return _outputs_of(solutions, solutions, slots, tracked, is_soft)
 
         padded, coefficients, forest = backend.call_host(solve, inputs, blank)
         arcs = UsedArcs(
@@ -106,10 +109,11 @@ class TracedTransport:
 
 
 def _outputs_of(
-    solutions: Solutions, slots: int, tracked: Tracked, is_soft: bool
+    solutions: Solutions, moving: Solutions, slots: int, tracked: Tracked, is_soft: bool
 ) -> _TracedOutputs:
+    """`moving` has all the arcs whose masses have a derivative."""
     batch, everyone = solutions.batch, range(solutions.batch.count)
-    _, *arcs = solutions.arcs(counts=np.full(batch.count, slots))
+    _, *arcs = moving.arcs(counts=np.full(batch.count, slots))
     rows, columns, mass = (x.reshape(batch.count, slots) for x in arcs)
     u = np.zeros((batch.count, batch.flat.items["sources"].max(initial=0)))
     v = np.zeros((batch.count, batch.flat.items["sinks"].max(initial=0)))
@@ -128,5 +132,5 @@ def _outputs_of(
         lower_bound=np.array([*map(bound_of, everyone)]),
         converged=np.array([*map(solutions.is_finished, everyone)], np.bool_),
     )
-    forest = solutions.sensitivity(np.full(batch.count, slots)) if is_soft else None
+    forest = moving.sensitivity(np.full(batch.count, slots)) if is_soft else None
     return _TracedOutputs(padded, coefficients_of(solutions, tracked), forest)

@@ -16,13 +16,20 @@ from otexact.linear.batch import Batch
 from otexact.linear.batch_result import BatchResult
 from otexact.linear.derivatives import Derivatives, coefficients_of, tracked_inputs
 from otexact.linear.dispatch import solve_all
+from otexact.linear.empty_bins import with_arcs_at_empty_bins
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import Options
 from otexact.linear.result import CONVERGED, STOPPED, Record, Result, status_entries
-from otexact.linear.solutions import SMALL_ROUTES
+from otexact.linear.solutions import SMALL_ROUTES, Solutions
 
 #: Checks the shapes of the inputs, and builds their batch.
 Build = Callable[[Inputs, Options], Batch]
+
+
+def _all_arcs(solutions: Solutions) -> UsedArcs:
+    if solutions.batch.is_single:
+        return UsedArcs(None, *solutions.plan(0))
+    return UsedArcs(*solutions.arcs())
 
 
 class Transport:
@@ -46,45 +53,51 @@ class Transport:
         self._solutions = solutions = solve_all(batch, wanted, threads)
         gradient = None
         if tracked is not None and any(tracked):
-            arcs = self._all_arcs() if tracked.costs else None
+            arcs = _all_arcs(solutions) if tracked.costs else None
             coefficients = coefficients_of(solutions, tracked)
             self._derivatives = Derivatives(backend, inputs, batch, arcs, coefficients)
             gradient = self._derivatives.of_value()
         values = solutions.value(0) if batch.is_single else solutions.values()
         self.values = backend.attach(values, gradient)
 
-    def _all_arcs(self) -> UsedArcs:
-        if self.batch.is_single:
-            return UsedArcs(None, *self._solutions.plan(0))
-        return UsedArcs(*self._solutions.arcs())
-
     def _linear_values(self) -> Array:
         batch, value_of = self.batch, self._solutions.linear_value
         values = value_of(0) if batch.is_single else np.array([*map(value_of, range(batch.count))])
         if self._derivatives is None:
             return self.backend.attach(values)
-        gradient = self._derivatives.of_linear_value(self._forest, self._all_arcs().items)
-        return self.backend.attach(values, gradient)
+        if not batch.options.is_soft:
+            return self.backend.attach(values, self._derivatives.of_linear_value(None, None))
+        derivatives, forest, arcs = self._soft_derivatives
+        return self.backend.attach(values, derivatives.of_linear_value(forest, arcs.items))
 
     @cached_property
-    def _forest(self) -> Sensitivity | None:
-        return self._solutions.sensitivity() if self.batch.options.is_soft else None
+    def _moving(self) -> Solutions:
+        """The plans with all the arcs whose masses have a derivative."""
+        by_weights = self._derivatives and self._derivatives.coefficients.by_a is not None
+        return with_arcs_at_empty_bins(self._solutions) if by_weights else self._solutions
 
     @cached_property
-    def _tracked_masses(self) -> list[Array]:
-        """The differentiable masses of each item's arcs."""
-        assert self._derivatives is not None and self._forest is not None
-        masses = self.backend.attach(self._all_arcs().mass, self._derivatives.of_arcs(self._forest))
-        return masses.split(self._solutions.out.outcomes["arcs"].tolist())
+    def _soft_derivatives(self) -> tuple[Derivatives, Sensitivity, UsedArcs]:
+        derivatives, arcs = self._derivatives, _all_arcs(self._moving)
+        assert derivatives is not None
+        return (
+            derivatives._replace(arcs=derivatives.arcs and arcs),
+            self._moving.sensitivity(),
+            arcs,
+        )
 
-    def _mass(self, item: int) -> Array | None:
-        """None unless the plan has a derivative."""
-        has_derivative = self._derivatives is not None and self.batch.options.is_soft
-        return self._tracked_masses[item] if has_derivative else None
+    @cached_property
+    def _tracked_plans(self) -> list[Plan] | None:
+        """None unless the plans have a derivative."""
+        if self._derivatives is None or not self.batch.options.is_soft:
+            return None
+        derivatives, forest, arcs = self._soft_derivatives
+        masses = self.backend.attach(arcs.mass, derivatives.of_arcs(forest))
+        by_item = masses.split(self._moving.out.outcomes["arcs"].tolist())
+        return [self._moving.plan(item)._replace(mass=mass) for item, mass in enumerate(by_item)]
 
     def _plan(self, item: int) -> Plan:
-        plan, mass = self._solutions.plan(item), self._mass(item)
-        return plan if mass is None else plan._replace(mass=mass)
+        return self._tracked_plans[item] if self._tracked_plans else self._solutions.plan(item)
 
     def _entry(self, values: Array, item: int, exact: float) -> Array:
         """One item of `values`. For numpy it is the float `exact`, with all its digits."""
@@ -135,8 +148,8 @@ class Transport:
         value, terms = self.value(item), None
         if linear_values is not None:
             terms = {"linear": self._entry(linear_values, item, solutions.linear_value(item))}
-            if (mass := self._mass(item)) is not None:
-                terms["mass"] = mass
+            if self._tracked_plans:
+                terms |= self._tracked_plans[item]._asdict()
         record = Record(
             solutions.plan(item),
             *solutions.potentials(item),

@@ -198,6 +198,12 @@ def test_the_patch_takes_over_pots_unregularised_solvers(kind):
         assert (
             ot.unbalanced.mm_unbalanced(a, b, M, 30.0, reg=0.1, **keywords) == regularised
         ).all()
+        assert ot.unbalanced.mm_unbalanced(a, b, M, (30.0, 0), **keywords).shape == M.shape
+        M[0, 0] = np.nan
+        with pytest.raises(InvalidInputError, match="NaN"):
+            ot.unbalanced.mm_unbalanced(a, b, M, 30.0, **keywords)
+        with pytest.raises(InvalidInputError, match="NaN"):
+            ot.solve(M, a, b, **soft(30.0, kind))
 
 
 @pytest.mark.parametrize(
@@ -266,6 +272,42 @@ def test_first_derivatives_in_jax(solve, arrays, kind, rng):
         along = jax.jit(lambda x: jax.jvp(lambda *z: outputs(solve, kind, *z), x, directions)[1])
         for found, one, other in zip(along(arrays), ahead, behind, strict=True):
             np.testing.assert_allclose(found, (one - other) / 2e-6, atol=1e-7)
+
+
+@KINDS
+@pytest.mark.parametrize("prices", [(2.0, 3.0), (np.inf, 0.5), (0.5, np.inf)])
+@pytest.mark.parametrize("library", ["torch", "jax"])
+def test_the_derivative_by_an_empty_bin_is_one_sided(library, prices, kind):
+    (a, b), M, step = weights(5, 6), planar(5, 6), 1e-7
+    a[1] = b[2] = b[4] = 0.0
+
+    def parts(a, b):
+        result = otexact.solve(M, a, b, **soft(prices, kind))
+        return result.plan, result.value_linear, result.marginal_b
+
+    if library == "torch":
+        found = torch.autograd.functional.jacobian(parts, (torch.tensor(a), torch.tensor(b)))
+    else:
+        with jax.enable_x64():
+            found = jax.jit(jax.jacrev(parts, (0, 1)))(a, b)
+    for side, at in (0, 1), (1, 2), (1, 4):
+        moved = [a.copy(), b.copy()]
+        moved[side][at] = step
+        for by, ahead, here in zip(found, parts(*moved), parts(a, b), strict=True):
+            np.testing.assert_allclose(
+                by[side][..., at].tolist(), (ahead - here) / step, rtol=1e-4, atol=1e-5
+            )
+    assert abs(found[0][0][..., 1]).sum() > 0 or kind == "L2"
+
+
+def test_padding_takes_no_part_in_the_plans_derivative(rng):
+    x, y = torch.tensor(rng.normal(size=(2, 2, 5, 2)))
+    a = torch.tensor([[1.0, 1, 0, 1, 0], [1, 1, 1, 1, 1]], dtype=x.dtype, requires_grad=True)
+    x[0, -1] = np.nan
+    results = otexact.solve_sample_batch(x.requires_grad_(), y, a=a, unbalanced=2.0)
+    by_a, by_x = torch.autograd.grad(results[0].marginal_a.sum(), (a, x))
+    assert by_a[0, 2] > 0 and by_a[0, -1] == 0 and by_x.isfinite().all()
+    assert np.isfinite(results[0].barycentric_map()[:4].numpy()).all()
 
 
 def test_the_plan_of_emd_and_a_held_marginal_have_derivatives():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.basis.arcs import grouped
-from otexact.compiled.arrays import Floats, Indices, Integers, signed
+from otexact.compiled.arrays import Flags, Floats, Indices, Integers, signed
 from otexact.compiled.roles import kernel
 from otexact.engine.penalty import KL, Penalty
 from otexact.engine.plan import Plan
@@ -24,7 +24,7 @@ class Sensitivity(NamedTuple):
 
     # For each arc:
     cost: Floats
-    sign: Floats  # 1 if its lower end is a source, -1 if a sink, and 0 if it carries nothing
+    sign: Floats  # 1 if its lower end is a source, -1 if a sink, and 0 if it is not used
     first: Integers  # the places of the subtree below it
     stop: Integers
     # For each node, sources first:
@@ -65,11 +65,11 @@ def _walk_depth_first(tails: Indices, heads: Indices, walk: _DepthFirst) -> None
 
 
 def sensitivity_of(
-    penalty: Penalty, plan: Plan, weights: Floats, duals: Floats, sources: int
+    penalty: Penalty, plan: Plan, is_used: Flags, weights: Floats, duals: Floats, sources: int
 ) -> Sensitivity:
     """`weights` and `duals` are those of the sources and then of the sinks. The plan may be several
-    side by side, and may hold arcs without mass."""
-    nodes, is_used = len(weights), plan.mass > 0
+    side by side. Its arcs that `is_used` flags are tight, and form a forest."""
+    nodes = len(weights)
     source, sink = plan.rows, plan.columns + sources
     ends = np.stack((source[is_used], sink[is_used])).astype(np.uint32)
     walk = _DepthFirst(*np.full((4, nodes), _NO_NODE))
@@ -79,8 +79,10 @@ def sensitivity_of(
 
     sizes, mass = (sources, nodes - sources), np.append(*plan.marginals(sources, nodes - sources))
     rates, sides = 1 / np.repeat(penalty.prices, sizes), np.repeat((1.0, -1.0), sizes)
-    softness = rates * (mass if penalty.kind == KL else mass > 0)
-    by_weight = mass / np.where(weights > 0, weights, 1.0) if penalty.kind == KL else mass > 0
+    is_linked = np.bincount(ends.ravel(), minlength=nodes) > 0
+    duals = np.where(is_linked, duals, 0.0)
+    softness = rates * (mass if penalty.kind == KL else is_linked)
+    by_weight = is_linked * (np.exp(-rates * duals) if penalty.kind == KL else 1.0)
     of_piece, order = np.bincount(walk.top, softness)[walk.top], np.argsort(walk.place)
     return Sensitivity(
         cost=np.where(is_used, duals[source] + duals[sink], 0.0),
@@ -89,7 +91,7 @@ def sensitivity_of(
         stop=walk.stop[lower],
         place=walk.place,
         by_weight=sides * by_weight,
-        by_price=sides * softness * rates * np.where(mass > 0, duals, 0.0),
+        by_price=sides * softness * rates * duals,
         softness=softness[order],
         piece=walk.top[order],
         share=(softness / np.where(of_piece > 0, of_piece, 1.0))[order],
