@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otexact.arrays.kinds import eager, ndim_of, unnested
+from otexact.arrays.kinds import eager, is_sparse, ndim_of, unnested
+from otexact.arrays.matrices import read_costs
 from otexact.arrays.scalars import at_least, exactly
 from otexact.arrays.types import ArrayInput, SparseMatrix
 from otexact.errors import naming_item
@@ -59,6 +60,8 @@ def linear_sum_assignment(
     if type(cost_matrix) is np.ndarray and cost_matrix.ndim == 2 and cost_matrix.dtype.kind == "f":
         # A tracker's matrix is solved sooner than other kinds of input are told apart.
         return assign_matrix(cost_matrix, bool(maximize), limit)
+    if is_sparse(cost_matrix):
+        return assign_matrix(read_costs("cost_matrix", cost_matrix), bool(maximize), limit)
     cost_matrix = unnested(cost_matrix)
     if not (isinstance(cost_matrix, (list, tuple)) and ndim_of(cost_matrix) == 3):
         return linear_assignment(cost_matrix, bool(maximize), limit)

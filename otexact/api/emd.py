@@ -13,7 +13,7 @@ from otexact.linear.builders import one_cloud_pair, one_matrix
 from otexact.linear.inputs import Inputs
 from otexact.linear.options import EmdOptions, Potentials, SolveOptions, Threads, without_defaults
 from otexact.linear.result import status_entries
-from otexact.linear.short_cut import try_plain_plan, try_plain_result, try_plain_value
+from otexact.linear.short_cut import plan_like, try_plain_plan, try_plain_result, try_plain_value
 from otexact.linear.solving import EVERYTHING, PLAN_ONLY, VALUE_ONLY, solve_clouds, solve_transport
 from otexact.linear.targets import holds_many_targets, solve_many_targets
 from otexact.methods.registry import MethodName
@@ -146,7 +146,8 @@ def emd(
         return plan
     if log and not keywords and (result := try_plain_result(a, b, M)):
         u, v = result.potentials
-        return result.plan, {"cost": result.value, "u": u, "v": v, **status_entries(True)}
+        entries = {"cost": result.value, "u": u, "v": v, **status_entries(True)}
+        return plan_like(M, result), entries
     wanted = EVERYTHING if log else PLAN_ONLY
     transport = solve_transport(one_matrix, Inputs(a, b, (M,), keywords), wanted)
     plan = transport.plan(0, transport.batch.geometry.is_sparse)

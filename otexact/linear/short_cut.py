@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from otexact.arrays.backend import Backend
+from otexact.arrays.kinds import is_sparse
+from otexact.arrays.matrices import plain_rows
 from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import DOUBLE
-from otexact.compiled.arrays import Floats
 from otexact.costs.points.differences import fill_pair
 from otexact.costs.points.metric import Metric
+from otexact.engine.budget import Budget
 from otexact.engine.flat_batch import (
     METHOD_NAMES,
     FlatBatch,
     Outputs,
     Wanted,
+    centre,
     empty_outputs,
     single_item,
 )
@@ -28,15 +31,16 @@ from otexact.limits import MAX_NODES
 from otexact.linear.dispatch import small_rules
 from otexact.linear.options import PLAIN_TYPES, read_options
 from otexact.linear.record import Record
-from otexact.linear.result import Result
+from otexact.linear.result import Result, record_of
 from otexact.linear.solutions import SMALL_ROUTES
 from otexact.linear.solving import EVERYTHING, PLAN_ONLY, VALUE_ONLY
 from otexact.linear.weights import ready_weights
-from otexact.methods.choice import SMALL_MAX_NODES, auction_min_size
+from otexact.methods.choice import BATCHED_MAX_SPARSE_ENTRIES, SMALL_MAX_NODES, auction_min_size
 from otexact.methods.equal_lines import are_uniform, mean_costs
+from otexact.methods.matching.method import solve_listed
 from otexact.methods.small.kernel import NO_STARTS, Rules, solve_small_batch
 from otexact.methods.sorting import Line, solve_lines
-from otexact.routes import SWITCHES
+from otexact.routes import SEPARATOR, SWITCHES, recording, trying
 
 _FLOAT64 = np.dtype(np.float64)
 _NO_FLOATS = np.empty(0)
@@ -81,14 +85,44 @@ def _try_kernel(a: Any, b: Any, M: Any, keywords: dict[str, Any], wanted: Wanted
     return out if solve_small_batch(M.ravel(), NO_STARTS, batch, (0, 1), rules, out) else None
 
 
-def try_plain_value(a: Any, b: Any, M: Any, keywords: dict[str, Any]) -> float | None:
-    out = _try_kernel(a, b, M, keywords, VALUE_ONLY)
-    return None if out is None else out.outcomes["value"].item()
-
-
-def try_plain_plan(a: Any, b: Any, M: Any, keywords: dict[str, Any]) -> Floats | None:
-    if (out := _try_kernel(a, b, M, keywords, PLAN_ONLY)) is None:
+def _try_matching(a: Any, b: Any, M: Any) -> Result[Any, Any] | None:
+    """A square assignment in CSR can be matched sooner than a batch is built."""
+    if type(M) is np.ndarray or not is_sparse(M) or M.dtype != _FLOAT64 or M.ndim != 2 or SWITCHES:
         return None
+    m, n = M.shape
+    if m != n or m * n <= BATCHED_MAX_SPARSE_ENTRIES or m + n > MAX_NODES:
+        return None
+    a, b = ready_weights(a, m), ready_weights(b, n)
+    if a is None or b is None or not are_uniform(a, b, DOUBLE.sum_error):
+        return None
+    with recording() as route, trying("sparse matching"):
+        if (rows := plain_rows(M)) is None:
+            return None
+        found = solve_listed(rows, n, a.item(0), Budget())
+        centre(found.u, found.v, a, b)
+        record, value = Record(found.plan, found.u, found.v, _NO_FLOATS, {}), found.value
+        log = {"route": SEPARATOR.join(route)}
+        if abs(value) < np.inf:
+            return Result(value, record, lower_bound=value, method=found.method, n_iter=m, log=log)
+    return None
+
+
+def plan_like(M: Any, result: Result[Any, Any]) -> Any:
+    """The plan as `emd` returns it."""
+    return _NUMPY.sparse(record_of(result).plan, result.shape) if is_sparse(M) else result.plan
+
+
+def try_plain_value(a: Any, b: Any, M: Any, keywords: dict[str, Any]) -> float | None:
+    if (out := _try_kernel(a, b, M, keywords, VALUE_ONLY)) is None:
+        result = None if keywords else _try_matching(a, b, M)
+        return None if result is None else result.value
+    return out.outcomes["value"].item()
+
+
+def try_plain_plan(a: Any, b: Any, M: Any, keywords: dict[str, Any]) -> Any:
+    if (out := _try_kernel(a, b, M, keywords, PLAN_ONLY)) is None:
+        result = None if keywords else _try_matching(a, b, M)
+        return result and plan_like(M, result)
     arcs = out.outcomes["arcs"].item()
     return _NUMPY.dense(Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs]), M.shape)
 
@@ -97,7 +131,7 @@ def try_plain_result(
     a: Any, b: Any, M: Any, coordinates: dict[str, Any] | None = None
 ) -> Result[Any, Any] | None:
     if (out := _try_kernel(a, b, M, {}, EVERYTHING)) is None:
-        return None
+        return _try_matching(a, b, M)
     (value, method, route_note, n_iter, _, arcs, *_), m = out.outcomes.item(), len(M)
     plan = Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs])
     record = Record(plan, out.potentials[:m], out.potentials[m:], _NO_FLOATS, coordinates or {})

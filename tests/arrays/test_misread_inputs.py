@@ -169,7 +169,7 @@ def bare(x):
         (lambda x, y: otexact.emd2_lazy(x, y)[0], (PLACES, SWAPPED)),
         (otexact.dist, (PLACES, SWAPPED)),
         (lambda x, w: otexact.dist(x, w=w), (PLACES, SWAPPED.iloc[0])),
-        (otexact.wasserstein_1d, (PLACES, SWAPPED)),
+        (lambda x, y: otexact.wasserstein_1d(x, y, return_plans=True)[0], (PLACES, SWAPPED)),
         (lambda x, y: otexact.solve_grid(x, y).value, (PLACES, SWAPPED)),
         (lambda x, y: otexact.solve_sample_batch(x, y).value, ([PLACES], [SWAPPED])),
         (otexact.pairwise_wasserstein, (PLACES, SWAPPED)),
@@ -190,7 +190,7 @@ def test_reordered_labels_are_matched_by_position_with_a_warning(call, arguments
     with pytest.warns(UserWarning, match=r"different orders: \[.*'(lon|r)'") as caught:
         answer = call(*arguments)
     assert caught[0].filename == __file__ or "sklearn" in caught[0].filename
-    np.testing.assert_allclose(answer, call(*map(bare, arguments)), rtol=1e-15)
+    np.testing.assert_array_equal(answer, call(*map(bare, arguments)))
 
 
 def test_labels_that_agree_or_are_unrelated_draw_no_warning():

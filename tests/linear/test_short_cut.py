@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import weights
+from specialists import moved_points
 
 import otexact
 
@@ -55,3 +56,15 @@ def test_a_result_is_that_of_the_usual_path(shape, rng):
     with mock.patch("otexact.api.emd.solve_transport", side_effect=AssertionError):
         logged = otexact.emd(a, b, M, log=True)
     np.testing.assert_equal(logged, otexact.emd(a, b, M.tolist(), log=True))
+
+
+@pytest.mark.parametrize("a", [None, np.full(300, 2.0)])
+def test_a_sparse_assignment_is_that_of_the_usual_path(a, rng):
+    M = moved_points(rng, 300, 1.0)
+    with mock.patch("otexact.api.solve.solve_transport", side_effect=AssertionError):
+        quick = otexact.solve(M, a, a)
+    np.testing.assert_equal(quick.__getstate__(), otexact.solve(M.tocoo(), a, a).__getstate__())
+    with mock.patch("otexact.api.emd.solve_transport", side_effect=AssertionError):
+        plans = otexact.emd(a, a, M), otexact.emd(a, a, M, log=True)[0]
+        assert otexact.emd2(a, a, M) == quick.value
+    assert all(x.format == "coo" and (x != quick.sparse_plan).nnz == 0 for x in plans)

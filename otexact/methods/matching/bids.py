@@ -56,7 +56,9 @@ def _best_two(matching: Matching, row: int) -> tuple[int, float, float]:
     for arc in range(start[unsigned(row)], start[unsigned(row + 1)]):
         offer = costs[unsigned(arc)] - v[columns[unsigned(arc)]]
         best = arc if offer < least else best
-        least, second = min(offer, least), min(max(offer, least), second)
+        # Unlike min and max, which look for NaN, each of these is one instruction.
+        worse = offer if offer > least else least
+        least, second = offer if offer < least else least, worse if worse < second else second
     return best, least, second
 
 

@@ -170,11 +170,17 @@ def solve_by_matching(problem: Problem, budget: Budget) -> Solution:
         raise GaveWay
     if not max(map(abs, real.cost_range())) < HUGE:
         raise GaveWay("the costs are extreme")
+    solution = solve_listed(rows, n, weight, budget)
+    budget.spend(min(m, n))
+    return solution
+
+
+def solve_listed(rows: Rows, n: int, weight: float, budget: Budget) -> Solution:
+    """Between the rows and n columns of one `weight`, and a dummy that takes what is left."""
     _, _, column_of, row_of, paid, v = match_shorter_side(rows, n, budget)
-    budget.spend(len(column_of))
-    u, columns = paid - v[column_of], np.arange(len(v))
-    if m != n:  # The dummy takes the free columns.
+    m, u = len(rows.start) - 1, paid - v[column_of]
+    if m != n:
         u, row_of = np.append(u, 0.0), np.where(row_of == NOBODY, len(u), row_of)
-    plan = Plan(row_of, columns, np.full(len(v), weight))
+    plan = Plan(row_of, np.arange(len(v)), np.full(len(v), weight))
     plan, u, v = (plan, u, v) if m <= n else (plan.transposed(), v, u)
     return Solution(plan, float(weight * paid.sum()), u, v, method="auction")
