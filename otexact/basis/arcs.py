@@ -49,6 +49,8 @@ def arcs_between(rows: NDArray[Any], columns: NDArray[Any], cost: Floats, source
 
 
 def select(arcs: Arcs, which: slice | NDArray[Any]) -> Arcs:
+    if not isinstance(which, slice) and which.dtype == np.bool_:
+        which = which.nonzero()[0]  # numpy applies a mask several times more slowly than indices.
     return Arcs(arcs.source[which], arcs.sink[which], arcs.cost[which])
 
 

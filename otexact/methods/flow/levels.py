@@ -26,7 +26,7 @@ _MAX_KEPT_SHARE = 0.5
 # A graph has hubs if its mean squared degree is this many times the square of its mean degree.
 _MIN_HUB_SKEW = 2.0
 # Without hubs or geometry, artificial arcs cost these shares of a typical arc in turn.
-_ARTIFICIAL_SHARES = (0.4, 1.0, 3.0)
+_ARTIFICIAL_SHARES = (0.5, 3.0)
 _SAMPLED_ARCS = 255
 
 

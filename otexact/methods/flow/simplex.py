@@ -89,6 +89,16 @@ def flows_from_supplies(tree: Tree, supply: Floats) -> Floats:
     return high
 
 
+@kernel
+def _write_lengths(arcs: Arcs, parent: Indices, up: Floats, down: Floats) -> None:
+    for arc in range(len(arcs.cost)):
+        tail, head = arcs.source[arc], arcs.sink[arc]
+        if parent[tail] == head:
+            up[tail] = arcs.cost[arc]
+        elif parent[head] == tail:
+            down[head] = arcs.cost[arc]
+
+
 def _gap_of(slacks: Floats, lengths: Floats) -> Gap:
     """The share by which the potentials must be scaled down to be feasible."""
     violated = slacks < 0
@@ -107,11 +117,8 @@ class Flow:
 
     def lengths(self) -> tuple[Floats, Floats]:
         """The length from each node to its parent, and back; inf where no arc goes that way."""
-        (tails, heads, lengths), parent = self.arcs, self.tree.parent
-        up, down = np.full((2, len(parent)), np.inf)
-        rises = np.flatnonzero(parent[tails] == heads)
-        falls = np.flatnonzero(parent[heads] == tails)
-        up[tails[rises]], down[heads[falls]] = lengths[rises], lengths[falls]
+        up, down = np.full((2, len(self.tree.parent)), np.inf)
+        _write_lengths(self.arcs, self.tree.parent, up, down)
         return up, down
 
     def orient(self, flow: Floats, artificial: float = 0.0) -> None:
@@ -121,7 +128,7 @@ class Flow:
         artificial = artificial or 2 * self.arcs.cost.sum() or 1.0
         tree.flow[:] = flow
         lengths = np.where(flow >= 0, up, -down)
-        tree.cost[:] = np.nan_to_num(lengths, posinf=artificial, neginf=-artificial)
+        tree.cost[:] = np.where(np.isinf(lengths), np.copysign(artificial, lengths), lengths)
         tree.cost[tree.parent == root_of(tree)] = 0.0
 
     def pivot(self, budget: Budget) -> bool:
@@ -130,7 +137,7 @@ class Flow:
         while True:
             error = refresh(tree)
             # The head's potential must err upwards.
-            slacks = slacks_of(tree.potentials, arcs) + 2 * error[arcs.sink]
+            slacks = slacks_of(tree.potentials, arcs) + (2 * error).take(arcs.sink)
             budget.end_round(partial(_gap_of, slacks, arcs.cost))
             if slacks.min(initial=0.0) == 0:
                 return True
