@@ -79,7 +79,7 @@ def sparse_assignments() -> None:
 
     def rows() -> Iterator[list[object]]:
         rng = np.random.default_rng(0)
-        for step, n in itertools.product((0.1, 0.3, 1), (1000, 10_000, 200_000)):
+        for step, n in itertools.product((0.1, 0.5, 1), (1000, 10_000, 200_000)):
             M = moved_points(rng, n, step)
             *ours, theirs = _race_pairs(M, *_our_calls(M), partial(by_lapmod, M))
             yield [f"moved by {step}", n, *(speed_up(seconds, theirs) for seconds in ours)]

@@ -211,7 +211,7 @@ def solve_sample(
     >>> solve_sample([[0, 0], [1, 0]], [[1, 3], [0, 3]], metric="euclidean").value
     3.0
     """
-    distance = read_distance(metric_for(metric, X_a, X_b), p)
+    distance = read_distance(metric if type(metric) is str else metric_for(metric, X_a, X_b), p)
     if not (options or lazy) and (result := try_plain_clouds(a, b, X_a, X_b, distance)):
         return result
     build = one_cloud_pair(distance, lazy)

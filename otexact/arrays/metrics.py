@@ -168,10 +168,10 @@ class Distance(NamedTuple):
 
     @property
     def kernel(self) -> Metric | None:
-        base, exponent = self.entry.kernel, self.exponent
-        if base is None or exponent == 1:
+        base = self.entry.kernel
+        if base is None or self.power == self.entry.formula_power:
             return base
-        return base._replace(exponent=base.exponent * exponent)
+        return base._replace(exponent=base.exponent * self.exponent)
 
     @property
     def is_tracked(self) -> bool:

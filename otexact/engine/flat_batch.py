@@ -92,7 +92,8 @@ class Wanted(NamedTuple):
     gradients: bool = False
 
 
-_NO_INTEGERS = np.empty(0, np.int64)
+_INTEGER = np.dtype(np.int64)
+_NO_INTEGERS = np.empty(0, _INTEGER)
 _NO_FLOATS = np.empty(0)
 
 
@@ -121,17 +122,18 @@ def single_item(sources: int, sinks: int) -> Items:
 
 def empty_outputs(items: Items, wanted: Wanted) -> Outputs:
     outcomes = np.zeros(len(items), OUTCOME)
-    if not any(wanted) or not len(items):
+    plans, potentials, gradients = wanted
+    if not (plans or potentials or gradients) or not len(items):
         return Outputs(outcomes, _NO_INTEGERS, _NO_INTEGERS, _NO_FLOATS, _NO_FLOATS, _NO_FLOATS)
     sources, sinks, _, _, first_slot = items.item(-1)
     slots = first_slot + sources + sinks
     return Outputs(
         outcomes,
-        np.zeros(slots, np.int64) if wanted.plans else _NO_INTEGERS,
-        np.zeros(slots, np.int64) if wanted.plans else _NO_INTEGERS,
-        np.zeros(slots) if wanted.plans else _NO_FLOATS,
-        np.zeros(slots) if wanted.potentials else _NO_FLOATS,
-        np.zeros(slots) if wanted.gradients else _NO_FLOATS,
+        np.zeros(slots, _INTEGER) if plans else _NO_INTEGERS,
+        np.zeros(slots, _INTEGER) if plans else _NO_INTEGERS,
+        np.zeros(slots) if plans else _NO_FLOATS,
+        np.zeros(slots) if potentials else _NO_FLOATS,
+        np.zeros(slots) if gradients else _NO_FLOATS,
     )
 
 

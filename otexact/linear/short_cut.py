@@ -132,9 +132,10 @@ def try_plain_result(
 ) -> Result[Any, Any] | None:
     if (out := _try_kernel(a, b, M, {}, EVERYTHING)) is None:
         return _try_matching(a, b, M)
-    (value, method, route_note, n_iter, _, arcs, *_), m = out.outcomes.item(), len(M)
-    plan = Plan(out.rows[:arcs], out.columns[:arcs], out.mass[:arcs])
-    record = Record(plan, out.potentials[:m], out.potentials[m:], _NO_FLOATS, coordinates or {})
+    outcomes, rows, columns, mass, duals, _ = out
+    (value, method, route_note, n_iter, _, arcs), m = outcomes.item()[:6], len(M)
+    plan = Plan(rows[:arcs], columns[:arcs], mass[:arcs])
+    record = Record(plan, duals[:m], duals[m:], _NO_FLOATS, coordinates or {})
     name, log = METHOD_NAMES[method], {"route": SMALL_ROUTES[route_note]}
     return Result(value, record, lower_bound=value, method=name, n_iter=n_iter, log=log)
 
@@ -142,13 +143,13 @@ def try_plain_result(
 def try_plain_clouds(a: Any, b: Any, x: Any, y: Any, distance: Distance) -> Result[Any, Any] | None:
     if not (type(x) is type(y) is np.ndarray and x.dtype is y.dtype is _FLOAT64):
         return None
-    metric = None if distance.entry.embed else distance.kernel
+    if x.ndim != 2 or y.ndim != 2 or distance.entry.embed or (metric := distance.kernel) is None:
+        return None
+    (m, dims), (n, other_dims) = x.shape, y.shape
     # Points on a line are sorted instead.
-    if metric is None or not (x.ndim == y.ndim == 2 and x.shape[1] == y.shape[1] > 1):
+    if not (dims == other_dims > 1 and 0 < m * n * dims <= _MAX_CLOUD_TERMS):
         return None
-    if not 0 < x.size * len(y) <= _MAX_CLOUD_TERMS:
-        return None
-    x, y, M = x.copy(), y.copy(), np.empty((len(x), len(y)))
+    x, y, M = x.copy(), y.copy(), np.empty((m, n))
     fill_pair(metric, x, y, M)
     return try_plain_result(a, b, M, {"x": x, "y": y})
 

@@ -20,7 +20,7 @@ from otexact.engine.smoothing.grid.layout import lines_of
 from otexact.methods.matching.method import is_sparse_assignment
 from otexact.methods.small.kernel import ALWAYS_AUCTION, NEVER_AUCTION
 from otexact.methods.small.optimise import MIN_SMOOTHED_SIDE
-from otexact.routes import RouteName, takes
+from otexact.routes import SWITCHES, RouteName, takes
 
 #: The small kernel takes problems with up to this many nodes with mass. See `families`.
 SMALL_MAX_NODES = 900
@@ -328,6 +328,8 @@ def pads_to_square(m: int, n: int) -> bool:
 
 
 def suits_augmenting_paths(m: int, n: int) -> bool:
+    if m < _MATCHING_MIN_AUCTION_SIZE > n and not SWITCHES:
+        return True  # The rest would add a tenth to so small a solve.
     few, many = (m, n) if m < n else (n, m)
     is_auctioned = few >= _MATCHING_MIN_AUCTION_SIZE and (m == n or pads_to_square(m, n))
     are_short = many >= _MATCHING_MIN_SHORT_ASPECT * few and m * n <= _MATCHING_MAX_ENTRIES

@@ -130,7 +130,9 @@ def _complete(rows: Rows, columns: int, budget: Budget) -> Matching:
             return matching
         return _halved(_complete(_doubled(rows, columns), count + columns, budget), rows, columns)
     free = np.count_nonzero(matching.column_of == NOBODY)
-    if free <= _MAX_SEARCHED_SHARE * count and _search(matching, budget, _MAX_FIRST_WORK):
+    if not free or (
+        free <= _MAX_SEARCHED_SHARE * count and _search(matching, budget, _MAX_FIRST_WORK)
+    ):
         return matching
     note("auction")
     matching = _bid_from(rows, _auctioned_potentials(rows, budget))

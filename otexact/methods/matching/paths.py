@@ -39,12 +39,10 @@ class _Path(NamedTuple):
 @builder
 def _empty_search(matching: Matching) -> _HeapSearch:
     columns = len(matching.v)
+    floats, indices = np.full(2 * columns, np.inf), np.empty(2 * columns + 1, np.uint32)
+    heap = empty_heap(len(matching.rows.cost))
     return _HeapSearch(
-        empty_heap(len(matching.rows.cost)),
-        np.full(columns, np.inf),
-        np.empty(columns, np.uint32),
-        np.empty(columns),
-        np.empty(columns + 1, np.uint32),
+        heap, floats[:columns], indices[:columns], floats[columns:], indices[columns:]
     )
 
 
@@ -99,6 +97,13 @@ def _augment(matching: Matching, search: _HeapSearch, path: _Path, reached: int)
         column_of[row], row_of[column], paid[row] = column, row, search.via_cost[column]
 
 
+@step
+def _needs_path(matching: Matching, row: int) -> bool:
+    start, at = matching.rows.start, unsigned(row)
+    must_pay = start[at] == start[unsigned(row + 1)] and matching.prices[at] < np.inf
+    return matching.column_of[at] == NOBODY and not must_pay
+
+
 @kernel
 def match_by_paths(matching: Matching, first: int, max_work: int) -> int:
     """Match the free rows from `first` on, until that has read `max_work` arcs.
@@ -106,13 +111,13 @@ def match_by_paths(matching: Matching, first: int, max_work: int) -> int:
     Returns the next row, or STUCK.
     """
     rows = len(matching.column_of)
-    while first < rows and matching.column_of[first] != NOBODY:
+    while first < rows and not _needs_path(matching, first):
         first += 1
     if first == rows:
         return rows
     search = _empty_search(matching)
     for row in range(first, rows):
-        if matching.column_of[row] == NOBODY:
+        if _needs_path(matching, row):
             if max_work < 0:
                 return row
             path, count, work = _shortest_path(matching, search, row)
