@@ -15,6 +15,7 @@ RouteName: TypeAlias = Literal[
     "stored matrix",
     "k-d tree",
     "products",
+    "8-bit products",
     "scan",
     "capping",
     "cancelling",

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba import types
 
-from otexact.compiled import lowering  # noqa: F401
+from otexact.compiled import byte_lowering, lowering  # noqa: F401
 from otexact.compiled.arrays import Layout
 from otexact.compiled.roles import MARKED, Body
 from otexact.compiled.signatures import Group, checker, signature_error, signatures_of

@@ -59,7 +59,7 @@ def _lower(function: Any, emit: Emitter, *argument_types: Any) -> None:
                 return context.make_array(kind)(context, builder, value)
             if isinstance(kind, types.Float):
                 element = context.cast(builder, value, kind, vector.element)
-                return _broadcast(builder, element, vector.width)
+                return in_every_lane(builder, element, vector.width)
             if isinstance(kind, types.Integer):
                 return context.cast(builder, value, kind, types.int64)
             return value
@@ -94,7 +94,7 @@ def _element(vector: Any) -> Any:
     return vector.element
 
 
-def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
+def in_every_lane(builder: Any, scalar: Any, width: int) -> Any:
     empty = ir.VectorType(scalar.type, width)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _I32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_I32, width)(None))
@@ -108,7 +108,7 @@ def _suffix(vector_type: Any) -> str:
     return f"v{vector_type.count}{vector_type.element.intrinsic_name}"
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
@@ -132,7 +132,7 @@ def _fit(builder: Any, array: Any, start: Any, width: int) -> tuple[Any, Any]:
     """Whether `array[start:]` fills all the lanes, and the flags of those that it does fill."""
     left = builder.sub(array.nitems, start)
     numbers = ir.VectorType(_I64, width)(list(range(width)))
-    inside = builder.icmp_signed("<", numbers, _broadcast(builder, left, width))
+    inside = builder.icmp_signed("<", numbers, in_every_lane(builder, left, width))
     return builder.icmp_signed(">=", left, _I64(width)), inside
 
 
@@ -145,7 +145,7 @@ def _load(builder: Any, array: Any, start: Any, fill: Any) -> Any:
             builder.store(_cast(builder, builder.load(address, align=1), fill.type.element), result)
         with tail:
             name = f"llvm.masked.load.{_suffix(stored)}.p0"
-            part = _call(builder, name, stored, address, _I32(1), inside, stored(None))
+            part = call_intrinsic(builder, name, stored, address, _I32(1), inside, stored(None))
             part = _cast(builder, part, fill.type.element)
             builder.store(builder.select(inside, part, fill), result)
     return builder.load(result)
@@ -160,7 +160,7 @@ def _store(builder: Any, array: Any, start: Any, vector: Any) -> None:
             builder.store(vector, address, align=1)
         with tail:
             name = f"llvm.masked.store.{_suffix(vector.type)}.p0"
-            _call(builder, name, ir.VoidType(), vector, address, _I32(1), inside)
+            call_intrinsic(builder, name, ir.VoidType(), vector, address, _I32(1), inside)
 
 
 def _compare(builder: Any, relation: str, x: Any, y: Any) -> Any:
@@ -221,7 +221,7 @@ _emits(lanes.count_lanes, _always(types.int64))(lambda builder, mask: builder.ct
 @_emits(lanes.broadcast_like, _of_array)
 def _(builder: Any, array: Any, value: Any) -> Any:
     if value.type == _I64:
-        return _broadcast(builder, builder.trunc(value, _I32), lanes.NARROW_WIDTH)
+        return in_every_lane(builder, builder.trunc(value, _I32), lanes.NARROW_WIDTH)
     return value
 
 
@@ -248,27 +248,29 @@ def _(builder: Any, array: Any, start: Any) -> None:
     first = builder.bitcast(builder.gep(array.data, [start]), cgutils.voidptr_t)
     for offset in range(0, lanes.VECTOR_BYTES, _CACHE_LINE):
         address = builder.gep(first, [_I64(offset)])
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        call_intrinsic(
+            builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1)
+        )
 
 
 @_emits(lanes.add_square, _lanes_among)
 def _(builder: Any, sums: Any, x: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, x, sums)
+    return call_intrinsic(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, x, sums)
 
 
 @_emits(lanes.add_product, _lanes_among)
 def _(builder: Any, sums: Any, x: Any, y: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, y, sums)
+    return call_intrinsic(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, x, y, sums)
 
 
 @_emits(lanes.exp2, _lanes_among)
 def _(builder: Any, x: Any) -> Any:
     """A polynomial gives the power of the fraction, and the whole part is added to its exponent."""
-    whole = _call(builder, f"llvm.floor.{_suffix(x.type)}", x.type, x)
+    whole = call_intrinsic(builder, f"llvm.floor.{_suffix(x.type)}", x.type, x)
     fraction, power = builder.fsub(x, whole), x.type(_EXP2_COEFFICIENTS[0])
     for coefficient in _EXP2_COEFFICIENTS[1:]:
         terms = power, fraction, x.type(coefficient)
-        power = _call(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, *terms)
+        power = call_intrinsic(builder, f"llvm.fmuladd.{_suffix(x.type)}", x.type, *terms)
     exponent = _cast(builder, whole, _I32)
     exponent = builder.shl(exponent, exponent.type(_FLOAT32_FRACTION_BITS))
     return builder.bitcast(builder.add(builder.bitcast(power, exponent.type), exponent), x.type)
@@ -276,7 +278,7 @@ def _(builder: Any, x: Any) -> Any:
 
 @_emits(lanes.sqrt, _lanes_among)
 def _(builder: Any, x: Any) -> Any:
-    return _call(builder, f"llvm.sqrt.{_suffix(x.type)}", x.type, x)
+    return call_intrinsic(builder, f"llvm.sqrt.{_suffix(x.type)}", x.type, x)
 
 
 @_emits(lanes.two_smallest, lambda best, second: types.UniTuple(best.element, 2))
@@ -310,7 +312,7 @@ def _overload_operator(operation: Any, instruction: str) -> None:
 
 
 def _absolute(builder: Any, x: Any) -> Any:
-    return _call(builder, f"llvm.fabs.{_suffix(x.type)}", x.type, x)
+    return call_intrinsic(builder, f"llvm.fabs.{_suffix(x.type)}", x.type, x)
 
 
 _overload_operator(operator.add, "add")

@@ -44,10 +44,15 @@ class Unavailable(Exception):
     """Says why the native kernels cannot be used."""
 
 
+def has_feature(name: str) -> bool:
+    """Whether numpy finds that this CPU has it."""
+    module = np._core._multiarray_umath  # type: ignore[attr-defined]
+    return getattr(module, "__cpu_features__", {}).get(name, False)
+
+
 def suited_levels() -> list[str]:
     """The levels that this CPU can run, best first."""
-    has = getattr(np._core._multiarray_umath, "__cpu_features__", {})  # type: ignore[attr-defined]
-    return [name for name, level in LEVELS.items() if all(map(has.get, level.features))]
+    return [name for name, level in LEVELS.items() if all(map(has_feature, level.features))]
 
 
 def module_name(level: str, part: str) -> str:

@@ -8,7 +8,18 @@ import zlib
 from otexact.compiled.roles import MARKED, USED_BY_KERNELS
 
 # These modules affect all the machine code. Some are imported only when it is compiled.
-_COMPILER = ("arrays", "cache", "jit", "lanes", "lowering", "native", "roles", "signatures")
+_COMPILER = (
+    "arrays",
+    "byte_lowering",
+    "byte_products",
+    "cache",
+    "jit",
+    "lanes",
+    "lowering",
+    "native",
+    "roles",
+    "signatures",
+)
 
 
 def compiled_modules() -> set[str]:

@@ -1,6 +1,7 @@
 """One pair of clouds on the general path: which `Cost` to build for it, and at what scale."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from otexact.costs.points.candidate_search import CandidateSearch
 from otexact.costs.points.cost import CloudCost, StoredCloudCost, bounding_box
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
-from otexact.costs.points.screened import ScreenedCost
+from otexact.costs.points.screened import ByteScreenedCost, ScreenedCost
 from otexact.costs.points.tree_cost import TreeCost
 from otexact.engine.reductions.screening import solve_screened
 from otexact.geometry.base import (
@@ -28,7 +29,7 @@ from otexact.geometry.base import (
 from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import require_memory
-from otexact.methods.choice import choose_for_clouds
+from otexact.methods.choice import choose_for_clouds, suits_bytes
 from otexact.routes import RouteName, note, trying
 
 # If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
@@ -55,7 +56,7 @@ class CloudPair:
     def solve(self, solver: CostSolver) -> ScaledSolution:
         if (metric := self._distance.kernel) is None:
             return self._solve_without_kernel(solver)
-        if "screening" in self._routes(metric):
+        if self._routes[0] == "screening":
             with trying("screening"):
                 return self._solve_screened(metric, solver)
         half_sides = self._half_sides()
@@ -94,8 +95,10 @@ class CloudPair:
             return ScaledSolution(solver(cost, CostScale()), cost)
         return matrix.solve(0, self._build_options, solver)
 
-    def _routes(self, metric: Metric) -> list[RouteName]:
-        (m, dims), n = self._x.shape, len(self._y)
+    @cached_property
+    def _routes(self) -> list[RouteName]:
+        (m, dims), n, metric = self._x.shape, len(self._y), self._distance.kernel
+        assert metric is not None
         return list(choose_for_clouds(metric, (m, n), dims, self._lazy, self._build_options.access))
 
     def _require_matrix_memory(self) -> None:
@@ -103,21 +106,31 @@ class CloudPair:
 
     def _cost(self, metric: Metric) -> Cost:
         x, y, threads = self._x, self._y, self._build_options.threads
-        note(route := self._routes(metric)[-1])
+        note(route := self._routes[-1])
         if route == "stored matrix":
             self._require_matrix_memory()
             return StoredCloudCost(CloudCost(x, y, metric, threads))
         if route == "products":
-            search = CandidateSearch(x, y, metric, self._build_options.executors(threads))
+            executors = self._build_options.executors(threads)
+            search = CandidateSearch(
+                (x, y), metric, executors, suits_bytes((len(x), len(y)), x.shape[1])
+            )
             return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
         return (TreeCost if route == "k-d tree" else CloudCost)(x, y, metric, threads)
 
     def _solve_screened(self, metric: Metric, solver: CostSolver) -> ScaledSolution:
         self._require_matrix_memory()
         (x, y), threads = in_one_type(self._x, self._y), self._build_options.threads
-        screened = ScreenedCost(x, y, metric, threads)
-        solution = solve_screened(screened, lambda cost: solver(cost, CostScale()))
-        return ScaledSolution(solution, CloudCost(x, y, metric, threads))
+
+        def solve_on(kind: type[ScreenedCost]) -> ScaledSolution:
+            screened = kind(x, y, metric, threads)
+            solution = solve_screened(screened, lambda cost: solver(cost, CostScale()))
+            return ScaledSolution(solution, CloudCost(x, y, metric, threads))
+
+        if suits_bytes((len(x), len(y)), x.shape[1]):
+            with trying("8-bit products"):
+                return solve_on(ByteScreenedCost)
+        return solve_on(ScreenedCost)
 
     def _normalise(self, metric: Metric, half_sides: Floats) -> tuple[int, float]:
         """Divide the points by a power of two, which changes no digit. Returns its exponent, and

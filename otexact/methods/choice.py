@@ -14,6 +14,7 @@ from otexact.costs.base import Cost
 from otexact.costs.clusters import POOL_SIZE
 from otexact.costs.points.metric import Metric, degree_of
 from otexact.costs.points.products import MIN_PRODUCT_DIMS
+from otexact.costs.points.rounded import MAX_ROUNDED_DIMS, has_quick_bytes, has_vnni
 from otexact.costs.points.tree_cost import MAX_TREE_DIMS
 from otexact.engine.problem import Problem, Start
 from otexact.engine.smoothing.grid.layout import lines_of
@@ -50,7 +51,8 @@ BATCHED_MAX_SPARSE_ENTRIES = 256**2
 BATCHED_MAX_BIN_ENTRIES = 400**2
 #: Writing out this many of a grid's costs takes as long as setting up an item on the general path.
 BATCHED_GRID_ENTRIES_PER_ITEM = 2**17
-# With this many multiplications, two clouds go to the general path, for its matrix product.
+# With this many multiplications, two clouds go to the general path, for its matrix product; or, if
+# their metric has no kernel, for its time limit.
 _BATCHED_MAX_PRODUCT_TERMS = 2**23
 # Other clouds' costs are summed in one call, which must not keep Ctrl-C waiting.
 _BATCHED_MAX_TERMS = 2**30
@@ -87,6 +89,11 @@ _STORED_MAX_PER_PIXEL = 8
 _STORED_MAX_ENTRIES_WITH_TREE = (SMALL_MAX_AUCTION_NODES // 2) ** 2
 _STORED_MAX_ENTRIES_WITH_PRODUCTS = 2200**2
 _STORED_MAX_ENTRIES = 2**27
+# In fewer dimensions, a product takes no longer than the scan of its results. See `products`.
+_BYTES_MIN_DIMS = 24
+# With fewer points, rounding them takes longer than it saves. See `pairing`.
+_BYTES_MIN_SIDE = 160
+_BYTES_MIN_SIDE_WITHOUT_VNNI = 1500
 # Screening solves the problem twice, which saves time only if the product is large. See `pairing`.
 _SCREENING_MIN_DIMS = 256
 _SCREENING_MIN_SIDE = 32
@@ -253,10 +260,10 @@ def is_worth_examining(nodes: int, may_have_duplicates: Callable[[], bool]) -> b
     return nodes > _UNEXAMINED_MAX_NODES or (nodes > SMALL_MAX_NODES and may_have_duplicates())
 
 
-def max_batched_entries(metric: Metric, dims: int, lazy: bool | None) -> int:
+def max_batched_entries(metric: Metric | None, dims: int, lazy: bool | None) -> int:
     """The most costs between two clouds that are written out for a batched call."""
-    has_products = dims >= MIN_PRODUCT_DIMS and not metric.is_cityblock
-    terms = _BATCHED_MAX_PRODUCT_TERMS if has_products else _BATCHED_MAX_TERMS
+    is_quick = metric is not None and (dims < MIN_PRODUCT_DIMS or metric.is_cityblock)
+    terms = _BATCHED_MAX_TERMS if is_quick else _BATCHED_MAX_PRODUCT_TERMS
     return min(SMALL_MAX_NODES**2 // 4 if lazy else BATCHED_MAX_ENTRIES, terms // dims - 1)
 
 
@@ -319,6 +326,13 @@ def choose_for_clouds(
         yield "products"
     else:
         yield "scan"
+
+
+def suits_bytes(shape: tuple[int, int], dims: int) -> bool:
+    """Whether products that only rule arcs out should first be tried in 8 bits."""
+    min_side = _BYTES_MIN_SIDE if has_vnni() else _BYTES_MIN_SIDE_WITHOUT_VNNI
+    pays = dims >= _BYTES_MIN_DIMS and min(shape) >= min_side and has_quick_bytes()
+    return dims <= MAX_ROUNDED_DIMS and takes("8-bit products", pays)
 
 
 def pads_to_square(m: int, n: int) -> bool:

@@ -33,8 +33,8 @@ def lazy_cost(x, y, metric):
         return TreeCost(x, y, metric)
     if metric.is_cityblock:
         return CloudCost(x, y, metric)
-    surveyor = CandidateSearch(x, y, metric, partial(on_threads, 1))
-    return ProductCost(surveyor, (np.arange(len(x)), np.arange(len(y))), 1)
+    search = CandidateSearch((x, y), metric, partial(on_threads, 1), has_bytes=x.shape[1] > 7)
+    return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), 1)
 
 
 def costs():

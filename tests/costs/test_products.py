@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from reference import assert_optimal, weights
+from reference import assert_optimal, pot_value, weights
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import otexact
+from otexact import routes
+from otexact.costs.points import rounded, rounded_products
 from otexact.costs.points.metric import Metric
-from otexact.costs.points.screened import ScreenedCost
+from otexact.costs.points.screened import ByteScreenedCost, ScreenedCost
 from otexact.torch import pair_minibatch
 
 # Each turns Gaussian clouds, (2, n, d), into ones that a product finds hard.
@@ -29,6 +31,12 @@ KINDS = {
 }
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@pytest.fixture(params=[False, True])
+def with_and_without_bytes(request):
+    with routes.switched({"8-bit products": request.param}):
+        yield
 
 
 def clouds(kind, n, axes, dtype):
@@ -68,6 +76,31 @@ def test_a_screen_is_a_close_lower_bound(kind, dtype):
 
 @each_kind
 @each_dtype
+@pytest.mark.parametrize("has_vnni", [rounded.has_vnni, lambda: False])
+@pytest.mark.parametrize("axes", [3, 130, 1101])
+def test_a_screen_in_bytes_is_a_lower_bound(axes, has_vnni, kind, dtype, monkeypatch):
+    for module in (rounded, rounded_products):
+        monkeypatch.setattr(module, "has_vnni", has_vnni)
+    x, y = clouds(kind, 141, axes, dtype)
+    cost, costs = ByteScreenedCost(x, y[:-3], Metric(False), 1), cdist(x, y[:-3], "sqeuclidean")
+    assert (cost.matrix <= costs).all()
+    if kind in ("plain", "offset", "binary", "tiny", "huge") and axes > 3:
+        assert (cost.matrix >= costs - 0.04 * costs.mean()).all()
+
+
+def test_the_worst_rounding_is_within_the_bound(rng):
+    """Each residual is half a step, and lies along the other cloud's points."""
+    signs, steps = rng.choice([-1.0, 1.0], 512), 127 if rounded.has_vnni() else 90
+    point = signs * np.r_[steps, np.full(511, steps - 1.501)]
+    x = np.stack([point, -point] * 20)
+    cost = ByteScreenedCost(x, 3 * x, Metric(False), 1)
+    ratios = cost.matrix / cdist(x, 3 * x, "sqeuclidean")
+    assert 0.999 < ratios[0, 0] <= 1 and ratios.max() <= 1
+
+
+@each_kind
+@each_dtype
+@pytest.mark.usefixtures("with_and_without_bytes")
 def test_screened_solves_are_exact(kind, dtype):
     (x, y), (a, b) = clouds(kind, 100, 900, dtype), weights(100, empty=0.1)
     for metric in ("sqeuclidean", "euclidean"):
@@ -78,6 +111,7 @@ def test_screened_solves_are_exact(kind, dtype):
 
 
 @each_kind
+@pytest.mark.usefixtures("with_and_without_bytes")
 def test_a_partial_transport_is_screened(kind):
     (x, y), (a, b) = clouds(kind, 100, 900, np.float64), weights(100, empty=0.1)
     result = otexact.solve_sample(x, y, a, b, mass=0.7)
@@ -86,9 +120,48 @@ def test_a_partial_transport_is_screened(kind):
     assert result.value == pytest.approx(exact.value, 1e-12)
 
 
+@pytest.mark.usefixtures("with_and_without_bytes")
 def test_float64_decides_what_float32_cannot_see(rng):
     x, y = np.eye(300)[:200], np.eye(300)[100:] + 1e-8 * rng.random((200, 300))
     result = otexact.solve_sample(x, y)
     gains = x @ y.T
     best = gains[linear_sum_assignment(-gains)][:100].sum()
     assert gains[np.arange(100), result.permutation[:100]].sum() == pytest.approx(best, 1e-5, 0)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])
+def test_bytes_are_enough_for_a_minibatch(metric, rng):
+    (x, y), a = rng.standard_normal((2, 300, 600), np.float32), np.full(300, 1 / 300)
+    with routes.switched({"8-bit products": True}):
+        result = otexact.solve_sample(x, y, a, a, metric)
+        assert result.log["route"].startswith("screening > 8-bit products > small")
+        assert_optimal(result, cdist(x, y, metric))
+        x[7, 7] = np.nan
+        with pytest.raises(otexact.InvalidInputError, match="X_a holds NaN"):
+            otexact.solve_sample(x, y, metric=metric)
+
+
+BULK_METRICS = ["cosine", "correlation", "hamming", "chebyshev", "jaccard", "canberra"]
+
+
+@pytest.mark.parametrize("metric", BULK_METRICS)
+@pytest.mark.parametrize("axes", [5, 100])
+@each_dtype
+def test_a_batch_builds_its_matrices_in_bulk(metric, axes, dtype, rng):
+    def cloud(size):
+        return (rng.integers(3, size=(size, axes)) + 3 * np.eye(1, axes)).astype(dtype)
+
+    xs, ys = [*map(cloud, (1, 6, 23))], [*map(cloud, (9, 6, 2))]
+    for result, x, y in zip(otexact.solve_sample_batch(xs, ys, metric=metric), xs, ys, strict=True):
+        assert result.log["route"].startswith("small kernel")
+        assert result.value == pytest.approx(pot_value([], [], cdist(x, y, metric)), 1e-12)
+    ys[2][1, 3] = np.inf
+    with pytest.raises(otexact.InvalidInputError, match="item 2: X_b holds"):
+        otexact.solve_sample_batch(xs, ys, metric=metric)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_cosines_in_bulk_do_not_cancel(scale):
+    x, y = np.zeros((2, 1, 1, 40))
+    x[..., 0], y[..., :2] = scale, (scale, 1e-9 * scale)
+    assert otexact.solve_sample_batch(x, y, metric="cosine").value == pytest.approx(5e-19, 1e-12, 0)

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import otexact
 from otexact import routes, solve_grid, solve_sample, verify_sample
-from otexact.costs.points.candidate_search import CandidateSearch, on_threads
+from otexact.costs.points.candidate_search import CandidateSearch, Effort, numbered, on_threads
 from otexact.costs.points.metric import Metric
 from otexact.linear import workers
 
@@ -26,6 +26,11 @@ CLOUDS = {
     "far clusters": lambda r, shape: (
         r.normal(size=shape) + 1e4 * (np.arange(shape[1]) % 2)[:, None]
     ),
+    "a few large coordinates": lambda r, shape: (
+        r.normal(size=shape) * np.where(np.arange(shape[2]) < 3, 9, 1)
+    ),
+    "unequal norms": lambda r, shape: r.normal(size=shape) * r.lognormal(0, 0.5, (*shape[:2], 1)),
+    "near copies": lambda r, shape: r.normal(size=shape[1:]) + 1e-3 * r.normal(size=shape),
     "binary": lambda r, shape: 1.0 * (r.random(shape) < 0.05),
     "heavy tails": lambda r, shape: r.standard_cauchy(shape),
     "two scales": lambda r, shape: r.normal(size=shape) * [[[1e-6]], [[1.0]]],
@@ -43,20 +48,51 @@ def assert_same(one, other):
     st.sampled_from([0.25, 0.5, 1.0, 1.5]),
     st.sampled_from([np.float32, np.float64]),
     st.sampled_from([1e-20, 1.0, 1e20]),
+    st.sampled_from([np.int8, np.int8, np.float32]),
 )
-def test_a_survey_leaves_out_nothing_under_its_bound(seed, kind, exponent, dtype, scale):
+def test_a_scan_leaves_out_nothing_under_its_bound(seed, kind, exponent, dtype, scale, working):
     rng = np.random.default_rng(seed)
     x, y = (scale * CLOUDS[kind](rng, (2, 300, rng.integers(6, 90)))).astype(dtype)
-    M, everyone = cdist(x, y, "sqeuclidean") ** exponent, np.arange(300)
-    v, surveyor = (
-        M[:50].min(axis=0),
-        CandidateSearch(x, y, Metric(False, exponent), partial(on_threads, 1)),
-    )
-    rows, columns, costs, bound = surveyor.cheapest_arcs(0, everyone, everyone, v, 5, np.float32)
-    np.testing.assert_allclose(costs, M[rows, columns], rtol=1e-13)
-    assert (np.bincount(rows) == 5).all()
-    M[rows, columns] = np.inf
+    M, everyone = cdist(x, y, "sqeuclidean") ** exponent, numbered(np.arange(300))
+    search = CandidateSearch((x, y), Metric(False, exponent), partial(on_threads, 1), True)
+    v = M[:50].min(axis=0)
+    exact, bounded, bound = search.cheapest_arcs(0, everyone, everyone, v, Effort(working, 9, 4))
+    np.testing.assert_allclose(exact.cost, M[exact[:2]], rtol=1e-13)
+    assert (np.bincount(exact.source) == 4).all() and np.bincount(bounded.source).max() <= 5
+    assert (bounded.cost <= M[bounded[:2]]).all()
+    M[exact[:2]] = M[bounded[:2]] = np.inf
     assert (M * (1 + 1e-14) - v * (1 - 1e-14) >= bound[:, None]).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_in_bytes"),
+    [
+        ("gaussian", True),
+        ("a few large coordinates", True),
+        ("unequal norms", True),
+        ("near copies", True),
+        ("far clusters", False),
+    ],
+)
+def test_bytes_give_way_only_where_they_are_too_rough(kind, is_in_bytes, rng):
+    x, y = CLOUDS[kind](rng, (2, 1100, 200)).astype(np.float32)
+    with routes.switched({"8-bit products": True}):
+        result = solve_sample(x, y, np.full(1100, 1 / 1100), lazy=True)
+    assert ("8-bit products" in result.log["route"].split(" > ")) == is_in_bytes
+    assert "8-bit products" in result.log["route"]
+    assert_optimal(result, cdist(x, y, "sqeuclidean"))
+
+
+def test_a_worker_without_vnni_does_not_multiply_large_codes(rng, monkeypatch):
+    x, y = np.sign(rng.normal(size=(2, 400, 64)))
+    search = CandidateSearch((x, y), Metric(False), partial(on_threads, 1), True)
+    scan = partial(search.cheapest_arcs, 0, *[numbered(np.arange(400))] * 2, np.zeros(400))
+    scan(Effort(np.int8, 9, 0))
+    for module in ("rounded", "rounded_products"):
+        monkeypatch.setattr(f"otexact.costs.points.{module}.has_vnni", lambda: False)
+    rows, columns, bounds = scan(Effort(np.int8, 9, 0)).bounded
+    costs = cdist(x, y, "sqeuclidean")[rows, columns]
+    assert (bounds <= costs).all() and (bounds > 0.9 * costs).all()
 
 
 @pytest.mark.parametrize("kind", CLOUDS)

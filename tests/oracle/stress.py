@@ -38,6 +38,7 @@ LARGE_ROUTES = ("screening", "monge order", "lopsided", "grid smoothing", "row c
 SHRUNK_SIZES = {
     "otexact.costs.points.product_cost._KEPT_PER_ROW": 3,
     "otexact.costs.points.product_cost._KEPT_PER_COLUMN": 3,
+    "otexact.costs.points.product_cost._KEPT_FOR_MINIMUM": 2,
     "otexact.costs.points.product_cost._MAX_STORED_ENTRIES": 64,
     "otexact.costs.points.screened._MAX_REFINED_SHARE": 1,
     "otexact.engine.smoothing.grid.level._MIN_PIXELS_PER_THREAD": 8,
@@ -67,7 +68,8 @@ def forced_routes(case: Case) -> list[routes.RouteName]:
     """Some routes, drawn by the case's own numbers. The first that it can take hides the others."""
     rng = np.random.default_rng(zlib.crc32(case.matrix.tobytes()))
     names = (*LARGE_ROUTES, "stored matrix", "capping", "near copies", "small kernel", "levels")
-    chances = 0.5, 0.2, 0.3, 0.8, 0.6, 0.6, 0.3, 0.5, 0.2, 0.1, 0.5
+    names += ("8-bit products",)
+    chances = 0.5, 0.2, 0.3, 0.8, 0.6, 0.6, 0.3, 0.5, 0.2, 0.1, 0.5, 0.6
     return [name for name, chance in zip(names, chances, strict=True) if rng.random() < chance]
 
 

@@ -13,11 +13,10 @@ from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 
 # The centre of a cloud is the mean of a sample of this many points.
-_POINTS_PER_CENTRE = 1024
-# The sample leaves out points whose squared distance from a median of fewer points is more than
-# this many times the typical one.
+_POINTS_PER_CENTRE = 64
+# The sample leaves out points whose squared distance from an ordinary one is more than this many
+# times the typical one.
 _MAX_NORM_RATIO = 1e4
-_POINTS_PER_MEDIAN = 32
 # No error bound is moved between the clouds by a larger factor, which could overflow float32.
 _MAX_BALANCE = 2.0**50
 _ENTRIES_PER_CALL = 2**26
@@ -39,22 +38,40 @@ class Centred(NamedTuple):
     centre: Floats
     unit: float  # a power of two that bounds every point's distance from its centre
     terms: Floats  # already lowered by a bound on their own rounding
-    norms: Floats  # x.norms[i] + y.norms[j] >= 2 |x[i]| |y[j]|, which bounds a product's error
+    norms: Floats  # squared distances from the centre
+    ratio: float  # the other cloud's is its inverse
 
     def lower_terms(self, chosen: Integers, dtype: type) -> Floats:
         """The terms of the `chosen` points, lowered by the error bound of a product in `dtype`."""
         roundings = (self.points.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(dtype).eps) / 2
-        underflow = _UNDERFLOWS * float(np.finfo(dtype).tiny)
-        return self.terms[chosen] - math.expm1(roundings) * self.norms[chosen] - underflow
+        return self.less(chosen, math.expm1(roundings) * self.ratio * self.norms[chosen], dtype)
+
+    def less(self, chosen: Integers, errors: Floats, dtype: type) -> Floats:
+        """The terms of the `chosen` points, lowered by `errors` and by what `dtype` may lose."""
+        return self.terms[chosen] - errors - _UNDERFLOWS * float(np.finfo(dtype).tiny)
+
+
+def _median(values: Floats) -> float:
+    """The upper one, of a sample. `np.median` would take as long as a small solve."""
+    sample = np.sort(values[:: 1 + len(values) // _POINTS_PER_CENTRE])
+    return sample.item(len(sample) // 2)
+
+
+def balancing_ratio(first: Floats, second: Floats) -> float:
+    """The t for which `t * first + second / t` is least, for typical entries."""
+    of_first, of_second = (_median(x) or x.mean() or 1.0 for x in (first, second))
+    return min(max(math.sqrt(of_second) / math.sqrt(of_first), 1 / _MAX_BALANCE), _MAX_BALANCE)
 
 
 def _centre_of(points: ConstRealMatrix) -> Floats:
     """A mean that leaves out distant points. One of those could draw it so far from the others that
     all their distances would cancel."""
-    sample = points[:: 1 + len(points) // _POINTS_PER_CENTRE]
-    middle = np.median(sample[:: 1 + len(sample) // _POINTS_PER_MEDIAN].astype(np.float64), axis=0)
-    norms, _ = _measure(np.ascontiguousarray(sample), middle, middle)
-    return sample[norms <= _MAX_NORM_RATIO * np.median(norms)].mean(axis=0, dtype=np.float64)
+    sample = np.ascontiguousarray(points[:: 1 + len(points) // _POINTS_PER_CENTRE])
+    sizes = np.abs(sample[:, :: 1 + points.shape[1] // _POINTS_PER_CENTRE]).max(axis=1)
+    ordinary = sample[sizes.argsort()[len(sample) // 2]].astype(np.float64)
+    norms, _ = _measure(sample, ordinary, ordinary)
+    is_near = norms <= _MAX_NORM_RATIO * _median(norms)
+    return ((is_near / is_near.sum()).astype(points.dtype) @ sample).astype(np.float64)
 
 
 def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
@@ -67,12 +84,11 @@ def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
     rounding = 4 * (x.shape[1] + _OTHER_ROUNDINGS) * float(np.finfo(np.float64).eps)
     x_terms = x_norms + 2 * x_along + between - rounding * (x_norms + between)
     y_terms = y_norms - 2 * y_along - rounding * (y_norms + between)
-    # The bound on the norms holds for any ratio. This one makes it tight for typical points.
-    x_size, y_size = (np.median(norms) or norms.mean() or unit**2 for norms in (x_norms, y_norms))
-    ratio = min(max(math.sqrt(y_size) / math.sqrt(x_size), 1 / _MAX_BALANCE), _MAX_BALANCE)
+    # A product errs by a share of 2 |x| |y|, which is at most ratio |x|² + |y|² / ratio.
+    ratio = balancing_ratio(x_norms, y_norms)
     return (
-        Centred(x, x_centre, unit, x_terms / unit**2, x_norms / unit**2 * ratio),
-        Centred(y, y_centre, unit, y_terms / unit**2, y_norms / unit**2 / ratio),
+        Centred(x, x_centre, unit, x_terms / unit**2, x_norms / unit**2, ratio),
+        Centred(y, y_centre, unit, y_terms / unit**2, y_norms / unit**2, 1 / ratio),
     )
 
 

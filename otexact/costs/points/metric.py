@@ -7,6 +7,7 @@ import numpy as np
 
 from otexact.compiled.arrays import ConstIntegers, ConstRealMatrix, Floats
 from otexact.compiled.lanes import (
+    VECTOR_BYTES,
     WIDTH,
     Lanes,
     add_product,
@@ -16,6 +17,7 @@ from otexact.compiled.lanes import (
     load,
     maximum,
     minimum,
+    prefetch,
     sqrt,
     store,
     sum_of,
@@ -164,5 +166,9 @@ def pair_costs(
     """The cost from each point `x[rows[k]]` to `y[columns[k]]`."""
     costs = np.empty(len(rows))
     for arc in range(len(rows)):
+        # The next sink lies anywhere in memory.
+        upcoming = y[columns[min(arc + 1, len(rows) - 1)]]
+        for start in range(0, len(upcoming), VECTOR_BYTES // y.itemsize):
+            prefetch(upcoming, start)
         costs[arc] = cost_from(metric, base_between(metric, x[rows[arc]], y[columns[arc]]))
     return costs

@@ -1,8 +1,9 @@
 """Euclidean costs between large clouds in many dimensions, priced by a few matrix products.
 
-A scan of a row finds its cheapest arcs, which are cached with their exact costs, and a lower bound
-on all its other arcs. Later pricing scans only the rows and columns whose potentials have risen
-above their bounds. Whatever low precision leaves undecided is priced in float64.
+A scan of a row finds its cheapest arcs, which are cached, and a lower bound on all its other arcs.
+Later pricing scans only the rows and columns whose potentials have risen above their bounds. A
+cached arc gets its exact cost once its own bound is violated, and whatever low precision leaves
+undecided is priced in float64.
 """
 
 from __future__ import annotations
@@ -11,16 +12,18 @@ from functools import cached_property
 
 import numpy as np
 
-from otexact.basis.arcs import Arcs, arcs_between, empty_arcs, group_by_source, join, select
-from otexact.basis.potentials import Potentials, slacks_of
+from otexact.basis.arcs import Arcs, empty_arcs, group_by_source, join, reversed_arcs, select
+from otexact.basis.potentials import Potentials
 from otexact.basis.rows import rows_from
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.costs.base import Coarsening, Cost
 from otexact.costs.bounds import ROUNDING_SHARE, cheapest_shift, rounded_up, upper_duals
 from otexact.costs.clusters import POOL_SIZE, subsample
-from otexact.costs.points.candidate_search import CandidateSearch
+from otexact.costs.points.cached_arcs import CachedArcs
+from otexact.costs.points.candidate_search import CandidateSearch, Effort, Nodes, numbered
 from otexact.costs.points.cost import CloudCost, StoredCloudCost
 from otexact.costs.points.metric import pair_costs
+from otexact.costs.points.precision import Precision, choose_precision
 from otexact.costs.points.product_scan import CheapestArcs
 from otexact.costs.profile import Profile, Sampled
 from otexact.costs.sampling import even_sample
@@ -33,7 +36,9 @@ SINKS = 1
 # How many arcs a scan keeps for a row, at most for a column, and when it seeks only a minimum.
 _KEPT_PER_ROW = 40
 _KEPT_PER_COLUMN = 96
-_KEPT_FOR_MINIMUM = 4
+_KEPT_FOR_MINIMUM = 16
+# A sink that is on no row's shortlist gets this many arcs of its own.
+_KEPT_FOR_UNLISTED = 4
 # A sink's guessed potential is the mean of this many best values, which is steadier than the best.
 _AVERAGED_ARCS = 4
 # A subsample keeps the mass near each of this many points of the other cloud.
@@ -44,10 +49,6 @@ _MAX_STORED_ENTRIES = 2**20
 _MAX_VIOLATED_SHARE = 0.02
 # A scan that would cover more than this share of the arcs covers them all, and renews every bound.
 _MAX_RESCANNED_SHARE = 0.7
-# float32 is tried on a sample of rows. It is precise enough if, in most of them, its error takes
-# up only a small part of the range of the kept scores. _MIN_PRECISE_SHARE sets both shares.
-_PROBED_ROWS = 48
-_MIN_PRECISE_SHARE = 0.8
 
 
 class ProductCost(CloudCost):
@@ -61,9 +62,9 @@ class ProductCost(CloudCost):
         self.shape, self.dims = (len(indices[0]), len(indices[1])), search.points[0].shape[1]
         self.profile = Profile(Sampled(self), pools_points=True)
         #: An arc that is not cached costs at least the sum of the `_bounds` of its two ends.
-        self._cached = empty_arcs(0)
+        self._cached = CachedArcs()
         self._bounds = np.full(self.shape[0], -np.inf), np.zeros(self.shape[1])
-        self._dtype: type | None = None
+        self._precision: Precision | None = None
 
     def _cloud(self, side: int) -> Floats:
         whole, indices = self._search.points[side], self._indices[side]
@@ -92,27 +93,40 @@ class ProductCost(CloudCost):
     def _cheapest_arcs(
         self,
         side: int,
-        query_rows: Integers,
+        chosen: Integers,
         duals: Floats,
         wanted: int,
+        exact: int,
         limits: Floats | None = None,
     ) -> CheapestArcs:
-        own, targets = self._indices[side], self._indices[1 - side]
-        if self._dtype is None:
-            probed = own[even_sample(len(own), _PROBED_ROWS)]
-            trial = self._search.cheapest_arcs(
-                side, probed, targets, duals, _KEPT_PER_ROW, np.float32
+        """Arcs from the `chosen` nodes of one side. Rough products keep more than `wanted`."""
+        nodes = numbered(self._indices[0]), numbered(self._indices[1], self.shape[0])
+        own, targets = nodes[side], nodes[1 - side]
+        if self._precision is None:
+            self._precision = choose_precision(
+                self._search, side, own.points, targets.points, duals
             )
-            self._dtype = np.float32 if _is_precise_enough(trial, duals) else np.float64
-        return self._search.cheapest_arcs(
-            side, own[query_rows], targets, duals, wanted, self._dtype, limits
-        )
+        dtype, widening = self._precision
+        effort = Effort(dtype, wanted if wanted <= exact else int(widening * wanted), exact)
+        queries = Nodes(own.points[chosen], own.labels[chosen])
+        return self._search.cheapest_arcs(side, queries, targets, duals, effort, limits)
+
+    def _costs_of(self, arcs: Arcs) -> Floats:
+        """In either direction."""
+        sources, sinks = np.minimum(*arcs[:2]), np.maximum(*arcs[:2])
+        return self.values(sources, sinks - self.shape[0])
 
     def _minima(self, side: int, duals: Floats) -> Floats:
-        everyone = np.arange(self.shape[side])
-        cheapest = self._cheapest_arcs(side, everyone, rounded_up(duals), _KEPT_FOR_MINIMUM)
-        minima = _least_scores(cheapest, duals)
-        if len(undecided := np.flatnonzero(minima > cheapest.bound)):
+        found = self._cheapest_arcs(
+            side, np.arange(self.shape[side]), rounded_up(duals), _KEPT_FOR_MINIMUM, 1
+        )
+        (best, rest, _), unknown = found, np.full(self.shape[side], np.inf)
+        by_node = np.append(unknown, duals) if side == SOURCES else np.append(duals, unknown)
+        by_node[best.source] = best.cost - by_node[best.sink]
+        rivals = select(rest, rest.cost - by_node[rest.sink] < by_node[rest.source])
+        np.minimum.at(by_node, rivals.source, self._costs_of(rivals) - by_node[rivals.sink])
+        minima = np.split(by_node, [self.shape[0]])[side]
+        if len(undecided := np.flatnonzero(minima > found.bound)):
             others = np.arange(len(duals))
             minima[undecided] = (
                 self._in_float64(undecided, others).row_minima(duals)
@@ -127,21 +141,17 @@ class ProductCost(CloudCost):
     def column_minima(self, u: Floats) -> Floats:
         return self._minima(SINKS, u)
 
-    def _scan_rows(self, rows: Integers, v: Floats) -> Arcs:
-        cheapest = self._cheapest_arcs(SOURCES, rows, v, _KEPT_PER_ROW)
-        self._bounds[SOURCES][rows] = cheapest.bound
-        return arcs_between(
-            rows[cheapest.query_rows], cheapest.targets, cheapest.costs, self.shape[0]
-        )
+    def _scan_rows(self, rows: Integers, v: Floats, exact: int) -> None:
+        best, rest, bound = self._cheapest_arcs(SOURCES, rows, v, _KEPT_PER_ROW, exact)
+        self._bounds[SOURCES][rows] = bound
+        self._cached.add(best, rest)
 
     def _scan_columns(
-        self, columns: Integers, u: Floats, wanted: int, limits: Floats | None = None
-    ) -> tuple[Arcs, Floats]:
-        cheapest = self._cheapest_arcs(SINKS, columns, u, wanted, limits)
-        arcs = arcs_between(
-            cheapest.targets, columns[cheapest.query_rows], cheapest.costs, self.shape[0]
-        )
-        return arcs, cheapest.bound
+        self, columns: Integers, u: Floats, wanted: int, exact: int, limits: Floats | None = None
+    ) -> Floats:
+        best, rest, bound = self._cheapest_arcs(SINKS, columns, u, wanted, exact, limits)
+        self._cached.add(reversed_arcs(best), reversed_arcs(rest))
+        return bound
 
     def _as_sparse(self, arcs: Arcs) -> SparseCost:
         rows, sinks, costs = group_by_source(arcs, self.shape[0])
@@ -153,16 +163,16 @@ class ProductCost(CloudCost):
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
         m, n = self.shape
         self._bounds = np.empty(m), rounded_up(v)
-        self._cached = self._scan_rows(np.arange(m), self._bounds[SINKS])
-        offers = np.bincount(self._cached.sink, minlength=m + n)[m:]
-        if len(unlisted := np.flatnonzero(offers < _KEPT_FOR_MINIMUM)):
-            u = self._as_sparse(self._cached).row_minima(v)
-            found, _ = self._scan_columns(unlisted, u, _KEPT_FOR_MINIMUM)
-            self._cached = join(self._cached, found)
-        return self._as_sparse(self._cached).shortlist(v, per_row)
+        self._cached = CachedArcs()
+        self._scan_rows(np.arange(m), self._bounds[SINKS], per_row)
+        offers = np.bincount(self._cached.exact.sink, minlength=m + n)[m:]
+        if len(unlisted := np.flatnonzero(offers == 0)):
+            u = self._as_sparse(self._cached.exact).row_minima(v)
+            self._scan_columns(unlisted, u, _KEPT_FOR_UNLISTED, _KEPT_FOR_UNLISTED)
+        return self._as_sparse(self._cached.exact).shortlist(v, per_row)
 
     def _violated(self, potentials: Potentials, per_row: int) -> Arcs:
-        violated = select(self._cached, slacks_of(potentials, self._cached) < 0)
+        violated = self._cached.violated(potentials, self._costs_of)
         return self._as_sparse(violated).price(potentials, per_row)
 
     def _rescan(self, u: Floats, v: Floats) -> None:
@@ -176,17 +186,15 @@ class ProductCost(CloudCost):
             is_stale[:], columns = True, columns[:0]
         row_bounds[is_stale] = -np.inf
         self._bounds = row_bounds, v.copy()
-        parts = [select(self._cached, ~is_stale[self._cached.source])]
+        self._cached.drop_sources(is_stale)
         if len(columns):
             # A bound that is far above its row's potential would make the scan keep too many arcs.
             margin = np.median((row_bounds - u)[~is_stale]) if not is_stale.all() else 0.0
             np.minimum(row_bounds, u + margin, out=row_bounds)
-            found, bound = self._scan_columns(columns, row_bounds, _KEPT_PER_COLUMN, v[columns])
+            bound = self._scan_columns(columns, row_bounds, _KEPT_PER_COLUMN, 0, v[columns])
             self._bounds[SINKS][columns] = bound
-            parts.append(found)
         if is_stale.any():
-            parts.append(self._scan_rows(np.flatnonzero(is_stale), v))
-        self._cached = join(*parts)
+            self._scan_rows(np.flatnonzero(is_stale), v, 0)
 
     def _price_exactly(
         self, rows: Integers, columns: Integers, potentials: Potentials, per_row: int
@@ -217,11 +225,10 @@ class ProductCost(CloudCost):
         cluster."""
         others = self._indices[1 - side]
         landmarks = others[even_sample(len(others), _LANDMARKS)]
-        zeros = np.zeros(len(landmarks))
-        nearest = self._search.cheapest_arcs(
-            side, self._indices[side], landmarks, zeros, 1, np.float32
-        )
-        order = np.lexsort((nearest.costs, nearest.targets))
+        own, zeros = numbered(self._indices[side]), np.zeros(len(landmarks))
+        effort = Effort(np.int8, wanted=1, exact=0)
+        nearest = self._search.cheapest_arcs(side, own, numbered(landmarks), zeros, effort).bounded
+        order = np.lexsort((nearest.cost, nearest.sink))
         return subsample(mass, order, max(len(mass) // POOL_SIZE, 1))
 
     def coarsen(self, a: Floats, b: Floats) -> Coarsening | None:
@@ -233,24 +240,12 @@ class ProductCost(CloudCost):
             coarse = StoredCloudCost(self._in_float64(rows, columns))
 
         def lift(u: Floats, v: Floats) -> Floats:
-            cheapest = self.between(rows, np.arange(n))._cheapest_arcs(
-                SINKS, np.arange(n), u, _AVERAGED_ARCS
+            sinks, sources, costs = (
+                self.between(rows, np.arange(n))
+                ._cheapest_arcs(SINKS, np.arange(n), u, _AVERAGED_ARCS, _AVERAGED_ARCS)
+                .exact
             )
-            offers = cheapest.costs - u[cheapest.targets]
-            return np.bincount(cheapest.query_rows, offers) / np.bincount(cheapest.query_rows)
+            columns = sinks - len(rows)
+            return np.bincount(columns, costs - u[sources]) / np.bincount(columns)
 
         return Coarsening(a, b, coarse, lift)
-
-
-def _least_scores(cheapest: CheapestArcs, duals: Floats) -> Floats:
-    least = np.full(len(cheapest.bound), np.inf)
-    np.minimum.at(least, cheapest.query_rows, cheapest.costs - duals[cheapest.targets])
-    return least
-
-
-def _is_precise_enough(cheapest: CheapestArcs, duals: Floats) -> bool:
-    least, most = _least_scores(cheapest, duals), np.full(len(cheapest.bound), -np.inf)
-    np.maximum.at(most, cheapest.query_rows, cheapest.costs - duals[cheapest.targets])
-    return bool(
-        np.mean(cheapest.bound - least > _MIN_PRECISE_SHARE * (most - least)) > _MIN_PRECISE_SHARE
-    )
