@@ -16,6 +16,7 @@ import numpy as np
 from otexact.arrays import globe
 from otexact.arrays.scalars import DefaultFloat, DefaultInt, constant, is_default, positive
 from otexact.arrays.types import Array
+from otexact.costs.points import bulk
 from otexact.costs.points.metric import Metric
 from otexact.errors import InvalidInputError, warn_at_caller
 
@@ -63,6 +64,14 @@ class Pairs:
         return x @ y.T if self._is_all else (x * y).sum(-1)
 
 
+def squared_distances(pairs: Pairs, x: Array, y: Array) -> Array:
+    return pairs.squared_distances(x, y)
+
+
+def norms(pairs: Pairs, x: Array, y: Array) -> Array:
+    return pairs.norms(x, y)
+
+
 def _half_squared_distances(pairs: Pairs, x: Array, y: Array) -> Array:
     """Between unit vectors this is 1 - cos, without the cancellation."""
     return pairs.squared_distances(x, y) / 2
@@ -81,7 +90,7 @@ def _kl_divergences(pairs: Pairs, x: Array, y: Array) -> Array:
 def _unit_vectors(xp: Any, points: Array) -> Array:
     """NaN for a point that is zero. The first division keeps the squares in range."""
     scaled = points / xp.amax(abs(points), axis=-1, keepdims=True)
-    return scaled / xp.sqrt(xp.einsum("nd,nd->n", scaled, scaled))[:, None]
+    return scaled / xp.sqrt((scaled * scaled).sum(-1))[:, None]
 
 
 class MetricEntry(NamedTuple):
@@ -101,6 +110,8 @@ class MetricEntry(NamedTuple):
     undefined_because: str = ""
     #: The formula as the compiled kernels compute it. Large clouds then need no matrix.
     kernel: Metric | None = None
+    #: Its kind in `costs.points.bulk`, which writes out the matrices of many small clouds.
+    bulk_kind: int | None = None
     is_in_scipy: bool = True
     needs_nonnegative_points: bool = False
     is_shift_invariant: bool = False
@@ -111,23 +122,24 @@ class MetricEntry(NamedTuple):
 
 
 _EUCLIDEAN = MetricEntry(
-    Pairs.squared_distances,
+    squared_distances,
     formula_power=2.0,
     kernel=Metric(is_cityblock=False),
     is_shift_invariant=True,
 )
-_NORM = MetricEntry(Pairs.norms, is_shift_invariant=True)
+_NORM = MetricEntry(norms, is_shift_invariant=True)
 METRICS = {
     "sqeuclidean": _EUCLIDEAN._replace(default_power=2.0),
     "euclidean": _EUCLIDEAN,
     "cityblock": _NORM._replace(order=1.0, kernel=Metric(is_cityblock=True)),
-    "chebyshev": _NORM._replace(order=math.inf),
+    "chebyshev": _NORM._replace(order=math.inf, bulk_kind=bulk.CHEBYSHEV),
     "minkowski": _NORM._replace(order=None),
     "cosine": MetricEntry(
         _half_squared_distances,
         embed=_unit_vectors,
         undefined_because="is zero",
         kernel=Metric(is_cityblock=False, scale=0.5),
+        bulk_kind=bulk.COSINE,
     ),
     "haversine": MetricEntry(
         _angles,
@@ -136,12 +148,15 @@ METRICS = {
         kernel=Metric(is_cityblock=False, exponent=0.5, is_angle=True),
         is_in_scipy=False,
     ),
-    "correlation": MetricEntry(_half_squared_distances, is_centred=True, embed=_unit_vectors),
+    "correlation": MetricEntry(
+        _half_squared_distances, is_centred=True, embed=_unit_vectors, bulk_kind=bulk.CORRELATION
+    ),
     "kl": MetricEntry(
         _kl_divergences, is_in_scipy=False, needs_nonnegative_points=True, is_distance=False
     ),
+    "hamming": MetricEntry(formula=None, bulk_kind=bulk.HAMMING),
     **dict.fromkeys(
-        ("braycurtis", "canberra", "hamming", "jaccard", "jensenshannon"), MetricEntry(formula=None)
+        ("braycurtis", "canberra", "jaccard", "jensenshannon"), MetricEntry(formula=None)
     ),
     **dict.fromkeys(
         ("mahalanobis", "seuclidean"), MetricEntry(formula=None, is_scaled_by_all_points=True)
@@ -218,6 +233,12 @@ _AT_DEFAULT_POWER = {
     name: Distance(name, entry, entry.default_power, entry.order or 2.0)
     for name, entry in METRICS.items()
 }
+
+
+def has_device_formula(distance: Distance) -> bool:
+    """Whether its formula keeps its digits in float32, with no help from the host."""
+    entry = distance.entry
+    return entry.formula is not None and entry.is_distance and entry.is_in_scipy
 
 
 def entry_of(metric: Any) -> MetricEntry:

@@ -1,7 +1,7 @@
 """Costs that are given as point clouds and a metric."""
 
 import operator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from otexact.arrays.gradients import PointPairs
 from otexact.arrays.metrics import COMPILED_METRICS, Distance
 from otexact.arrays.precision import flat_float64, in_one_type
 from otexact.arrays.validation import require_same_dims, require_size
+from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Flags, Floats, Integers
+from otexact.costs.points.bulk import BulkMetric, fill_in_bulk
 from otexact.costs.points.differences import Packed, fill_stack
 from otexact.costs.points.metric import MAX_SAFE_DEGREE, Metric, degree_of
 from otexact.engine.flat_batch import FlatBatch, ranges
@@ -27,12 +29,15 @@ from otexact.geometry.base import (
 from otexact.geometry.cloud_pair import CloudPair
 from otexact.geometry.padding import Padding, stand_ins
 from otexact.geometry.points import Points, near_origin, shared_points
+from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import MAX_NODES
 from otexact.methods.choice import max_batched_entries
 from otexact.methods.sorting import Line
 
 # Summing this many coordinates for an arc takes as long as the arc's share of the solve.
 _DIMS_PER_ARC_WORK = 100
+# In fewer dimensions, it is quicker to embed all the points first and compare them in panels.
+_MIN_BULK_DIMS = 24
 
 
 class Clouds(Geometry):
@@ -140,9 +145,12 @@ class Clouds(Geometry):
         return metric, x, y
 
     def fits_small_kernel(self, count: int) -> bool | Flags:
-        if self._metric is None or degree_of(self._metric) > MAX_SAFE_DEGREE:
+        entry, metric = self._distance.entry, self._metric
+        degree = self._distance.power if metric is None else degree_of(metric)
+        # A function of the user's, or a metric that is fitted to the points, may raise an error.
+        if degree > MAX_SAFE_DEGREE or not entry.is_distance or entry.is_scaled_by_all_points:
             return False
-        limit = max_batched_entries(self._metric, self.dims, self._lazy)
+        limit = max_batched_entries(metric, self.dims, self._lazy)
         if count == 1:
             return self.x.size.item() * self.y.size.item() <= limit
         return self.sources * self.sinks <= limit
@@ -151,20 +159,41 @@ class Clouds(Geometry):
         return True
 
     def matrices(self, first: int, stop: int) -> Floats:
-        assert self._metric is not None
+        metric, kind = self._metric, self._distance.entry.bulk_kind
+        if metric is None and kind is None:
+            return np.concatenate([*map(self._by_scipy, range(first, stop))], axis=None)
+        is_bulk = kind is not None and (metric is None or self.dims >= _MIN_BULK_DIMS)
         if self._kernel_points is None:
-            embed = self._distance.for_kernel
-            self._kernel_points = in_one_type(embed(self._x.values), embed(self._y.values))
+            sides = self._x.values, self._y.values
+            self._kernel_points = in_one_type(
+                *(sides if is_bulk else map(self._distance.for_kernel, sides))
+            )
         x = Packed(self._kernel_points[0], self._x.first[first:stop], self._x.size[first:stop])
         y = Packed(self._kernel_points[1], self._y.first[first:stop], self._y.size[first:stop])
         costs = np.empty(sum(map(operator.mul, x.size.tolist(), y.size.tolist())))
-        fill_stack(self._metric, x, y, costs)
+        if is_bulk:
+            fill_in_bulk(BulkMetric(cast(int, kind), self._distance.exponent), x, y, costs)
+        else:
+            fill_stack(cast(Metric, metric), x, y, costs)
         return costs
+
+    def _by_scipy(self, item: int) -> Floats:
+        """NaN if a point is not finite, so that the general path reports that."""
+        x, y = (
+            to_float64(*named)
+            for named in zip(self._names, (self._x.of(item), self._y.of(item)), strict=True)
+        )
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            return np.full(len(x) * len(y), np.nan)
+        return ScipyCost(x, y, self._distance).rows(0, len(x))
 
     def coordinates(self, item: int) -> dict[str, Any]:
         x, y = self.x.of(item), self.y.of(item)
         dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
-        return coordinates_of(x.astype(dtype), y.astype(dtype), self._distance)
+        # Points that came in a list have been copied already.
+        x = x.astype(dtype, copy=type(self.x.given) is not list)
+        y = y.astype(dtype, copy=type(self.y.given) is not list)
+        return coordinates_of(x, y, self._distance)
 
     def packed_coordinates(self, count: int) -> dict[str, Any]:
         flags = {"is_on_globe": [True] * count} if self._distance.is_on_globe else {}

@@ -26,7 +26,8 @@ class Points(NamedTuple):
 
     def stacked(self) -> Floats:
         """A (B, n, d) copy of clouds of one size."""
-        return self.values[self.first[:, None] + np.arange(self.size[0])].astype(np.float64)
+        stack = self.values.take(self.first[:, None] + np.arange(self.size[0]), axis=0)
+        return stack if stack.dtype == np.float32 else stack.astype(np.float64, copy=False)
 
     def take(self, items: Integers) -> "Points":
         return Points(self.values, self.first[items], self.size[items])
