@@ -9,12 +9,14 @@ from otexact.arrays.metrics import DEFAULT_P, MetricInput, read_dist_metric, rea
 from otexact.arrays.scalars import DEFAULT_JOBS
 from otexact.arrays.types import ArrayInput, ArrayT, ValueT
 from otexact.geometry.grid_cost import GridCost, GridMetric
+from otexact.geometry.measured import measured_clouds
 from otexact.geometry.reading import CostInput
 from otexact.linear.batch_result import BatchResult
 from otexact.linear.builders import (
     many_cloud_pairs,
     many_matrices,
     one_cloud_pair,
+    one_geometry,
     one_graph,
     one_matrix,
     read_images,
@@ -214,8 +216,10 @@ def solve_sample(
     distance = read_distance(metric if type(metric) is str else metric_for(metric, X_a, X_b), p)
     if not (options or lazy) and (result := try_plain_clouds(a, b, X_a, X_b, distance)):
         return result
-    build = one_cloud_pair(distance, lazy)
-    return solve_clouds(build, Inputs(a, b, (X_a, X_b), without_defaults(options))).result()
+    inputs = Inputs(a, b, (X_a, X_b), without_defaults(options))
+    if not lazy and (measured := measured_clouds(X_a, X_b, distance)):
+        return solve_transport(one_geometry(measured), inputs).result()
+    return solve_clouds(one_cloud_pair(distance, lazy), inputs).result()
 
 
 @eager

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from otexact.arrays.metrics import Distance
 from otexact.arrays.types import Array
 from otexact.compiled.arrays import Floats, Integers, as_integers
 from otexact.engine.flat_batch import write_dense
@@ -112,6 +113,13 @@ class Backend:
         """An input in the CPU's memory, still differentiable. It spares a later second copy."""
         return given
 
+    def bases_on_device(
+        self, distance: Distance, x: Any, y: Any, m: list[int], n: list[int]
+    ) -> np.ndarray | None:
+        """The metric's formula between the next `m[k]` rows of `x` and `n[k]` of `y`, flat and item
+        after item. None unless the points are on an accelerator, and should stay there."""
+        return None
+
     def call_host(
         self,
         function: Callable[[Inputs], Outputs],
@@ -197,6 +205,24 @@ class AutodiffBackend(Backend):
             return base
         where = self.xp.where
         return where(base == 0, 0.0, where(base == 0, 1.0, base) ** exponent)
+
+    def beside(self, distance: Distance, x: Any, y: Any) -> AutodiffBackend:
+        """The backend that compares these points where they are."""
+        return self
+
+    def own_matrix(
+        self, distance: Distance, x: Any, y: Any, on_host: Callable[[], Array]
+    ) -> Array | None:
+        """The matrix of `dist`, if this library has a better way to it than the formula."""
+        return None
+
+    def by_rows(self, function: Callable[[Array], Array], x: Array, terms: int) -> Array:
+        """`function(x)`, which treats each row on its own and forms this many terms for it."""
+        return function(x)
+
+    @abstractmethod
+    def shortened(self, x: Array) -> Array:
+        """Rounded to so few digits that float32 holds the product of two exactly."""
 
     @abstractmethod
     def read(self, given: Any) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 
 from otexact.arrays.backend import AutodiffBackend, Term
 from otexact.arrays.kinds import arrays_in
-from otexact.arrays.metrics import Distance, Pairs
-from otexact.arrays.split_points import SplitPairs, embedded_in_two_parts
+from otexact.arrays.metrics import Distance, squared_distances
+from otexact.arrays.split_points import pairs_and_points
 from otexact.arrays.types import Array
 from otexact.engine.soft.sensitivity import Sensitivity
 from otexact.errors import InvalidInputError
@@ -111,13 +111,17 @@ class PointPairs(NamedTuple):
             )
         if distance.entry.formula is None and not callable(distance.name):
             return NoDerivative((self.x, self.y), no_gradient(distance)).total(backend, count)
-        x = self._points(backend, self.x, self.rows)
-        y = self._points(backend, self.y, self.columns)
-        if self.units is None:
+        beside = backend.beside(distance, self.x, self.y)
+        x = self._points(beside, self.x, self.rows)
+        y = self._points(beside, self.y, self.columns)
+        if self.units is None and beside is backend:
             costs = paired_costs(backend, distance, distance.power, x, y)
         else:
-            lengths = paired_costs(backend, distance, 1.0, x, y)
-            costs = backend.power(lengths / self.units, distance.power)
+            # A power could overflow a device's float32, so it is taken on the host.
+            own = distance.entry.formula_power if self.units is None else 1.0
+            bases = backend.widen(backend.read(paired_costs(beside, distance, own, x, y)))
+            bases = bases if self.units is None else bases / self.units
+            costs = backend.power(bases, distance.power / own)
         return backend.weighted_sums(self.mass, costs, self.items, count)
 
 
@@ -185,16 +189,12 @@ def paired_costs(
     """The distance from each row of `x` to the same row of `y`, raised to `power`."""
     # Up to torch 2.8, `torch.compile` traces neither a named tuple's properties nor its `_replace`.
     formula, exponent = distance.entry.formula, power / distance.entry.formula_power
-    if formula is Pairs.squared_distances and exponent == 1 and x.dtype == y.dtype:
+    if formula is squared_distances and exponent == 1 and x.dtype == y.dtype:
         # This gradient is linear in the differences, so float32 loses nothing.
         return backend.squared_distances(x, y)
     x, y = backend.widen(x), backend.widen(y)
     if formula is None:
         return backend.power(backend.map_pairs(distance.name, x, y), exponent)
-    if distance.entry.embed is not None and not backend.has_float64:
-        pairs: Pairs = SplitPairs(backend, distance.order, is_all=False)
-        x, y = embedded_in_two_parts(backend, distance, x, y)
-    else:
-        pairs = Pairs(backend, distance.order, is_all=False)
-        x, y = distance.embedded(backend, x), distance.embedded(backend, y)
-    return backend.power(formula(pairs, x, y), exponent)
+    return backend.power(
+        formula(*pairs_and_points(backend, distance, x, y, is_all=False)), exponent
+    )

@@ -25,6 +25,14 @@ def is_tracer(x: object) -> bool:
     return jax is not None and isinstance(x, jax.core.Tracer)
 
 
+def is_on_jax_device(x: Any) -> bool:
+    """Whether `x` is one of JAX's arrays of floats, with its values on an accelerator."""
+    jax = sys.modules.get("jax")
+    if jax is None or not isinstance(x, jax.Array) or is_tracer(x) or x.dtype.kind in "biuc":
+        return False
+    return all(device.platform != "cpu" for device in x.devices())
+
+
 def is_sparse(x: object) -> bool:
     sparse = None if type(x) is np.ndarray else sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(x)

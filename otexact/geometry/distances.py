@@ -7,11 +7,11 @@ import numpy as np
 
 from otexact.arrays.backend import AutodiffBackend
 from otexact.arrays.gradients import NoDerivative, no_gradient
-from otexact.arrays.kinds import needs_gradient
+from otexact.arrays.kinds import is_on_jax_device, needs_gradient
 from otexact.arrays.libraries import backend_for
-from otexact.arrays.metrics import Distance, Pairs
+from otexact.arrays.metrics import Distance, Pairs, has_device_formula
 from otexact.arrays.precision import in_one_type
-from otexact.arrays.split_points import SplitPairs, embedded_in_two_parts
+from otexact.arrays.split_points import pairs_and_points
 from otexact.arrays.types import Array
 from otexact.arrays.validation import AVOID_THE_MATRIX, read_cloud, read_finite, require_same_dims
 from otexact.arrays.wide_numbers import is_wide, subtract_exactly
@@ -33,12 +33,16 @@ def distance_matrix(distance: Distance, x1: Any, x2: Any, w: Any) -> Array:
     backend = backend_for(x1, x2, None if w is None or not needs_gradient(w) else w)
     in_numpy = partial(_in_numpy, distance, backend.like.dtype.itemsize < 8)
     if not isinstance(backend, AutodiffBackend):
-        return backend.array(in_numpy(x1, x2, w))
+        on_device = _in_jax(distance, x1, x2, w)
+        return backend.array(in_numpy(x1, x2, w)) if on_device is None else on_device
+    on_host = partial(backend.constant_of, in_numpy, (x1, x2, w), _shape)
+    if w is None and (own := backend.own_matrix(distance, x1, x2, on_host)) is not None:
+        return backend.array(own)
     has_formula = distance.entry.formula is not None or (callable(distance.name) and w is None)
     # Only the host can report degrees that were given for radians.
     if backend.is_traced and has_formula and not distance.is_on_globe:
         return backend.array(_by_formula(backend, distance, (x1, x2, w), exact=None))
-    exact = backend.constant_of(in_numpy, (x1, x2, w), _shape)
+    exact = on_host()
     if not (backend.is_tracked([x1, x2, w]) or distance.is_tracked):
         return backend.array(exact)
     if not has_formula:
@@ -46,6 +50,16 @@ def distance_matrix(distance: Distance, x1: Any, x2: Any, w: Any) -> Array:
         return backend.array(exact + refusal.total(backend, None))
     surrogate = _by_formula(backend, distance, (x1, x2, w), exact)
     return backend.array(backend.replace_value(surrogate, exact))
+
+
+def _in_jax(distance: Distance, x1: Any, x2: Any, w: Any) -> Array | None:
+    """Between JAX's arrays on an accelerator. None leaves the matrix, or its error, to the host."""
+    if not (is_on_jax_device(x1) and is_on_jax_device(x2) and has_device_formula(distance)):
+        return None
+    from otexact.arrays.jax.backend import JaxBackend
+
+    costs = _by_formula(JaxBackend([x1, x2]), distance, (x1, x2, w), exact=None)
+    return costs if costs.size and costs.max() < np.inf else None
 
 
 def _by_formula(
@@ -66,13 +80,13 @@ def _by_formula(
         rows, columns = np.divmod(np.arange(len(x) * len(y)), len(y))
         ends = backend.take_rows(x, rows), backend.take_rows(y, columns)
         return backend.map_pairs(distance.name, *ends).reshape(len(x), len(y))
-    if exact is not None and not backend.has_float64:
-        pairs: Pairs = SplitPairs(backend, distance.order, is_all=True)
-        x, y = embedded_in_two_parts(backend, distance, x, y)
+    if w is None:
+        pairs, x, y = pairs_and_points(backend, distance, x, y, is_all=True)
     else:
         pairs = Pairs(backend, distance.order, is_all=True)
         x, y = distance.embedded(backend, x, w), distance.embedded(backend, y, w)
-    bases = distance.entry.formula(pairs, x, y)
+    formula = distance.entry.formula
+    bases = backend.by_rows(lambda rows: formula(pairs, rows, y), x, len(y) * y.shape[1])
     if exact is not None and distance.exponent != 1:
         # The derivative of a power depends on its base, which the formula may have cancelled.
         bases = backend.replace_value(bases, backend.widen(exact) ** (1 / distance.exponent))

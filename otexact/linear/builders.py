@@ -11,6 +11,7 @@ from otexact.arrays.metrics import Distance
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_numbers, require_side
 from otexact.errors import InvalidInputError
+from otexact.geometry.base import Geometry
 from otexact.geometry.clouds import two_clouds
 from otexact.geometry.graph import Graph
 from otexact.geometry.reading import read_cost
@@ -29,6 +30,10 @@ def one_matrix(inputs: Inputs, options: Options) -> Batch:
 
 def many_matrices(inputs: Inputs, options: Options) -> Batch:
     return matrix_batch(inputs.costs[0], inputs.a, inputs.b, options)
+
+
+def one_geometry(geometry: Geometry) -> Build:
+    return lambda inputs, options: single_problem(geometry, inputs.a, inputs.b, options)
 
 
 def one_cloud_pair(distance: Distance, lazy: bool | None) -> Build:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.arrays.types import Array
+from otexact.arrays.validation import from_tensor
 from otexact.compiled.arrays import Floats
 from otexact.engine.penalty import KIND_NAMES, Penalty
 from otexact.engine.plan import Plan
@@ -21,7 +22,7 @@ class Record(NamedTuple):
     #: An empty array of the library and the dtype that results are returned in.
     like: Array
     #: "x" and "y" for clouds, "x_axes" and "y_axes" for grids, and otherwise nothing. Clouds of
-    #: latitudes and longitudes also have "is_on_globe".
+    #: latitudes and longitudes also have "is_on_globe". Clouds may be tensors on an accelerator.
     coordinates: dict[str, Any]
     maximize: bool = False
     #: The mass that a partial transport moved.
@@ -51,7 +52,7 @@ class Record(NamedTuple):
                 "this result has no coordinates: use clouds, images, a GridCost or a PointCost"
             )
         if not self.is_grid:
-            return self.coordinates[side].astype(np.float64, copy=False)
+            return from_tensor(self.coordinates[side]).astype(np.float64, copy=False)
         axes = self.coordinates[f"{side}_axes"]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
@@ -61,7 +62,7 @@ class Record(NamedTuple):
             "_arcs": tuple(self.plan),
             "_duals": (self.u, self.v),
             "_like": self.like,
-            "_geometry": self.coordinates,
+            "_geometry": {name: from_tensor(x) for name, x in self.coordinates.items()},
             "_maximize": self.maximize,
             "_mass": self.mass,
         }

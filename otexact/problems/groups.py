@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from otexact.arrays.libraries import backend_for
 from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import DOUBLE
-from otexact.arrays.validation import read_finite
+from otexact.arrays.types import Array
+from otexact.arrays.validation import from_tensor, read_finite
 from otexact.compiled.arrays import Integers
 from otexact.engine.flat_batch import Wanted
 from otexact.errors import InvalidInputError
 from otexact.geometry.clouds import Clouds
+from otexact.geometry.measured import measured_clouds
 from otexact.geometry.points import Points
 from otexact.linear.batch import Batch
 from otexact.linear.dispatch import solve_all
@@ -32,9 +35,9 @@ def _require_equal_counts(of_x: np.ndarray, of_y: np.ndarray) -> None:
 
 
 def pair_within_groups(
-    x: np.ndarray, y: np.ndarray, groups: tuple[np.ndarray, np.ndarray], distance: Distance
+    x: Array, y: Array, groups: tuple[np.ndarray, np.ndarray], distance: Distance
 ) -> Integers:
-    """The point of `y` for each of `x`."""
+    """The point of `y` for each of `x`. They are in numpy, or tensors on one accelerator."""
     for labels in groups:
         if labels.dtype.kind == "f":
             read_finite("groups", labels)
@@ -46,16 +49,21 @@ def pair_within_groups(
         error.args = (f"{_name_of(classes[item])}: {error}",)
         return error
 
-    sides = Points(x[x_order], first, size), Points(y[y_order], first, size)
-    weights = Weights(np.ones(len(x)), first, DOUBLE.sum_error)
-    batch = Batch(
-        Clouds(*sides, distance, names=("x0", "x1")), weights, weights, DEFAULTS, len(size), naming
+    integers, names = backend_for(x).integers, ("x0", "x1")
+    sides = x[integers(x_order)], y[integers(y_order)]
+    clouds = measured_clouds(*sides, distance, (size.tolist(), size.tolist())) or Clouds(
+        Points(from_tensor(sides[0]), first, size),
+        Points(from_tensor(sides[1]), first, size),
+        distance,
+        names=names,
     )
+    weights = Weights(np.ones(len(x)), first, DOUBLE.sum_error)
+    batch = Batch(clouds, weights, weights, DEFAULTS, len(size), naming)
     try:
         arcs = solve_all(batch, Wanted(plans=True)).arcs(first, first)
     except InvalidInputError:
         # A bad point is named by its row in the whole cloud, not by its place within its class.
-        for name, cloud in (("x0", x), ("x1", y)):
+        for name, cloud in zip(names, (x, y), strict=True):
             distance.checked_for_kernel(name, read_finite(name, cloud))
         raise
     order = np.empty(len(x), np.int64)

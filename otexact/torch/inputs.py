@@ -10,10 +10,11 @@ from otexact.arrays import labels
 from otexact.arrays.kinds import is_absent, is_sparse
 from otexact.arrays.labels import COLUMNS, ROWS
 from otexact.arrays.matrices import read_costs
+from otexact.arrays.metrics import Distance
 from otexact.arrays.precision import DOUBLE, NARROW
 from otexact.arrays.sparse import stored_entries
 from otexact.arrays.tables import is_labelled
-from otexact.arrays.torch.backend import concatenate, on_cpu
+from otexact.arrays.torch.backend import concatenate, on_cpu, should_stay_on_device
 from otexact.arrays.validation import require_same_dims
 from otexact.errors import InvalidInputError
 from otexact.geometry.grid_cost import GridCost
@@ -69,6 +70,16 @@ def warn_of_labels(x: Any, y: Any, a: Any, b: Any, ground: Any) -> None:
     else:
         labels.warn_if_reordered(("pred", x, COLUMNS), ("ground", ground, ROWS))
         labels.warn_if_reordered(("target", y, COLUMNS), ("ground", ground, COLUMNS))
+
+
+def _are_on_one_accelerator(*arguments: Any) -> bool:
+    given = _unlisted(arguments)
+    for x in given:
+        if not isinstance(x, Tensor) or x.is_cpu or x.device != given[0].device:
+            return False
+        if x.layout != torch.strided or x.dtype != given[0].dtype or not x.is_floating_point():
+            return False
+    return all(x is not None for x in arguments)
 
 
 def _parsed(name: str, given: Any, item_ndim: int) -> Any:
@@ -131,11 +142,13 @@ def _weights(name: str, given: Any, sizes: list[int]) -> Tensor | None:
 
 
 def cloud_sides(
-    x: Any, y: Any, a: Any, b: Any, may_pad: bool
+    x: Any, y: Any, a: Any, b: Any, distance: Distance
 ) -> tuple[FlatClouds, FlatClouds, tuple[int, ...]]:
-    """Both sides, and the shape of the batch. If `may_pad`, the items may differ in dimension."""
-    x = _parsed("x", x, 2)
-    y = _parsed("y", y, 2)
+    """Both sides, and the shape of the batch. Under a norm, the items may differ in dimension."""
+    if _are_on_one_accelerator(x, y) and all(z.ndim >= 2 for z in _unlisted((x, y))):
+        x, y = (z if isinstance(z, Tensor) else list(z) for z in (x, y))
+    else:
+        x, y = _parsed("x", x, 2), _parsed("y", y, 2)
     a = _parsed("a", a, 1)
     b = _parsed("b", b, 1)
     counts = {"x": _count(x, 2), "y": _count(y, 2), "a": _count(a, 1), "b": _count(b, 1)}
@@ -145,15 +158,17 @@ def cloud_sides(
         sizes = {name: size for name, size in counts.items() if size is not None}
         raise InvalidInputError(f"a batch must have one size, above zero, not {sizes}")
     (x_parts, m, x_dims), (y_parts, n, y_dims) = _points("x", x, count), _points("y", y, count)
-    if not may_pad and any(dims != x_dims[0] for dims in x_dims):
+    if not distance.entry.is_shift_invariant and any(dims != x_dims[0] for dims in x_dims):
         raise InvalidInputError(
             "clouds of different dimensions cannot be combined with this metric"
         )
     if x_dims != y_dims:
         for first, second in zip(x_dims, y_dims, strict=True):
             require_same_dims(("x", "y"), first, second)
-    sources = FlatClouds(_join_clouds(x_parts), _weights("a", a, m), m)
-    sinks = FlatClouds(_join_clouds(y_parts), _weights("b", b, n), n)
+    x, y = _join_clouds(x_parts), _join_clouds(y_parts)
+    if not (x.is_cpu or should_stay_on_device(distance, x, y, m, n)):
+        x, y = on_cpu("x", x), on_cpu("y", y)
+    sources, sinks = FlatClouds(x, _weights("a", a, m), m), FlatClouds(y, _weights("b", b, n), n)
     return sources, sinks, (count,) if given else ()
 
 

@@ -259,7 +259,8 @@ class WassersteinLoss(torch.nn.Module):
 
     def _between_clouds(self, x: Any, y: Any, a: Any, b: Any) -> _Losses:
         entry = entry_of(self.metric)
-        sources, sinks, shape = inputs.cloud_sides(x, y, a, b, may_pad=entry.is_shift_invariant)
+        distance = Distance(self.metric, entry, self.p, entry.order or 2.0)
+        sources, sinks, shape = inputs.cloud_sides(x, y, a, b, distance)
         tensors = sources.points, sinks.points, sources.weights, sinks.weights
         constants = [None if tensor is None else tensor.detach() for tensor in tensors]
         options, sizes = self._operator_options(a, b), (sources.sizes, sinks.sizes)
@@ -272,7 +273,7 @@ class WassersteinLoss(torch.nn.Module):
                 x=sources.points,
                 y=sinks.points,
                 dims=sources.points.shape[1],
-                distance=Distance(self.metric, entry, self.p, entry.order or 2.0),
+                distance=distance,
                 rows=None if is_in_order else solved.sources,
                 columns=solved.sinks,
                 mass=solved.mass,
@@ -301,7 +302,7 @@ class WassersteinLoss(torch.nn.Module):
             described = points, [], [] if ground.p is None else [ground.p], ground.metric
         else:
             M, grids = inputs.ground_matrix(ground), ((), ())
-            (m, n), described = M.shape, (M.detach().cpu(), [], [], "")
+            (m, n), described = M.shape, (M.detach(), [], [], "")
         a, b, shape = inputs.histogram_rows(pred, target, (m, n), grids)
         solved = Solved(*solve_histograms(a.detach(), b.detach(), *described, *options))
         by_ground, by_weights = [], []

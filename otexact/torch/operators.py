@@ -1,6 +1,6 @@
 """The solve as torch operators, which `torch.compile` and `vmap` can see through.
 
-An operator takes detached CPU tensors. Its outputs are constants whose sizes follow from the
+An operator takes detached tensors. It returns constants on the CPU, whose sizes follow from the
 inputs' sizes alone: each item gets `arc_slots` arcs, of which the spare ones have no mass. The arcs
 of assignments come in the order of their sources. Exported programs name these operators, so their
 arguments may only grow at the end.
@@ -22,7 +22,7 @@ from otexact.arrays.metrics import read_distance
 from otexact.arrays.precision import DOUBLE, flat_float64
 from otexact.arrays.scalars import thread_count
 from otexact.arrays.torch.backend import default_threads, on_cpu
-from otexact.arrays.torch.host import data_of
+from otexact.arrays.torch.host import data_of, is_transformed
 from otexact.compiled.arrays import Floats, Integers, frozen
 from otexact.engine.flat_batch import Wanted
 from otexact.engine.problem import Start
@@ -32,6 +32,7 @@ from otexact.geometry.bins import PointBins
 from otexact.geometry.clouds import Clouds
 from otexact.geometry.grid import Grid
 from otexact.geometry.grid_cost import GridCost
+from otexact.geometry.measured import measured_clouds
 from otexact.geometry.point_cost import Bins, PointCost, bins_of, read_bins
 from otexact.geometry.points import Points
 from otexact.geometry.reading import read_cost
@@ -49,6 +50,8 @@ _OPTIONS = (
 TORCH_THREADS = 0
 # The checked points of each `PointCost` that a loss holds, by the address of their tensor.
 _BINS_AT: dict[int, Bins] = {}
+# By the storage of a ground cost on an accelerator: its copy there, and that on the CPU.
+_DOWNLOADED: "weakref.WeakKeyDictionary[Any, tuple[Tensor, Tensor]]" = weakref.WeakKeyDictionary()
 _LIBRARY = torch.library.Library("otexact", "FRAGMENT")
 
 
@@ -162,7 +165,7 @@ def _solve(batch: Batch, options: OperatorOptions, is_assignment: bool) -> Solve
 
 def _empty_outputs(like: Tensor, count: int, slots: int, sources: int, sinks: int) -> Solved:
     def empty(size: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        return like.new_empty(size, dtype=dtype)
+        return like.new_empty(size, dtype=dtype, device="cpu")
 
     indices = (empty(slots, torch.int64) for _ in range(3))
     return Solved._make((empty(count), *indices, empty(slots), empty(sources), empty(sinks)))
@@ -192,12 +195,14 @@ def _layout(sizes: tuple[int, ...]) -> tuple[Integers, Integers, Floats]:
     return size.cumsum() - size, size, frozen((1 / size).repeat(size))
 
 
-def _side(
-    points: Tensor, weights: Tensor | None, sizes: list[int], rounding: float
-) -> tuple[Points, Weights]:
-    first, size, uniform = _layout(tuple(sizes))
-    mass = uniform if weights is None else flat_float64(data_of(weights))
-    return Points(data_of(points), first, size), Weights(mass, first, rounding)
+def _weights(weights: Tensor | None, sizes: list[int], rounding: float) -> Weights:
+    first, _, uniform = _layout(tuple(sizes))
+    return Weights(uniform if weights is None else flat_float64(data_of(weights)), first, rounding)
+
+
+def _points(points: Tensor, sizes: list[int]) -> Points:
+    first, size, _ = _layout(tuple(sizes))
+    return Points(data_of(points), first, size)
 
 
 def _clouds(
@@ -208,10 +213,10 @@ def _clouds(
     `names` holds the two words by which errors call `x` and `y`.
     """
     options, (x_name, y_name) = OperatorOptions(*rest), names.split()
-    sources, supply = _side(x, a, m, options.rounding)
-    sinks, demand = _side(y, b, n, options.rounding)
-    clouds = Clouds(
-        sources, sinks, read_distance(metric, options.p or None), names=(x_name, y_name)
+    supply, demand = _weights(a, m, options.rounding), _weights(b, n, options.rounding)
+    distance = read_distance(metric, options.p or None)
+    clouds = measured_clouds(x, y, distance, (m, n)) or Clouds(
+        _points(x, m), _points(y, n), distance, names=(x_name, y_name)
     )
     solve_options = decode_options(options.solve)
     batch = Batch(clouds, supply, demand, solve_options, len(m) if len(m) > 1 else None)
@@ -248,7 +253,17 @@ def _ground(M: Tensor | None, shapes: Any, spacings: Any, metric: Any) -> Shared
             read_distance(metric, p),
         )
         return PointBins(known if known and is_known else read_bins(data_of(M), metric, p))
-    return read_cost(M, "ground")
+    return read_cost(_downloaded(M), "ground")
+
+
+def _downloaded(M: Tensor) -> Tensor:
+    """`M` on the CPU. It is downloaded again only if it differs from a copy on its own device."""
+    if M.is_cpu or M.layout != torch.strided:
+        return M
+    kept, on_host = _DOWNLOADED.get(storage := M.untyped_storage(), (None, M))
+    if kept is None or kept.dtype != M.dtype or not torch.equal(kept, M):
+        _, on_host = _DOWNLOADED[storage] = M.clone(), M.cpu()
+    return on_host
 
 
 def _histograms(
@@ -293,7 +308,15 @@ def define(name: str, schema: str, solve: Callable[..., Any], fake: Any, mapped:
     torch.library.register_fake(f"otexact::{name}", fake, lib=_LIBRARY)
     if hasattr(torch.library, "register_vmap"):  # from torch 2.5
         torch.library.register_vmap(f"otexact::{name}", mapped, lib=_LIBRARY)
-    return getattr(torch.ops.otexact, name).default
+    operator = getattr(torch.ops.otexact, name).default
+
+    def call(*arguments: Any) -> Any:
+        """Work on an accelerator is done in the open, where torch's profiler and modes see it."""
+        is_remote = any(isinstance(x, Tensor) and not x.is_cpu for x in arguments[:3])
+        is_traced = is_transformed() or torch.jit.is_tracing()
+        return (solve if is_remote and not is_traced else operator)(*arguments)
+
+    return call
 
 
 solve_clouds = define(

@@ -21,9 +21,8 @@ from otexact.torch.operators import OperatorOptions, Solved, define, solve_cloud
 
 def _grouped_order(x: Tensor, y: Tensor, of_x: Tensor, of_y: Tensor, metric: Any) -> Tensor:
     groups = data_of(of_x), data_of(of_y)
-    return torch.from_numpy(
-        pair_within_groups(data_of(x), data_of(y), groups, read_distance(metric))
-    )
+    x, y = (data_of(x), data_of(y)) if x.is_cpu or x.device != y.device else (x, y)
+    return torch.from_numpy(pair_within_groups(x, y, groups, read_distance(metric)))
 
 
 def _mapped_order(info: Any, axes: Any, *arguments: Any) -> tuple[Tensor, int]:
@@ -39,7 +38,7 @@ _pair_groups = define(
     "pair_groups",
     "(Tensor x, Tensor y, Tensor of_x, Tensor of_y, str metric) -> Tensor",
     _grouped_order,
-    lambda x, *_: x.new_empty(x.shape[0], dtype=torch.int64),
+    lambda x, *_: x.new_empty(x.shape[0], dtype=torch.int64, device="cpu"),
     _mapped_order,
 )
 
@@ -119,8 +118,12 @@ def pair_minibatch(
         shapes = [tuple(x0.shape), tuple(x1.shape)]
         raise InvalidInputError(f"x0 and x1 must have one shape that is not empty, not {shapes}")
     size = x0.shape[0]
-    sources = on_cpu("x0", x0.detach()).reshape(size, -1)
-    sinks = on_cpu("x1", x1.detach()).reshape(size, -1)
+    sources, sinks = x0.detach().reshape(size, -1), x1.detach().reshape(size, -1)
+    # The operators download what is smaller: the points, or the matrix.
+    if sources.is_cpu or not (
+        isinstance(metric, str) and x0.is_floating_point() and x1.is_floating_point()
+    ):
+        sources, sinks = on_cpu("x0", sources), on_cpu("x1", sinks)
     order: Any
     if not isinstance(metric, str):
         metric = eager(metric_for)(metric, x0.detach().reshape(size, -1))

@@ -8,9 +8,8 @@ import threading
 import numpy as np
 import pytest
 import torch
+from device import Device, Remote
 from torch.autograd import gradcheck, gradgradcheck
-from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 import otexact
 from otexact.torch import WassersteinLoss, pair_minibatch
@@ -139,49 +138,6 @@ def test_plans_and_pairs_ignore_the_default_device():
     assert all(x.is_cpu for x in found)
 
 
-class Remote(torch.Tensor):
-    """A tensor on a device that, like MPS, has no float64. It notes every copy to the host."""
-
-    copies = []
-
-    @staticmethod
-    def __new__(cls, held):
-        return torch.Tensor._make_wrapper_subclass(
-            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device="meta"
-        )
-
-    def __init__(self, held):
-        assert held.dtype != torch.float64
-        self.held = held
-
-    __torch_function__ = torch._C._disabled_torch_function_impl
-
-    @classmethod
-    def __torch_dispatch__(cls, function, types, arguments, keywords=None):
-        raise AssertionError("only `Device` runs operations")
-
-
-class Device(torch.utils._python_dispatch.TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        keywords = keywords or {}
-        sources = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, Remote)]
-        target = keywords.get("device") or torch.device("meta" if sources else "cpu")
-        if function is torch.ops.aten._to_copy.default and target != arguments[0].device:
-            assert torch.float64 not in (arguments[0].dtype, keywords.get("dtype"))
-            if sources:
-                Remote.copies.append((threading.get_ident(), arguments[0].numel()))
-        held = tree_map(lambda x: x.held if isinstance(x, Remote) else x, (arguments, keywords))
-        result = function(*held[0], **held[1] | ({"device": "cpu"} if "device" in keywords else {}))
-        if target.type == "cpu":
-            return result
-        result = tree_map(lambda x: Remote(x) if isinstance(x, torch.Tensor) else x, result)
-        return (
-            return_and_correct_aliasing(function, arguments, keywords, result)
-            if sources
-            else result
-        )
-
-
 @each_call
 def test_a_device_without_float64(call):
     inputs = [x.detach().float().requires_grad_() for x in (X, Y, A.softmax(0), B.softmax(0))]
@@ -200,12 +156,10 @@ def test_a_device_without_float64(call):
     ],
 )
 def test_a_batch_is_copied_once_by_the_caller(call):
-    Remote.copies.clear()
-    with Device():
+    with Device() as device:
         call([Remote(random(300, 300, seed=k).detach().float()).requires_grad_() for k in range(4)])
-    assert [copy for copy in Remote.copies if copy[1] > 10**4] == [
-        (threading.get_ident(), 90000)
-    ] * 4
+    large = [download for download in device.downloads if download[1] > 10**5]
+    assert large == [(threading.get_ident(), 4 * 90000)] * 4
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "cosine", "correlation", "cityblock", "hamming"])

@@ -116,9 +116,9 @@ def test_a_compiled_loss_reports_bad_values():
 def test_the_operators_keep_torchs_rules():
     options = operators.OperatorOptions(p=2.0, by_weights=True)
     clouds = X.flatten(0, 1), Y.flatten(0, 1), None, None, [6] * 3, [7] * 3, "euclidean", "x y"
-    torch.library.opcheck(operators.solve_clouds, (*clouds, *options))
+    torch.library.opcheck(torch.ops.otexact.solve_clouds.default, (*clouds, *options))
     rows = histograms(X), histograms(-X), torch.tensor(GROUND), [], [], ""
-    torch.library.opcheck(operators.solve_histograms, (*rows, *options))
+    torch.library.opcheck(torch.ops.otexact.solve_histograms.default, (*rows, *options))
 
 
 def test_second_derivatives_in_the_points():

@@ -20,6 +20,9 @@ from otexact.errors import InvalidInputError
 
 Class = TypeVar("Class", bound=type)
 
+_SHORT_FRACTION_BITS = 11
+_MAX_TERMS_AT_ONCE = 2**20
+
 
 @jax.custom_jvp
 def _replace_value(surrogate: jax.Array, values: jax.Array) -> jax.Array:
@@ -141,6 +144,16 @@ class JaxBackend(AutodiffBackend):
 
     def widen(self, x: jax.Array) -> jax.Array:
         return x.astype(jnp.result_type(self.dtype, x))
+
+    def shortened(self, x: jax.Array) -> jax.Array:
+        return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=_SHORT_FRACTION_BITS)
+
+    def by_rows(self, function: Callable[[Array], Array], x: jax.Array, terms: int) -> jax.Array:
+        """In strips, whose terms a derivative computes anew rather than keep them."""
+        if len(x) * terms <= _MAX_TERMS_AT_ONCE:
+            return function(x)
+        of_row = jax.checkpoint(lambda row: function(row[None])[0])
+        return jax.lax.map(of_row, x, batch_size=max(_MAX_TERMS_AT_ONCE // terms, 1))
 
     def concatenate(self, parts: Sequence[jax.Array]) -> jax.Array:
         if jax.sharding.get_abstract_mesh().explicit_axes:

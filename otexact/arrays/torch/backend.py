@@ -1,9 +1,11 @@
 """Return tensors, and attach gradients to them.
 
-Surrogates are evaluated on the CPU, where the solve ran. Moving and casting are always separate
-steps, since some devices have no float64. `torch.compile` traces this code for the loss.
+Surrogates are evaluated on the CPU, where the solve ran, except that points on an accelerator are
+compared there. Moving and casting are always separate steps, since some devices have no float64.
+`torch.compile` traces this code for the loss.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,13 +15,17 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from otexact.arrays.backend import AutodiffBackend, Gradient, Shape
-from otexact.arrays.torch.host import Constant, is_tracked, is_transformed
+from otexact.arrays.metrics import Distance, Pairs, has_device_formula, norms
+from otexact.arrays.split_points import SplitPairs, pairs_and_points
+from otexact.arrays.torch.distances import AllPairs
+from otexact.arrays.torch.host import Constant, data_of, has_tangents, is_tracked, is_transformed
 from otexact.arrays.torch.metric import TensorMetric
 from otexact.arrays.torch.refusals import RefuseDerivative, RefuseGradient, RefuseMixedDerivative
 from otexact.arrays.types import Array
 from otexact.arrays.validation import read_numbers
 from otexact.arrays.wide_numbers import to_float64
 from otexact.compiled.arrays import Floats, Integers
+from otexact.costs.points.metric import MAX_SAFE_DEGREE
 from otexact.engine.plan import NO_ARCS, Plan
 from otexact.errors import InvalidInputError
 from otexact.limits import usable_cores
@@ -27,6 +33,8 @@ from otexact.limits import usable_cores
 # For a matrix this small, a product with dense weights is quicker, forwards and backwards, than
 # picking its entries. Affects only speed.
 _MAX_DENSE_ENTRIES = 4096
+# Below this, squared distances in float32 may have underflowed.
+_MIN_LARGEST_BASE = 1e-20
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -56,6 +64,32 @@ def concatenate(parts: Sequence[Tensor]) -> Tensor:
     # torch would round integers to the float32 that they are joined with.
     is_mixed = any(part.dtype != parts[0].dtype for part in parts)
     return torch.cat([part.double() if is_mixed else part for part in parts])
+
+
+def _are_clouds_on_one_device(x: Any, y: Any) -> bool:
+    for side in (x, y):
+        if not isinstance(side, Tensor) or side.layout != torch.strided or side.is_nested:
+            return False
+        if side.ndim != 2 or not (side.is_floating_point() and side.numel()):
+            return False
+    return x.device == y.device and x.shape[1] == y.shape[1]
+
+
+def can_stay_on_device(distance: Distance, x: Any, y: Any) -> bool:
+    is_remote = isinstance(x, Tensor) and not x.is_cpu
+    return is_remote and has_device_formula(distance) and _are_clouds_on_one_device(x, y)
+
+
+def should_stay_on_device(distance: Distance, x: Any, y: Any, m: list[int], n: list[int]) -> bool:
+    """Whether the matrices of items with these sizes take less to download than their points."""
+    if not can_stay_on_device(distance, x, y) or distance.power > MAX_SAFE_DEGREE:
+        return False
+    return sum([rows * columns for rows, columns in zip(m, n, strict=True)]) < x.numel() + y.numel()
+
+
+def _is_in_range(bases: Any) -> bool:
+    """Otherwise only the host can tell bad points from those that are too large or too small."""
+    return _MIN_LARGEST_BASE < float(bases.max()) < math.inf
 
 
 def _tensor(x: Array) -> Tensor:
@@ -143,6 +177,51 @@ class TorchBackend(AutodiffBackend):
     def replace_value(self, surrogate: Tensor, values: Array) -> Tensor:
         return values + (surrogate - surrogate.detach())
 
+    def beside(self, distance: Distance, x: Any, y: Any) -> AutodiffBackend:
+        return _DeviceBackend([x, y]) if can_stay_on_device(distance, x, y) else self
+
+    def bases_on_device(
+        self, distance: Distance, x: Any, y: Any, m: list[int], n: list[int]
+    ) -> np.ndarray | None:
+        if not should_stay_on_device(distance, x, y, m, n):
+            return None
+        device = _DeviceBackend([x, y])
+        pairs, x, y = device.all_pairs(distance, x.detach(), y.detach())
+        items = zip(x.split(m), y.split(n), strict=True)
+        if len({*zip(m, n, strict=True)}) == 1:
+            items = [(x.unflatten(0, (len(m), -1)), y.unflatten(0, (len(n), -1)))]  # type: ignore[assignment]
+        formula: Any = distance.entry.formula
+        bases = data_of(concatenate([formula(pairs, *item).ravel() for item in items]))
+        return bases if _is_in_range(bases) else None
+
+    def own_matrix(
+        self, distance: Distance, x: Any, y: Any, on_host: Callable[[], Tensor]
+    ) -> Tensor | None:
+        """On the CPU the host's values are quicker, and only the gradient is torch's."""
+        formula: Any = distance.entry.formula
+        if self._is_transformed or has_tangents() or not has_device_formula(distance):
+            return None
+        if not _are_clouds_on_one_device(x, y):
+            return None
+        exact = known = None
+        if x.is_cpu:
+            if formula is norms or not is_tracked([x, y]):
+                return None
+            known = exact = on_host()
+            known = known if distance.exponent == 1 else known ** (1 / distance.exponent)
+            known = known if distance.entry.embed is None else 2 * known
+        device = _DeviceBackend([x, y])
+        bases = formula(*device.all_pairs(distance, x, y, known))
+        if not (known is not None and known is exact or _is_in_range(bases.detach())):
+            return None
+        costs = self.power(bases, distance.exponent)
+        if exact is None or distance.exponent == 1:
+            return costs if costs is bases or costs.detach().max() < math.inf else None
+        return self.replace_value(costs, exact)
+
+    def shortened(self, x: Tensor) -> Tensor:
+        return x.bfloat16().to(x.dtype)
+
     def read(self, given: Any) -> Tensor:
         return on_cpu("an input", given)
 
@@ -165,7 +244,7 @@ class TorchBackend(AutodiffBackend):
         return self.read(x.reshape(-1).index_select(0, indices.to(x.device)))
 
     def take_rows(self, x: Tensor, rows: Array) -> Tensor:
-        return x.index_select(0, _tensor(rows))
+        return x.index_select(0, _tensor(rows) if x.is_cpu else _tensor(rows).to(x.device))
 
     def weighted_sums(self, weights: Array, x: Tensor, items: Array, count: int | None) -> Tensor:
         weights = _tensor(weights)
@@ -239,3 +318,24 @@ class TorchBackend(AutodiffBackend):
         if torch.compiler.is_compiling():  # which takes no second derivatives
             return total
         return total + RefuseMixedDerivative.apply(first, second, message)
+
+
+class _DeviceBackend(TorchBackend):
+    """Compares two clouds where they are, in their own precision or in float32."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        super().__init__(tensors)
+        self.has_float64 = any(x.dtype == torch.float64 for x in tensors)
+
+    def read(self, given: Any) -> Tensor:
+        return given.to(torch.float64 if self.has_float64 else torch.float32)
+
+    def widen(self, x: Tensor) -> Tensor:
+        return self.read(x)
+
+    def all_pairs(
+        self, distance: Distance, x: Tensor, y: Tensor, known: Tensor | None = None
+    ) -> tuple[Pairs, Tensor, Tensor]:
+        pairs, x, y = pairs_and_points(self, distance, self.read(x), self.read(y), is_all=True)
+        known = None if known is None else self.read(known)
+        return AllPairs(distance.order, isinstance(pairs, SplitPairs), known), x, y

@@ -18,6 +18,11 @@ def is_transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
+def has_tangents() -> bool:
+    """Whether forward-mode differentiation is on."""
+    return forward_ad._current_level >= 0
+
+
 def is_tracked(given: Any) -> bool:
     """Whether a derivative by `given`, or by a tensor in the list `given`, may be asked for."""
     if isinstance(given, (list, tuple)):
@@ -30,7 +35,7 @@ def is_tracked(given: Any) -> bool:
     # Under `vmap`, a tensor does not say whether it requires a gradient.
     if is_transformed():
         return given.is_floating_point()
-    if forward_ad._current_level < 0 or given.layout != torch.strided:
+    if not has_tangents() or given.layout != torch.strided:
         return False
     return forward_ad.unpack_dual(given).tangent is not None
 
