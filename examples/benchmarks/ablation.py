@@ -72,6 +72,8 @@ TRIALS: Sequence[tuple[routes.RouteName, str, Callable[[int], Call], Sequence[in
     ("stored matrix", "64 dimensions", clouds("gaussian", 64), (2200, 2201)),
     ("k-d tree", "3 dimensions", clouds("uniform", 3), (1537, 8192)),
     ("products", "64 dimensions", clouds("gaussian", 64), (2201, 8192)),
+    ("8-bit products", "256 dimensions", clouds("gaussian", 256), (256, 1500, 8192)),
+    ("8-bit products", "3072 dimensions", clouds("gaussian", 3072), (159, 160, 1024)),
     ("capping", "cube", matrix("cube", **TV), (1000, 1536, 1537)),
     ("capping", "noise to digits", matrix("noise-to-digit", **TV | {"unbalanced": 420}), (1000,)),
     ("cancelling", "Euclidean photographs", images("photo", metric="euclidean"), (32, 90)),

@@ -151,3 +151,51 @@ def distances() -> None:
         name = f"{dtype.__name__}, 2000 × 768 in two far clusters, against no clusters"
         rows.append([name, speed_up(*race(*calls, rtol=None))])
     table("`dist`", ["Points", "Speed"], rows)
+
+
+def distance_gradients() -> None:
+    """`dist` and its gradient at 2000 × 2000 × 128: the time in torch, and the memory in JAX."""
+    import jax
+
+    torch = _torch()
+    x, y = (torch.randn(2000, 128, requires_grad=True) for _ in "xy")
+    weights = torch.rand(2000, 2000)
+
+    def row(metric: str) -> list[str]:
+        totals = (lambda m=m: (weights * m.dist(x, y, metric)).sum() for m in (otexact, ot))
+        timings = race(*(partial(_with_backward, torch, t, [x, y]) for t in totals), rtol=1e-3)
+        gradient = jax.grad(lambda x, y: (otexact.dist(x, y, metric) ** 2).sum(), (0, 1))
+        compiled = jax.jit(gradient).lower(x.numpy(force=True), y.numpy(force=True)).compile()
+        matrices = compiled.memory_analysis().temp_size_in_bytes / weights.nbytes
+        return [metric, speed_up(*timings), f"{matrices:.1f} matrices"]
+
+    header = ["Metric", "With backward, against POT", "Memory under `jax.jit`"]
+    table("`dist` and its gradient", header, map(row, ("sqeuclidean", "euclidean", "cosine")))
+
+
+def other_metrics() -> None:
+    """Many small clouds under metrics other than the Euclidean, against a loop over POT."""
+    rng = np.random.default_rng(0)
+
+    def by_pot(xs: Any, ys: Any, metric: str) -> list[float]:
+        return [ot.emd2([], [], ot.dist(x, y, metric)) for x, y in zip(xs, ys, strict=True)]
+
+    def batch(metric: str, dtype: type) -> list[str]:
+        sizes = rng.integers(20, 61, (2, 200))
+        xs, ys = ([rng.standard_normal((n, 384), dtype) for n in side] for side in sizes)
+        timings = race(
+            lambda: otexact.solve_sample_batch(xs, ys, metric=metric, n_jobs=1).value,
+            partial(by_pot, xs, ys, metric),
+            rtol=SINGLE_RTOL,
+        )
+        return [f"Batch, {metric}, {dtype.__name__}", speed_up(*timings)]
+
+    rows = [batch(m, t) for m in ("cosine", "correlation") for t in (np.float32, np.float64)]
+    codes = [rng.integers(2, size=(n, 64)).astype(float) for n in rng.integers(20, 61, 40)]
+    upper = np.triu_indices(len(codes), 1)
+    timings = race(
+        lambda: otexact.pairwise_wasserstein(codes, metric="hamming", p=1)[upper],
+        partial(by_pot, *([codes[k] for k in side] for side in upper), "hamming"),
+    )
+    rows.append(["Pairwise, hamming, 64 bits", speed_up(*timings)])
+    table("Clouds of 20 to 60 points", ["Call", "Against a POT loop"], rows)

@@ -75,6 +75,8 @@ BENCHMARKS = {
         one_axis.tiny_clouds,
         one_axis.sorted_lines,
         calls.distances,
+        calls.distance_gradients,
+        calls.other_metrics,
         learning.pairwise,
         geometries.documents,
         geometries.globe,

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product, starmap
 
 import joblib
 import numpy as np
 from harness import duration, in_new_process, race, speed_up, table
 from scipy.sparse import csr_array
 from scipy.spatial import Delaunay
+from sentences import sentence_clouds
 from workloads import embeddings, images
 
 import otexact
@@ -27,16 +29,16 @@ def _product_seconds(x: np.ndarray, y: np.ndarray) -> float:
 def products() -> None:
     """`solve_sample` in many dimensions, in multiples of one float32 product of the clouds."""
 
-    def cell(kind: str, n: int, axes: int) -> str:
-        x, y = embeddings(kind, n, axes)
+    def row(kind: str, n: int, axes: int) -> list[object]:
+        x, y = sentence_clouds(n) if kind == "sentences" else embeddings(kind, n, axes)
         before = _product_seconds(x, y)
-        solve = partial(otexact.solve_sample, x, y)
-        (seconds,) = race(solve, seconds=1.5, warms_up=False)
-        return f"{seconds / min(before, _product_seconds(x, y)):.1f} ({duration(seconds)})"
+        (seconds,) = race(partial(otexact.solve_sample, x, y), seconds=3, warms_up=False)
+        count = seconds / min(before, _product_seconds(x, y))
+        return [kind, n, axes, f"{count:.2f} ({duration(seconds)})"]
 
-    cases = ("gaussian", 12_000), ("clusters", 12_000), ("gaussian", 50_000)
-    rows = ([kind, n, *(cell(kind, n, axes) for axes in (64, 256, 768))] for kind, n in cases)
-    table("Time in float32 products", ["Clouds", "n", "d = 64", "d = 256", "d = 768"], rows)
+    cases = [*product(("gaussian", "clusters"), (12_000, 50_000), (256, 768))]
+    cases += [("sentences", 12_000, 384), ("gaussian", 12_000, 64)]
+    table("Time in float32 products", ["Clouds", "n", "d", "Products"], starmap(row, cases))
 
 
 def data_set() -> None:
