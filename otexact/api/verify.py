@@ -54,7 +54,7 @@ def verify(
     A plan passes if it misplaces at most `rtol` of the mass, and is proved to cost at most
     `rtol * sum(plan * abs(M))` more than the optimum. Nothing about the potentials loosens that.
     Weights, or a plan, in a type narrower than float64 are held only to its precision; so is
-    such a matrix of the points that were solved.
+    such a matrix of the points that were solved, and one that an accelerator computed from them.
 
     It takes a pass or two over the cost, which a `GridCost` makes linear in the pixels.
 

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import pytest
 import torch
+from device import Device, Remote
 from forms import FORMS, SIZE, M, of_clouds
 from reference import assert_soft_optimal, highs_tv_value, highs_value, soft_value, weights
 from stress import as_if_large, on_general_path
@@ -34,6 +35,8 @@ KL = {"unbalanced": (0.6, 1.5)}
 L2 = {"unbalanced": (4.0, 9.0), "unbalanced_type": "L2"}
 HOLES = np.arange(SIZE) % 4 != 1
 STEP = 1e-6
+#: Two clouds that take longer to download than their matrix.
+LONG_POINTS = np.random.default_rng(0).random((2, SIZE, 8), np.float32)
 
 
 class Option(NamedTuple):
@@ -249,6 +252,30 @@ def test_a_cell(form, option, library):
     check_cell(form, option, library)
 
 
+def solve_on_device(a, b, keywords):
+    """The value, and whether `verify_sample` proves it."""
+    with Device():
+        x, y = (Remote(torch.tensor(side)) for side in LONG_POINTS)
+        result = otexact.solve_sample(x, y, a, b, **keywords)
+        b = b * a.sum() / b.sum() if "check_marginals" in keywords else b
+        return result.value.held.item(), otexact.verify_sample(result, x, y, a, b).ok
+
+
+@pytest.mark.parametrize("name", [x for x in OPTIONS if x != "additive"])
+def test_a_cell_on_a_device(name):
+    keywords, a, b, refusal = OPTIONS[name]
+    if refusal or OPTIONS[name].may_stop:
+        with (
+            pytest.raises(ValueError, match=refusal)
+            if refusal
+            else warnings.catch_warnings(action="ignore")
+        ):
+            assert np.isfinite(solve_on_device(a, b, keywords)[0])
+        return
+    best = optimum(FORMS["clouds"], keywords, *LONG_POINTS.astype(float), a, b)
+    assert solve_on_device(a, b, keywords) == (pytest.approx(best, rel=1e-5), True)
+
+
 def test_every_option_and_method_has_a_cell():
     used = [option.keywords for option in OPTIONS.values()]
     assert set().union(*used) == SolveOptions.__annotations__.keys() >= set(KEYWORDS)
@@ -273,6 +300,7 @@ def test_every_geometry_has_a_cell():
     with mock.patch.object(Batch, "__init__", autospec=True, side_effect=Batch.__init__) as spy:
         for form in FORMS.values():
             form.solve(form.costs, A, B, {})
+        solve_on_device(A, B, {})
     used = {type(call.args[1]) for call in spy.call_args_list}
     # Only the certificate uses a constant cost, and it solves nothing.
     assert used == set(concrete_subclasses(Geometry)) - {ConstantCost}

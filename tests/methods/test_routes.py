@@ -112,5 +112,5 @@ def test_a_profile_keeps_no_matrix_alive(rng):
 
 def test_the_manual_lists_every_route():
     manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text("utf-8")
-    listed = re.findall(r"^\| `([a-z -]+)` \|", manual.partition("## Routes")[2], re.MULTILINE)
+    listed = re.findall(r"^\| `([a-z0-9 -]+)` \|", manual.partition("## Routes")[2], re.MULTILINE)
     assert sorted(listed) == sorted(routes.ROUTE_NAMES)

@@ -24,7 +24,7 @@ _TERMS_PER_KEPT = 2**14
 _KEPT_IN_BYTES = 48, 320
 
 
-class Precision(NamedTuple):
+class ScanPrecision(NamedTuple):
     dtype: type
     #: A scan keeps this many times as many arcs as exact products would need.
     widening: float = 1.0
@@ -32,10 +32,10 @@ class Precision(NamedTuple):
 
 def choose_precision(
     search: CandidateSearch, side: int, own: Integers, targets: Integers, duals: Floats
-) -> Precision:
+) -> ScanPrecision:
     probed = own[even_sample(len(own), _PROBED_ROWS)]
 
-    def trial(dtype: type, kept: int) -> Precision | None:
+    def trial(dtype: type, kept: int) -> ScanPrecision | None:
         effort, nodes = Effort(dtype, kept, 0), (numbered(probed), numbered(targets))
         _, (rows, columns, bounds), bound = search.cheapest_arcs(side, *nodes, duals, effort)
         ends = (probed[rows], targets[columns]) if side == 0 else (targets[columns], probed[rows])
@@ -48,7 +48,7 @@ def choose_precision(
         under = np.bincount(rows, bounds - duals[columns] <= cleared[rows])
         needed = np.where(bound >= cleared, under, np.inf)
         most = np.sort(needed)[int(_MIN_CLEARED_SHARE * len(needed))]
-        return Precision(dtype, max(most / _USUALLY_KEPT, 1.0)) if most < np.inf else None
+        return ScanPrecision(dtype, max(most / _USUALLY_KEPT, 1.0)) if most < np.inf else None
 
     if search.has_bytes:
         terms = len(targets) * search.points[0].shape[1]
@@ -56,4 +56,4 @@ def choose_precision(
             note("8-bit products")
             return found
         note(gave_way("8-bit products", "their bounds are too loose"))
-    return trial(np.float32, _MAX_KEPT_IN_SINGLES) or Precision(np.float64)
+    return trial(np.float32, _MAX_KEPT_IN_SINGLES) or ScanPrecision(np.float64)

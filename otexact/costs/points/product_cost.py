@@ -23,7 +23,7 @@ from otexact.costs.points.cached_arcs import CachedArcs
 from otexact.costs.points.candidate_search import CandidateSearch, Effort, Nodes, numbered
 from otexact.costs.points.cost import CloudCost, StoredCloudCost
 from otexact.costs.points.metric import pair_costs
-from otexact.costs.points.precision import Precision, choose_precision
+from otexact.costs.points.precision import ScanPrecision, choose_precision
 from otexact.costs.points.product_scan import CheapestArcs
 from otexact.costs.profile import Profile, Sampled
 from otexact.costs.sampling import even_sample
@@ -64,7 +64,7 @@ class ProductCost(CloudCost):
         #: An arc that is not cached costs at least the sum of the `_bounds` of its two ends.
         self._cached = CachedArcs()
         self._bounds = np.full(self.shape[0], -np.inf), np.zeros(self.shape[1])
-        self._precision: Precision | None = None
+        self._precision: ScanPrecision | None = None
 
     def _cloud(self, side: int) -> Floats:
         whole, indices = self._search.points[side], self._indices[side]

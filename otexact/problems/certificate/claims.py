@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otexact.arrays.kinds import is_sparse
-from otexact.arrays.precision import DOUBLE, precision_of
+from otexact.arrays.precision import DOUBLE, NARROW, precision_of
 from otexact.arrays.scalars import positive
 from otexact.arrays.sparse import stored_entries
 from otexact.arrays.validation import from_tensor, read_numbers
@@ -96,8 +96,10 @@ def _rounding_between(result: Any, M: Any) -> float:
     """How far the arrays that are compared can differ from those that were solved."""
     if not isinstance(result, Result):
         return precision_of(result.plan).sum_error
+    coordinates = record_of(result).coordinates
     # A solve between points or pixels used their exact costs, which M may have rounded.
-    return precision_of(M).sum_error if record_of(result).coordinates else DOUBLE.sum_error
+    of_matrix = precision_of(M).sum_error if coordinates else DOUBLE.sum_error
+    return max(of_matrix, NARROW["float32"].sum_error if "is_rounded" in coordinates else 0.0)
 
 
 def _states_its_cost(value: Any, proof: BalancedProof | PenalisedProof) -> bool:
