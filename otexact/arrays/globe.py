@@ -37,6 +37,15 @@ def to_coordinates(vectors: Floats) -> Floats:
     return np.column_stack((np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)))
 
 
+def to_space(points: Floats, is_on_globe: bool) -> Floats:
+    """Points as vectors that can be averaged, which latitudes and longitudes cannot be."""
+    return np.ascontiguousarray(to_unit_vectors(np, points) if is_on_globe else points)
+
+
+def from_space(vectors: Floats, is_on_globe: bool) -> Floats:
+    return to_coordinates(vectors) if is_on_globe else vectors
+
+
 def along_great_circles(starts: Floats, ends: Floats, t: float) -> Floats:
     """The points at the share `t` of the shortest way from each start to its end."""
     x, y = to_unit_vectors(np, starts), to_unit_vectors(np, ends)

@@ -189,6 +189,11 @@ class Distance(NamedTuple):
         return base._replace(exponent=base.exponent * self.exponent)
 
     @property
+    def plain(self) -> tuple[Any, float, float]:
+        """As results store it. `distance_from` reads that."""
+        return self.name, self.power, self.order
+
+    @property
     def is_tracked(self) -> bool:
         """Whether a derivative may be asked for by the metric's own parameters."""
         return isinstance(self.name, FunctionOfTensors) and self.name.is_tracked
@@ -243,6 +248,11 @@ def has_device_formula(distance: Distance) -> bool:
 
 def entry_of(metric: Any) -> MetricEntry:
     return METRICS.get(metric, _OTHER) if isinstance(metric, str) else _OTHER
+
+
+def distance_from(plain: tuple[Any, float, float]) -> Distance:
+    name, power, order = plain
+    return Distance(name, entry_of(name), power, order)
 
 
 def read_distance(metric: Any, p: Any = None) -> Distance:

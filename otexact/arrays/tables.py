@@ -44,6 +44,12 @@ def labels_of(x: Any, axis: int) -> list[Hashable] | None:
     return _column_names(x) if is_frame(x) and axis % 2 == 1 else None
 
 
+def categories_of(x: Any) -> list[Hashable] | None:
+    """The categories of a column whose type lists them, in that order."""
+    categories = getattr(getattr(x, "dtype", None), "categories", ())
+    return list(categories) if hasattr(categories, "to_list") else None
+
+
 def axis_names(x: Any) -> list[Hashable]:
     """Empty unless the axes themselves have names."""
     return list(x.dims) if _is_xarray(x) else []

@@ -196,12 +196,15 @@ class Clouds(Geometry):
         return coordinates_of(x, y, self._distance)
 
     def packed_coordinates(self, count: int) -> dict[str, Any]:
-        flags = {"is_on_globe": [True] * count} if self._distance.is_on_globe else {}
-        return {"x": self.x.stacked(), "y": self.y.stacked(), **flags}
+        shared = {
+            name: [x] * count for name, x in coordinates_of(None, None, self._distance).items()
+        }
+        return shared | {"x": self.x.stacked(), "y": self.y.stacked()}
 
 
-def coordinates_of(x: Floats, y: Floats, distance: Distance) -> dict[str, Any]:
-    return {"x": x, "y": y, **({"is_on_globe": True} if distance.is_on_globe else {})}
+def coordinates_of(x: Any, y: Any, distance: Distance) -> dict[str, Any]:
+    coordinates = {"x": x, "y": y, "metric": distance.plain}
+    return coordinates | {"is_on_globe": True} if distance.is_on_globe else coordinates
 
 
 def two_clouds(

@@ -63,7 +63,11 @@ class Grid(SharedCost):
 
     def coordinates(self, item: int) -> dict[str, Any]:
         x_axes, y_axes = axes_of(self._grid)
-        return {"x_axes": x_axes, "y_axes": y_axes}
+        return {
+            "x_axes": x_axes,
+            "y_axes": y_axes,
+            "metric": read_distance(self._grid.metric).plain,
+        }
 
     def packed_coordinates(self, count: int) -> dict[str, Any]:
-        return {name: [axes] * count for name, axes in self.coordinates(0).items()}
+        return {name: [entry] * count for name, entry in self.coordinates(0).items()}

@@ -19,6 +19,7 @@ from otexact.geometry.base import (
     ScaledSolution,
     UsedArcs,
 )
+from otexact.geometry.clouds import coordinates_of
 from otexact.methods.choice import BATCHED_MAX_ENTRIES
 
 
@@ -56,7 +57,9 @@ class MeasuredClouds(Geometry):
         return self._costs[self._starts[first] : self._starts[stop]]
 
     def coordinates(self, item: int) -> dict[str, Any]:
-        return {side: x.detach().clone() for side, x in zip("xy", self.given, strict=True)}
+        x, y = (side.detach().clone() for side in self.given)
+        is_rounded = max(x.itemsize, y.itemsize) < 8
+        return coordinates_of(x, y, self._distance) | ({"is_rounded": True} if is_rounded else {})
 
 
 def measured_clouds(

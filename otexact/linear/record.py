@@ -13,6 +13,7 @@ from otexact.errors import InvalidInputError
 
 #: The version of a pickled result's state.
 FORMAT = 1
+_OTHER_SIDE = {"x": "y", "y": "x", "x_axes": "y_axes", "y_axes": "x_axes"}
 
 
 class Record(NamedTuple):
@@ -21,8 +22,12 @@ class Record(NamedTuple):
     v: Floats
     #: An empty array of the library and the dtype that results are returned in.
     like: Array
-    #: "x" and "y" for clouds, "x_axes" and "y_axes" for grids, and otherwise nothing. Clouds of
-    #: latitudes and longitudes also have "is_on_globe". Clouds may be tensors on an accelerator.
+    #: "x" and "y" for clouds, "x_axes" and "y_axes" for grids, and otherwise nothing. Clouds may be
+    #: tensors on an accelerator. Beside those stand:
+    #: - "metric", the `Distance.plain` form of the cost, which the earliest pickles lack;
+    #: - "is_on_globe", for latitudes and longitudes;
+    #: - "is_rounded", if the costs were computed in float32;
+    #: - "has_weight", a flag for each sink, if the plan need not reach all that have some.
     coordinates: dict[str, Any]
     maximize: bool = False
     #: The mass that a partial transport moved.
@@ -45,6 +50,17 @@ class Record(NamedTuple):
     def is_on_globe(self) -> bool:
         return "is_on_globe" in self.coordinates
 
+    def transposed(self) -> "Record":
+        """Only the plan and the places of its ends, with the sinks as the sources."""
+        places = {_OTHER_SIDE.get(name, name): x for name, x in self.coordinates.items()}
+        return Record(self.plan.transposed(), self.v, self.u, self.like, places)
+
+    def shape_of(self, side: str) -> tuple[int, ...]:
+        """That of the sources' grid if `side` is "x", or the sinks' if "y"; or their number."""
+        if self.is_grid:
+            return tuple(map(len, self.coordinates[f"{side}_axes"]))
+        return (len(self.u if side == "x" else self.v),)
+
     def points(self, side: str) -> Floats:
         """The positions of the sources if `side` is "x", and of the sinks if it is "y"."""
         if not self.coordinates:
@@ -58,11 +74,14 @@ class Record(NamedTuple):
 
     def to_state(self) -> dict[str, Any]:
         """Plain data, so that a pickle names no private class."""
+        coordinates = {name: from_tensor(x) for name, x in self.coordinates.items()}
+        if callable(coordinates.get("metric", [None])[0]):  # A function may not pickle.
+            del coordinates["metric"]
         state = {
             "_arcs": tuple(self.plan),
             "_duals": (self.u, self.v),
             "_like": self.like,
-            "_geometry": {name: from_tensor(x) for name, x in self.coordinates.items()},
+            "_geometry": coordinates,
             "_maximize": self.maximize,
             "_mass": self.mass,
         }

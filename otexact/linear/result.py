@@ -6,15 +6,16 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from otexact.arrays import globe
-from otexact.arrays.backend import Backend, Gradient
-from otexact.arrays.gradients import Entries, Pick
-from otexact.arrays.kinds import needs_gradient
+from otexact.arrays.backend import Backend
+from otexact.arrays.kinds import eager
 from otexact.arrays.libraries import backend_for, backend_like
+from otexact.arrays.node_values import read_node_values
 from otexact.arrays.types import Array, ArrayInput
-from otexact.arrays.validation import read_numbers
 from otexact.compiled.arrays import Floats
 from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
+from otexact.linear.means import means_along, means_of_values
+from otexact.linear.new_points import assign_points
 from otexact.linear.record import FORMAT, Record, pop_record, require_known_format
 
 CONVERGED = "Converged"
@@ -172,45 +173,89 @@ class Result(Generic[Arrays, Values]):
         permutation[rows] = columns
         return self._backend.integers(permutation)
 
-    def barycentric_map(self, targets: ArrayInput[Any, Any] | None = None) -> Arrays:
-        """The mean position to which each source sends its mass.
-
-        Under "haversine" it is the mean in space, brought back to the globe.
+    def barycentric_map(self, targets: Any = None, *, as_classes: bool | None = None) -> Arrays:
+        """Each source's mean of the sinks' values, weighted by the mass that it sends to them.
 
         Parameters
         ----------
-        targets : (n, d) array, optional
-            The sinks' positions, or any other features of theirs. The default is the points or
-            pixels that were solved. With the plan held fixed, the map is differentiable in them.
+        targets : (n,) or (n, d) array, table or sparse matrix, or n labels, optional
+            The sinks' values, which may also have the shape of their grid. With the plan held
+            fixed, the means are differentiable in them. The default is the points or pixels that
+            were solved; under "haversine" their mean is taken in space, and brought to the globe.
+        as_classes : bool, optional
+            Whether `targets` holds labels. By default a vector does, unless it holds floats.
 
         Returns
         -------
-        (m, d) array
-            For a grid, its shape followed by d. A source that sends nothing stays where it is, or
-            gets NaN if `targets` is given.
+        (m,) or (m, d) dense array
+            For a grid, its shape stands for m. Labels give a column of shares for each class: in
+            the order of their categories, or else sorted. A source that sends nothing stays where
+            it is, or gets NaN if `targets` is given.
         """
-        record, (m, n) = self._record, self.shape
-        rows, columns, mass = record.plan
-        y = self._in_space("y") if targets is None else read_numbers("targets", targets)
-        if y.ndim != 2 or len(y) != n:
-            raise InvalidInputError(f"targets must have shape ({n}, d), not {y.shape}")
-        mapped = self._in_space("x").copy() if targets is None else np.full((m, y.shape[1]), np.nan)
-        mapped[rows] = 0.0
-        shares = mass / np.bincount(rows, mass)[rows]
-        np.add.at(mapped, rows, shares[:, None] * y[columns])
-        if targets is None and record.is_on_globe:
-            mapped = globe.to_coordinates(mapped)
-        shape = [len(axis) for axis in record.coordinates.get("x_axes", ())] or [m]
-        if not needs_gradient(targets):
-            return self._backend.array(mapped.reshape(*shape, -1))
-        dims = y.shape[1]
-        ends, starts = ((x[:, None] * dims + np.arange(dims)).ravel() for x in (columns, rows))
-        means = Entries([Pick(targets, ends)], shares.repeat(dims), starts)
-        return backend_for(targets).attach(mapped.ravel(), Gradient([means])).reshape(*shape, -1)
+        return self._means(self._record, "targets", targets, as_classes)
 
-    def _in_space(self, side: str) -> Floats:
-        points = self._record.points(side)
-        return globe.to_unit_vectors(np, points) if self._record.is_on_globe else points
+    def push(self, values: Any = None, *, as_classes: bool | None = None) -> Arrays:
+        """Each sink's mean of the sources' values: the reverse of `barycentric_map`.
+
+        Parameters
+        ----------
+        values : (m,) or (m, d) array, table or sparse matrix, or m labels, optional
+            The sources' values. The default is their positions.
+        as_classes : bool, optional
+            Whether `values` holds labels. By default a vector does, unless it holds floats.
+
+        Returns
+        -------
+        (n,) or (n, d) dense array
+            As in `barycentric_map`, for the sinks.
+
+        Examples
+        --------
+        >>> import otexact
+        >>> otexact.solve_sample([0, 1, 8, 9], [0, 9]).push(["cat", "dog", "dog", "dog"])
+        array([[0.5, 0.5],
+               [0. , 1. ]])
+        """
+        return self._means(self._record.transposed(), "values", values, as_classes)
+
+    def _means(self, record: Record, name: str, given: Any, as_classes: bool | None) -> Arrays:
+        shape, sources = record.shape_of("x"), len(record.u)
+        if given is not None:
+            values = read_node_values(name, given, record.shape_of("y"), as_classes)
+            means = means_of_values(record.plan, given, values, sources, self._backend)
+            return means.reshape((*shape, *values.shape))
+        if as_classes:
+            raise InvalidInputError(f"as_classes needs {name}")
+        sinks = globe.to_space(record.points("y"), record.is_on_globe)
+        means = globe.from_space(means_along(record.plan, sinks, sources), record.is_on_globe)
+        if (is_idle := np.isnan(means[:, 0])).any():
+            means[is_idle] = record.points("x")[is_idle]
+        return self._backend.array(means.reshape(*shape, -1))
+
+    @eager
+    def assign(self, points: ArrayInput[Any, Any]) -> Any:
+        """The sink to which each new source would go: that of least cost minus potential.
+
+        Under `maximize` it is that of the greatest. A sink with no weight is never chosen. A source
+        of the plan often ties between sinks, and goes to the one that it sends most mass to.
+
+        Parameters
+        ----------
+        points : (k, d) array or tensor
+            The new sources. Their costs are those that were solved, and no whole matrix is built.
+
+        Returns
+        -------
+        (k,) array or tensor of int
+            The sinks' numbers, in the library and on the device of `points`.
+
+        Examples
+        --------
+        >>> import otexact
+        >>> otexact.solve_sample([0, 1], [11, 10]).assign([-0.5, 1.5])
+        array([1, 0])
+        """
+        return backend_for(points).integers(assign_points(self._record, points))
 
     def _displaced(self, t: float) -> Floats:
         if not 0 <= t <= 1:

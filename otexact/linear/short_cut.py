@@ -151,7 +151,7 @@ def try_plain_clouds(a: Any, b: Any, x: Any, y: Any, distance: Distance) -> Resu
         return None
     x, y, M = x.copy(), y.copy(), np.empty((m, n))
     fill_pair(metric, x, y, M)
-    return try_plain_result(a, b, M, {"x": x, "y": y})
+    return try_plain_result(a, b, M, {"x": x, "y": y, "metric": distance.plain})
 
 
 def try_plain_lines(a: Any, b: Any, x: Any, y: Any, metric: Metric) -> Any:

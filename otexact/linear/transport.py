@@ -150,11 +150,15 @@ class Transport:
             terms = {"linear": self._entry(linear_values, item, solutions.linear_value(item))}
             if self._tracked_plans:
                 terms |= self._tracked_plans[item]._asdict()
+        coordinates = self.batch.geometry.coordinates(item)
+        if coordinates and not options.is_full:
+            _, sinks, _, first, _ = self.batch.flat.items.item(item)
+            coordinates["has_weight"] = self.batch.flat.b[first:][:sinks] > 0
         record = Record(
             solutions.plan(item),
             *solutions.potentials(item),
             like=self.backend.like,
-            coordinates=self.batch.geometry.coordinates(item),
+            coordinates=coordinates,
             maximize=options.maximize,
             mass=solutions.moved(item),
             penalty=options.penalty,

@@ -25,7 +25,7 @@ _SETTINGS_LOCK = threading.RLock()
 
 
 @contextmanager
-def _in_full_precision(device: torch.device) -> Iterator[None]:
+def in_full_precision(device: torch.device) -> Iterator[None]:
     """Products keep the digits of float32, whatever autocast and TF32 are set to.
 
     torch has an older setting for that and newer ones, which must agree.
@@ -73,7 +73,7 @@ def _differences(
 
 def _squared_distances(x: Tensor, y: Tensor, is_split: bool) -> Tensor:
     """Any leading axes are a batch."""
-    with torch.no_grad(), _in_full_precision(x.device):
+    with torch.no_grad(), in_full_precision(x.device):
         left, right = _centred(x, y, is_split)
         norms = left.square().sum(-1)[..., None] + right.square().sum(-1)[..., None, :]
         squares = torch.sub(norms, left @ right.mT, alpha=2)
@@ -107,7 +107,7 @@ class _WithGradient(torch.autograd.Function):
             else by_squares
         )
         (left, right), far = _centred(x, y, is_split), far.contiguous()
-        with _in_full_precision(x.device):
+        with in_full_precision(x.device):
             by_x = far.sum(1)[:, None] * left - far @ right if needs[0] else torch.zeros_like(left)
             by_y = (
                 far.sum(0)[:, None] * right - far.T @ left if needs[1] else torch.zeros_like(right)
