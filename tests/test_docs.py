@@ -46,8 +46,8 @@ def test_quickstart(capsys):
 
 # All but the one that downloads a model.
 EXAMPLES = """
-    balanced_clusters barycenter classify_digits classify_documents colour_transfer fit_cloud
-    flow_matching growth match_shapes morph
+    adapt_domain balanced_clusters barycenter classify_digits classify_documents colour_transfer
+    fit_cloud flow_matching growth match_shapes morph
 """
 
 

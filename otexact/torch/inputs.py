@@ -235,3 +235,9 @@ def histogram_rows(
     shape = tuple(torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape)
     a, b = a.expand(*shape, -1), b.expand(*shape, -1)
     return a.reshape(-1, bins[0]), b.reshape(-1, bins[1]), shape
+
+
+def require_batch(name: str, x: Any) -> None:
+    if not isinstance(x, Tensor) or x.is_nested or x.layout != torch.strided or not x.ndim:
+        found = "a scalar, sparse or nested one" if isinstance(x, Tensor) else type(x).__name__
+        raise InvalidInputError(f"{name} must be a dense tensor with a batch axis, not {found}")

@@ -16,6 +16,7 @@ from otexact.arrays.torch.backend import on_cpu
 from otexact.arrays.torch.host import data_of
 from otexact.errors import InvalidInputError
 from otexact.problems.groups import pair_within_groups
+from otexact.torch.inputs import require_batch
 from otexact.torch.operators import OperatorOptions, Solved, define, solve_clouds
 
 
@@ -110,10 +111,8 @@ def pair_minibatch(
     >>> pair_minibatch(torch.tensor([0.0, 5.0]), torch.tensor([6.0, 1.0]))
     (tensor([0., 5.]), tensor([1., 6.]))
     """
-    for name, x in (("x0", x0), ("x1", x1)):
-        if not isinstance(x, Tensor) or x.is_nested or x.layout != torch.strided or not x.ndim:
-            found = "a scalar, sparse or nested one" if isinstance(x, Tensor) else type(x).__name__
-            raise InvalidInputError(f"{name} must be a dense tensor with a batch axis, not {found}")
+    require_batch("x0", x0)
+    require_batch("x1", x1)
     if x0.shape != x1.shape or not x0.numel():
         shapes = [tuple(x0.shape), tuple(x1.shape)]
         raise InvalidInputError(f"x0 and x1 must have one shape that is not empty, not {shapes}")

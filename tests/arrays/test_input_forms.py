@@ -17,7 +17,7 @@ import torch
 
 import otexact
 from otexact import sklearn as steps
-from otexact.torch import WassersteinLoss, pair_minibatch
+from otexact.torch import DatasetPairing, WassersteinLoss, pair_minibatch
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Sparse .* is in beta")
 WIDE = 2**60
@@ -43,8 +43,13 @@ class Data(NamedTuple):
     sizes: Any = np.array([0, 2, 1, 3])
 
 
-def pair(*clouds):
-    return pair_minibatch(*(torch.tensor(x) if type(x) is np.ndarray else x for x in clouds))
+def as_floats(x):
+    """Wide integers stay as they are."""
+    return x * 1.0 if type(x) is np.ndarray and not x.max() >= WIDE else x
+
+
+def as_tensors(*clouds):
+    return [torch.tensor(x) if type(x) is np.ndarray else x for x in clouds]
 
 
 #: The key's first word is the public name.
@@ -90,7 +95,7 @@ CALLS = {
     ),
     "WassersteinLoss of clouds": lambda d: WassersteinLoss()(d.x, d.y, d.a, d.b),
     "WassersteinLoss of histograms": lambda d: WassersteinLoss(d.ground)(d.H, d.b),
-    "pair_minibatch": lambda d: pair(d.x, d.y)[1].argsort(0),
+    "pair_minibatch": lambda d: pair_minibatch(*as_tensors(d.x, d.y))[1].argsort(0),
     "WassersteinFeatures": lambda d: steps.WassersteinFeatures(d.ground).fit_transform(d.H),
     "WassersteinKNeighborsTransformer": lambda d: steps.WassersteinKNeighborsTransformer(
         n_neighbors=1
@@ -98,6 +103,10 @@ CALLS = {
     "LinearOTEmbedding": lambda d: np.linalg.norm(
         np.subtract(*steps.LinearOTEmbedding(None, 1).fit_transform([(d.x, d.a), (d.y, d.b)]))
     ),
+    "TransportMap": lambda d: (
+        steps.TransportMap(d.y, reference_weight=d.b).fit(d.x, sample_weight=d.a).masses_[1].max()
+    ),
+    "DatasetPairing": lambda d: DatasetPairing(*as_tensors(as_floats(d.x)), seed=0)(torch.eye(2)),
     "KMeansConstrained": lambda d: steps.KMeansConstrained(2, 2, random_state=0).fit(d.x).inertia_,
 }
 #: The public names that take no cost, cloud or weights.
@@ -166,10 +175,11 @@ def by_name(words, names):
 
 
 FUSED = "fused_gromov_wasserstein fused_gromov_wasserstein2 solve_gromov"
-NO_TENSOR = by_name("must be a dense tensor", "pair_minibatch")
+NO_TENSOR = by_name("must be a dense tensor", "pair_minibatch DatasetPairing")
 NOT_TRACED = """
     verify verify_sample more_for_less pairwise_wasserstein WassersteinLoss
     WassersteinFeatures WassersteinKNeighborsTransformer LinearOTEmbedding KMeansConstrained
+    TransportMap
 """
 # The cheapest pair of all is absent, so a reader that took it for free would use it.
 FORBIDDING = changed(lambda M: np.where(M == 1, np.inf, M), COSTS)
@@ -190,7 +200,7 @@ FORMS = {
     "sparse data": Form(
         changed(scipy.sparse.csr_array, SPARSE_ROWS),
         SPARSE_ROWS,
-        refusals=NO_TENSOR | by_name("Sparse data", "KMeansConstrained"),
+        refusals=NO_TENSOR | by_name("Sparse data", "KMeansConstrained TransportMap"),
     ),
     "labelled": Form(changed(table), refusals=NO_TENSOR),
     "reordered weights": Form(
@@ -214,8 +224,9 @@ FORMS = {
         changed(lambda M: M + float(WIDE), ["ground"]),
         # These give lengths or positions, which have no offset to take out.
         refusals=by_name(
-            "digits are lost", "solve_graph free_support_barycenter LinearOTEmbedding"
-        ),
+            "digits are lost", "solve_graph free_support_barycenter LinearOTEmbedding TransportMap"
+        )
+        | {"DatasetPairing": "floats or bytes"},
     ),
     "masked": Form(changed(one_masked), refusal="masked entries", refusals=NO_TENSOR),
     # As in SciPy, the edges of a masked array are its unmasked entries.
@@ -225,7 +236,8 @@ FORMS = {
     "padded": Form(
         changed(with_nan, POINTS)._replace(a=np.append(CLEAN.a, 0), b=np.append(CLEAN.b, 0)),
         POINTS,
-        refusals=by_name("NaN", "dist pair_minibatch KMeansConstrained"),  # They take no weights.
+        # These take no weights.
+        refusals=by_name("NaN", "dist pair_minibatch DatasetPairing KMeansConstrained"),
     ),
     "padded cost": Form(
         changed(lambda M: np.where(M == 1, np.nan, M), COSTS),
