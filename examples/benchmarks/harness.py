@@ -1,9 +1,11 @@
 """Time rivals side by side, check that they agree, and print Markdown tables."""
 
+import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,21 @@ def race(
     for value in values[1:] if rtol else ():
         np.testing.assert_allclose(value, values[0], rtol=rtol, atol=1e-14)
     return best
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For JAX, whose threads no setting limits."""
+
+    def allow(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), cores)
+
+    allow({min(usable := os.sched_getaffinity(0))})
+    try:
+        yield
+    finally:
+        allow(usable)
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:

@@ -24,6 +24,7 @@ import headlines
 import learning
 import lopsided
 import matrices
+import new_data
 import one_axis
 import one_step
 import papers
@@ -78,6 +79,9 @@ BENCHMARKS = {
         calls.distance_gradients,
         calls.other_metrics,
         learning.pairwise,
+        new_data.map_accuracy,
+        new_data.map_speed,
+        new_data.dataset_pairing,
         geometries.documents,
         geometries.globe,
         learning.patched,
