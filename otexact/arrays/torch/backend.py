@@ -214,10 +214,15 @@ class TorchBackend(AutodiffBackend):
         bases = formula(*device.all_pairs(distance, x, y, known))
         if not (known is not None and known is exact or _is_in_range(bases.detach())):
             return None
-        costs = self.power(bases, distance.exponent)
-        if exact is None or distance.exponent == 1:
-            return costs if costs is bases or costs.detach().max() < math.inf else None
-        return self.replace_value(costs, exact)
+        if distance.exponent == 1:
+            return bases
+        # Guarding the derivative at zero takes longer than the power itself.
+        has_zeros = not bases.detach().amin() > 0
+        costs = self.power(bases, distance.exponent) if has_zeros else bases**distance.exponent
+        if exact is None:
+            return costs if costs.detach().max() < math.inf else None
+        costs.detach().copy_(exact)  # The derivative of a power does not read its result.
+        return costs
 
     def shortened(self, x: Tensor) -> Tensor:
         return x.bfloat16().to(x.dtype)
