@@ -9,7 +9,7 @@ from otexact.arrays.validation import read_cloud, read_numbers, require_side
 from otexact.arrays.wide_numbers import concatenate_exactly, is_wide, subtract_exactly
 from otexact.compiled.arrays import Floats, Integers
 from otexact.engine.flat_batch import ranges
-from otexact.errors import InvalidInputError, naming_item
+from otexact.errors import InvalidInputError, in_item
 
 
 class Points(NamedTuple):
@@ -53,8 +53,10 @@ def listed_points(name: str, given: Sequence[Any]) -> Points:
     """A list of clouds of any sizes."""
     clouds = []
     for item, cloud in enumerate(given):
-        with naming_item(item):
+        try:  # `naming_item` would take longer than reading the cloud.
             clouds.append(read_cloud(name, cloud))
+        except InvalidInputError as error:
+            raise in_item(error, item) from None
     if len(dims := {cloud.shape[1] for cloud in clouds}) > 1:
         raise InvalidInputError(f"{name} must hold clouds of one dimension, not {sorted(dims)}")
     size = np.array([len(cloud) for cloud in clouds], np.int64)

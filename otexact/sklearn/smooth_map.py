@@ -62,11 +62,11 @@ def smooth_means(partners: Partners, queries: Floats, bandwidth: float, threads:
 
     def map_block(first: int) -> Floats:
         weights = partners.excess_costs(queries[first : first + height])
-        if bandwidth == 0:
+        if bandwidth < np.finfo(float).tiny:
             weights[:] = weights == 0
         else:
             with np.errstate(over="ignore"):
-                weights /= -bandwidth
+                weights *= -1 / bandwidth
             np.exp(np.maximum(weights, _MIN_EXPONENT, out=weights), out=weights)
         sums = weights @ weighted
         return sums[:, :-1] / sums[:, -1:]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.compiled.aligned import aligned_zeros
 from otexact.compiled.arrays import ConstRealMatrix, Floats, Matrix
 from otexact.compiled.lanes import (
     WIDTH,
@@ -18,6 +19,7 @@ from otexact.compiled.lanes import (
     load_whole,
     max_lane,
     maximum,
+    prefetch,
     store,
     sum_of,
     where,
@@ -48,6 +50,7 @@ def _widen(kind: int, point: Floats, wide: Floats) -> bool:
         sums = sums + load(point, start, 0.0)
     mean = sum_of(sums) / len(point)
     for start in range(0, len(point), WIDTH):
+        prefetch(point, len(point) + start)
         offsets = load(point, start, mean) - mean
         store(wide, start, offsets)
         squares = add_square(squares, offsets)
@@ -99,10 +102,8 @@ def fill_in_bulk(metric: BulkMetric, x: Packed, y: Packed, costs: Floats) -> Non
     kind, dims, longest = metric.kind, x.points.shape[1], 0
     for size in y.size:
         longest = max(longest, size)
-    sources, sinks = (
-        np.zeros((_ROWS, dims + -dims % WIDTH)),
-        np.empty((longest, dims + -dims % WIDTH)),
-    )
+    padded = dims + -dims % WIDTH
+    sources, sinks = aligned_zeros(_ROWS, padded), aligned_zeros(longest, padded)
     distances = np.empty((_ROWS, longest))
     divisor = float(dims) if kind == HAMMING else 1.0 if kind == CHEBYSHEV else 2.0
     for item in range(len(x.size)):

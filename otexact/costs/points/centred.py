@@ -8,18 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from otexact.compiled.arrays import ConstFloats, ConstRealMatrix, Floats, Integers
-from otexact.compiled.lanes import WIDTH, add_square, broadcast, load, sum_of
+from otexact.compiled.lanes import WIDTH, add_square, broadcast, load, prefetch, sum_of
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 
-# The centre of a cloud is the mean of a sample of this many points.
+# The centre of a cloud is the mean of a sample of this many points, or of fewer in a small cloud.
 _POINTS_PER_CENTRE = 64
+_MIN_SAMPLING_STEP = 12
 # The sample leaves out points whose squared distance from an ordinary one is more than this many
 # times the typical one.
 _MAX_NORM_RATIO = 1e4
 # No error bound is moved between the clouds by a larger factor, which could overflow float32.
 _MAX_BALANCE = 2.0**50
 _ENTRIES_PER_CALL = 2**26
+# The CPU does not read ahead across the end of a page. Affects only speed.
+_PREFETCHED_ENTRIES = 1024
 # Besides its d products, a squared distance is rounded at most this many times.
 _OTHER_ROUNDINGS = 8
 # Products of very small coordinates underflow, which changes a sum by less than this many times
@@ -66,7 +69,9 @@ def balancing_ratio(first: Floats, second: Floats) -> float:
 def _centre_of(points: ConstRealMatrix) -> Floats:
     """A mean that leaves out distant points. One of those could draw it so far from the others that
     all their distances would cancel."""
-    sample = np.ascontiguousarray(points[:: 1 + len(points) // _POINTS_PER_CENTRE])
+    sample = np.ascontiguousarray(
+        points[:: max(len(points) // _POINTS_PER_CENTRE, _MIN_SAMPLING_STEP)]
+    )
     sizes = np.abs(sample[:, :: 1 + points.shape[1] // _POINTS_PER_CENTRE]).max(axis=1)
     ordinary = sample[sizes.argsort()[len(sample) // 2]].astype(np.float64)
     norms, _ = _measure(sample, ordinary, ordinary)
@@ -109,6 +114,7 @@ def _measure_strip(
     for row in range(len(points)):
         squares = products = broadcast(0.0)
         for start in range(0, len(centre), WIDTH):
+            prefetch(points[row], start + _PREFETCHED_ENTRIES)
             offsets = load(points[row], start, 0.0) - load(centre, start, 0.0)
             squares = add_square(squares, offsets)
             products = products + offsets * load(shift, start, 0.0)

@@ -27,6 +27,7 @@ from otexact.compiled.lanes import (
     load_whole,
     max_lane,
     maximum,
+    prefetch,
     store,
     sum_of,
 )
@@ -134,6 +135,8 @@ def _round_strip(
         scales[row] = max(max_lane(peaks) / max_code, _MIN_SCALE)
         scale = scales[row]
         for start in range(0, len(point), NARROW_WIDTH):
+            prefetch(given, dims + start)
+            prefetch(given, dims + start + NARROW_WIDTH // 2)
             exact = load_whole(point, start)
             code = (exact * (1 / scale) + _ROUNDER) - _ROUNDER
             squares = add_square(squares, exact - code * scale)

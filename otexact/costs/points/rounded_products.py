@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otexact.compiled.aligned import aligned_zeros
 from otexact.compiled.arrays import (
     ConstIntegers,
     ConstSingles,
@@ -17,9 +18,6 @@ from otexact.compiled.arrays import (
 from otexact.compiled.byte_products import TILE_COLUMNS, TILE_ROWS, multiply_bytes
 from otexact.compiled.roles import builder, kernel, step
 from otexact.costs.points.rounded import Rounded, has_vnni
-
-# Vectors that begin at a multiple of this many bytes cross no cache line.
-_ALIGNMENT = 64
 
 
 class Queries(NamedTuple):
@@ -65,8 +63,7 @@ def _interleave(rows: ConstWordMatrix, chosen: Integers, tiles: IndexMatrix) -> 
 def empty_panels(cloud: Rounded, width: int) -> Panels:
     """Room for `width` points, which is a multiple of TILE_COLUMNS."""
     size = width * cloud.words.shape[1]
-    spare = np.zeros(size + _ALIGNMENT, np.uint32)
-    words = spare[-spare.ctypes.data % _ALIGNMENT // spare.itemsize :][:size]
+    words = aligned_zeros(1, size // 2).view(np.uint32)
     return Panels(words.reshape(-1, TILE_COLUMNS), np.zeros(width, np.float32))
 
 
