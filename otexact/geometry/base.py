@@ -157,7 +157,7 @@ class Geometry(ABC):
         return {}
 
     def packed_coordinates(self, count: int) -> dict[str, Any] | None:
-        """The `coordinates` of `count` items of one shape, with each entry indexed by item; or
+        """The `coordinates` of `count` items, with each entry indexed by item; or
         None if the items have different entries."""
         return {}
 

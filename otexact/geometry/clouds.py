@@ -199,7 +199,7 @@ class Clouds(Geometry):
         shared = {
             name: [x] * count for name, x in coordinates_of(None, None, self._distance).items()
         }
-        return shared | {"x": self.x.stacked(), "y": self.y.stacked()}
+        return shared | {"x": self.x.copies(), "y": self.y.copies()}
 
 
 def coordinates_of(x: Any, y: Any, distance: Distance) -> dict[str, Any]:

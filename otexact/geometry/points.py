@@ -24,10 +24,17 @@ class Points(NamedTuple):
     def of(self, item: int) -> np.ndarray:
         return self.values[self.first[item] :][: self.size[item]]
 
-    def stacked(self) -> Floats:
-        """A (B, n, d) copy of clouds of one size."""
-        stack = self.values.take(self.first[:, None] + np.arange(self.size[0]), axis=0)
-        return stack if stack.dtype == np.float32 else stack.astype(np.float64, copy=False)
+    def copies(self) -> Floats | list[Floats]:
+        """Each item's cloud, in floats that the user cannot change: as one array if they have one
+        size, and otherwise as a list."""
+        dtype = np.float32 if self.values.dtype == np.float32 else np.float64
+        if (self.size == self.size[0]).all():
+            stack = self.values.take(self.first[:, None] + np.arange(self.size[0]), axis=0)
+            return stack.astype(dtype, copy=False)
+        # Points that came in a list have been copied already.
+        values = self.values.astype(dtype, copy=type(self.given) is not list)
+        parts = map(slice, self.first.tolist(), (self.first + self.size).tolist())
+        return [values[part] for part in parts]
 
     def take(self, items: Integers) -> "Points":
         return Points(self.values, self.first[items], self.size[items])

@@ -37,8 +37,8 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
         packed: dict[str, Any],
         linear_values: Array = None,
     ) -> None:
-        """Private. An item that `items` lacks is a row of the arrays in `packed`. It becomes a
-        `Result` only on request, since that takes longer than solving a tiny problem."""
+        """Private. An item that `items` lacks is an entry of the arrays or lists in `packed`. It
+        becomes a `Result` only on request, since that takes longer than solving a tiny problem."""
         self.value: Arrays = value
         self._items = items
         self._packed = packed
@@ -74,7 +74,7 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
         packed, values = self._packed, cast(Any, self.value)
         count, value = packed["count"][item], float(packed["value"][item])
         record = Record(
-            Plan(*(packed[name][item, :count] for name in ("rows", "columns", "mass"))),
+            Plan(*(packed[name][item][:count] for name in ("rows", "columns", "mass"))),
             packed["u"][item],
             packed["v"][item],
             like=packed["like"],
@@ -98,8 +98,8 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
             return parts
         return backend_like(record_of(self[0]).like).stack(parts)
 
-    def _is_all_packed(self) -> bool:
-        return bool(self._packed) and not self._items
+    def _is_all_in_arrays(self) -> bool:
+        return isinstance(self._packed.get("u"), np.ndarray) and not self._items
 
     @property
     def value_linear(self) -> Arrays:
@@ -155,7 +155,7 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
     @property
     def plan(self) -> Arrays:
         """The dense plans."""
-        if not self._is_all_packed():
+        if not self._is_all_in_arrays():
             return self._gather("plan")
         packed, (m, n) = self._packed, self[0].shape
         is_used = np.arange(m + n) < packed["count"][:, None]
@@ -164,7 +164,7 @@ class BatchResult(Sequence[Result[Arrays, Values]], Generic[Arrays, Values]):
         return backend_like(packed["like"]).dense(plan, (len(self) * m, n)).reshape(-1, m, n)
 
     def _potential(self, packed_name: str, name: str) -> Array:
-        if not self._is_all_packed():
+        if not self._is_all_in_arrays():
             return self._gather(name)
         return backend_like(self._packed["like"]).array(self._packed[packed_name].copy())
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from otexact.arrays.backend import AutodiffBackend, Backend
 from otexact.arrays.types import Array
+from otexact.compiled.arrays import Integers
 from otexact.engine.flat_batch import AUCTION, SORTING, Wanted
 from otexact.engine.plan import Plan
 from otexact.engine.soft.sensitivity import Sensitivity
@@ -175,30 +176,37 @@ class Transport:
         )
 
     def _packed(self) -> dict[str, Any]:
-        """The items that a batched kernel solved, as rows of arrays, if they have one shape."""
+        """The items that a batched kernel solved: as rows of arrays if they have one shape, and
+        otherwise as lists."""
         batch, out = self.batch, self._solutions.out
         items, outcomes = batch.flat.items, out.outcomes
         is_plain = batch.options.is_full and not batch.options.maximize
         if len(self._solutions.extras) == batch.count or not is_plain:
             return {}
-        (m, n), slots = batch.shape(0), len(out.potentials)
-        are_alike = (items["sources"] == m).all() and (items["sinks"] == n).all()
-        if not are_alike or (outcomes["method"] == SORTING).any():
+        if (outcomes["method"] == SORTING).any():
             return {}
         if (coordinates := batch.geometry.packed_coordinates(batch.count)) is None:
             return {}
-        potentials = out.potentials.reshape(-1, m + n)
+        sources, sinks, first = items["sources"], items["sinks"], items["first_slot"]
+        (m, n), middle, stop = batch.shape(0), first + sources, first + sources + sinks
+        are_alike = (sources == m).all() and (sinks == n).all()
+
+        def by_item(slots: np.ndarray, starts: Integers, stops: Integers) -> Any:
+            if are_alike:
+                return slots[: stop[-1]].reshape(-1, m + n)[:, starts[0] : stops[0]]
+            return [slots[part] for part in map(slice, starts.tolist(), stops.tolist())]
+
         return {
             "value": outcomes["value"].copy(),
             "count": outcomes["arcs"].copy(),
             "n_iter": outcomes["iterations"].copy(),
             "by_auction": outcomes["method"] == AUCTION,
             "route": [SMALL_ROUTES[route_note] for route_note in outcomes["route_note"].tolist()],
-            "rows": out.rows[:slots].reshape(-1, m + n),
-            "columns": out.columns[:slots].reshape(-1, m + n),
-            "mass": out.mass[:slots].reshape(-1, m + n),
-            "u": potentials[:, :m],
-            "v": potentials[:, m:],
+            "rows": by_item(out.rows, first, stop),
+            "columns": by_item(out.columns, first, stop),
+            "mass": by_item(out.mass, first, stop),
+            "u": by_item(out.potentials, first, middle),
+            "v": by_item(out.potentials, middle, stop),
             "like": self.backend.like,
             **({"geometry": coordinates} if coordinates else {}),
         }
