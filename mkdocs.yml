@@ -47,6 +47,8 @@ nav:
       - PyTorch: torch.md
       - JAX: jax.md
       - scikit-learn: sklearn.md
+      - New points: new-points.md
+      - Recipes: recipes.md
   - Reference:
       - API overview: api.md
       - Functions and classes: reference.md
