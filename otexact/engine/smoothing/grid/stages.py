@@ -24,10 +24,8 @@ _LAST_COARSE_EPSILON = 0.5
 _ITERATIONS = 10
 _LAST_ITERATIONS = 16
 _MAX_STAGES = 12
-# A level has `slices` if an axis's unit is this many times its own. It then converges more slowly,
-# and so has a few more stages at its last epsilon.
+# A level has `slices` if an axis's unit is this many times its own.
 _MIN_SLICED_RATIO = 10
-_SLICED_STAGES = 2
 # Epsilon follows the size of the corrections down, between these factors in each stage ...
 _MIN_EPSILON_FACTOR = 0.25
 _MAX_EPSILON_FACTOR = 0.7
@@ -95,11 +93,8 @@ def _smooth_with_corrections(
     level: Level, unit: float, last_epsilon: float, budget: Budget
 ) -> None:
     epsilon, step, error, before = level.epsilon, 1.0, 0.0, None
-    stages_left = 0 if level.slices is None else _SLICED_STAGES
-    for stage in range(_MAX_STAGES + stages_left):
-        if epsilon <= last_epsilon:
-            epsilon, stages_left = last_epsilon, stages_left - 1
-        if stages_left < 0 or not budget.left():
+    for stage in range(_MAX_STAGES):
+        if epsilon <= last_epsilon or not budget.left():
             return
         level.smooth(epsilon, _ITERATIONS)
         level.absorb(gains := level.log_gains())
@@ -110,7 +105,7 @@ def _smooth_with_corrections(
         step = min(step, 1.0) if before is None else _next_step(step, at_sinks, before)
         level.absorb(step * correction)
         error, before = step * float(np.abs(at_sinks).mean()), at_sinks
-        if error < _MAX_ERROR_EPSILONS and epsilon > last_epsilon:
+        if error < _MAX_ERROR_EPSILONS:
             epsilon *= min(max(error, _MIN_EPSILON_FACTOR), _MAX_EPSILON_FACTOR)
             before = None
     # Small errors between slices add up to large corrections, which are no sign of failure.
