@@ -21,7 +21,7 @@ _USUALLY_KEPT = 25
 # multiplications in a row, within these limits.
 _MAX_KEPT_IN_SINGLES = 48
 _TERMS_PER_KEPT = 2**14
-_KEPT_IN_BYTES = 48, 320
+_KEPT_IN_BYTES = 48, 640
 
 
 class ScanPrecision(NamedTuple):
