@@ -29,7 +29,7 @@ from otexact.geometry.base import (
 from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import require_memory
-from otexact.methods.choice import choose_for_clouds, suits_bytes
+from otexact.methods.choice import choose_for_clouds, scans_in_bytes, screens_in_bytes
 from otexact.routes import RouteName, note, trying
 
 # If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
@@ -112,9 +112,7 @@ class CloudPair:
             return StoredCloudCost(CloudCost(x, y, metric, threads))
         if route == "products":
             executors = self._build_options.executors(threads)
-            search = CandidateSearch(
-                (x, y), metric, executors, suits_bytes((len(x), len(y)), x.shape[1])
-            )
+            search = CandidateSearch((x, y), metric, executors, scans_in_bytes(x.shape[1]))
             return ProductCost(search, (np.arange(len(x)), np.arange(len(y))), threads)
         return (TreeCost if route == "k-d tree" else CloudCost)(x, y, metric, threads)
 
@@ -127,7 +125,7 @@ class CloudPair:
             solution = solve_screened(screened, lambda cost: solver(cost, CostScale()))
             return ScaledSolution(solution, CloudCost(x, y, metric, threads))
 
-        if suits_bytes((len(x), len(y)), x.shape[1]):
+        if screens_in_bytes((len(x), len(y)), x.shape[1]):
             with trying("8-bit products"):
                 return solve_on(ByteScreenedCost)
         return solve_on(ScreenedCost)

@@ -49,7 +49,7 @@ def _distance_of(record: Record) -> Distance:
     if "metric" not in record.coordinates:
         raise InvalidInputError(
             "assign needs the metric, which this result's pickle does not hold: it is a function, "
-            "or the pickle is from before version 0.3. Solve again"
+            "or an earlier release stored it. Solve again"
         )
     distance = distance_from(record.coordinates["metric"])
     if distance.entry.is_scaled_by_all_points:

@@ -247,7 +247,7 @@ class Result(Generic[Arrays, Values]):
         Returns
         -------
         (k,) array or tensor of int
-            The sinks' numbers, in the library and on the device of `points`.
+            The sinks' numbers; a tensor on the same device if `points` is one.
 
         Examples
         --------

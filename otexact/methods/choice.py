@@ -91,9 +91,12 @@ _STORED_MAX_ENTRIES_WITH_PRODUCTS = 2200**2
 _STORED_MAX_ENTRIES = 2**27
 # In fewer dimensions, a product takes no longer than the scan of its results. See `products`.
 _BYTES_MIN_DIMS = 24
-# With fewer points, rounding them takes longer than it saves. See `pairing`.
-_BYTES_MIN_SIDE = 160
-_BYTES_MIN_SIDE_WITHOUT_VNNI = 1500
+# Screening in bytes leaves far more entries to refine, so it pays only from these sizes, and only
+# with VNNI. See `ablation`.
+_BYTE_SCREENING_MIN_SIDE = 240
+_BYTE_SCREENING_MIN_DIMS = 1024
+# The share of the entries to refine grows with the dimension, and falls with the points.
+_BYTE_SCREENING_MAX_DIMS_PER_POINT = 16
 # Screening solves the problem twice, which saves time only if the product is large. See `pairing`.
 _SCREENING_MIN_DIMS = 256
 _SCREENING_MIN_SIDE = 32
@@ -328,11 +331,17 @@ def choose_for_clouds(
         yield "scan"
 
 
-def suits_bytes(shape: tuple[int, int], dims: int) -> bool:
-    """Whether products that only rule arcs out should first be tried in 8 bits."""
-    min_side = _BYTES_MIN_SIDE if has_vnni() else _BYTES_MIN_SIDE_WITHOUT_VNNI
-    pays = dims >= _BYTES_MIN_DIMS and min(shape) >= min_side and has_quick_bytes()
+def scans_in_bytes(dims: int) -> bool:
+    """Whether the route "products" should first try 8 bits."""
+    pays = dims >= _BYTES_MIN_DIMS and has_quick_bytes()
     return dims <= MAX_ROUNDED_DIMS and takes("8-bit products", pays)
+
+
+def screens_in_bytes(shape: tuple[int, int], dims: int) -> bool:
+    """Whether the route "screening" should."""
+    min_side = max(_BYTE_SCREENING_MIN_SIDE, dims / _BYTE_SCREENING_MAX_DIMS_PER_POINT)
+    is_large = min(shape) >= min_side and dims >= _BYTE_SCREENING_MIN_DIMS
+    return dims <= MAX_ROUNDED_DIMS and takes("8-bit products", is_large and has_vnni())
 
 
 def pads_to_square(m: int, n: int) -> bool:

@@ -17,11 +17,14 @@ _CLEARED_ARCS = 16
 _MIN_CLEARED_SHARE = 0.8
 # If that takes more arcs than this, all scans are widened in proportion.
 _USUALLY_KEPT = 25
-# A trial may keep this many arcs in float32. In bytes it may keep one for so many
-# multiplications in a row, within these limits.
+# A trial may keep this many arcs in float32. In bytes it may keep more: one for so many
+# multiplications in a row.
 _MAX_KEPT_IN_SINGLES = 48
 _TERMS_PER_KEPT = 2**14
-_KEPT_IN_BYTES = 48, 640
+# To spare memory, it keeps more than the first of these only while all rows would stay under the
+# second.
+_ALWAYS_AFFORDED = 320
+_MAX_KEPT_IN_ALL = 2**26
 
 
 class ScanPrecision(NamedTuple):
@@ -51,8 +54,9 @@ def choose_precision(
         return ScanPrecision(dtype, max(most / _USUALLY_KEPT, 1.0)) if most < np.inf else None
 
     if search.has_bytes:
-        terms = len(targets) * search.points[0].shape[1]
-        if found := trial(np.int8, int(np.clip(terms // _TERMS_PER_KEPT, *_KEPT_IN_BYTES))):
+        worthwhile = len(targets) * search.points[0].shape[1] // _TERMS_PER_KEPT
+        afforded = max(_ALWAYS_AFFORDED, _MAX_KEPT_IN_ALL // len(own))
+        if found := trial(np.int8, max(min(worthwhile, afforded), _MAX_KEPT_IN_SINGLES)):
             note("8-bit products")
             return found
         note(gave_way("8-bit products", "their bounds are too loose"))

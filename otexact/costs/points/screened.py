@@ -45,8 +45,6 @@ _FIRST_REFINED_ALLOWANCES = 1.1
 _LATER_REFINED_ALLOWANCES = 0.2
 # An entry whose slack is more than this many of its source's allowances will seldom be used.
 _MAX_TIGHT_ALLOWANCES = 0.15
-# If more of the entries need refining, a more precise product is quicker.
-_MAX_REFINED_SHARE = 0.1
 _TERMS_PER_CALL = 2**30
 # The panels of this many sinks stay in the second cache.
 _SINKS_PER_CALL = 128
@@ -54,6 +52,9 @@ _SINKS_PER_CALL = 128
 
 class ScreenedCost(DenseCost):
     """No entry is above its true cost, and those that `is_exact` flags are equal to it."""
+
+    # If more of the entries need refining, a more precise product is quicker. Affects only speed.
+    _max_refined_share = 0.1
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int) -> None:
         self._x, self._y, self._metric = x, y, metric
@@ -77,7 +78,7 @@ class ScreenedCost(DenseCost):
 
     def refine(self, u: Floats, v: Floats) -> bool:
         """Compute the nearly tight entries exactly. Returns False if there are too many."""
-        near = np.empty(int(_MAX_REFINED_SHARE * self._bounds.size) + 1, np.int64)
+        near = np.empty(int(self._max_refined_share * self._bounds.size) + 1, np.int64)
         if (count := _list_near(self._bounds, self.is_exact, *self._limits(u, v), near)) < 0:
             return False
         for start in range(0, count, length := 1 + _TERMS_PER_CALL // self._x.shape[1]):
@@ -92,6 +93,8 @@ class ScreenedCost(DenseCost):
 
 class ByteScreenedCost(ScreenedCost):
     """Its bounds come from a product in 8 bits."""
+
+    _max_refined_share = 0.2
 
     def _fill(self) -> None:
         with np.errstate(all="ignore"):
