@@ -32,7 +32,7 @@ class Points(NamedTuple):
             stack = self.values.take(self.first[:, None] + np.arange(self.size[0]), axis=0)
             return stack.astype(dtype, copy=False)
         # Points that came in a list have been copied already.
-        values = self.values.astype(dtype, copy=type(self.given) is not list)
+        values: Floats = self.values.astype(dtype, copy=type(self.given) is not list)
         parts = map(slice, self.first.tolist(), (self.first + self.size).tolist())
         return [values[part] for part in parts]
 
