@@ -45,6 +45,9 @@ _FIRST_REFINED_ALLOWANCES = 1.1
 _LATER_REFINED_ALLOWANCES = 0.2
 # An entry whose slack is more than this many of its source's allowances will seldom be used.
 _MAX_TIGHT_ALLOWANCES = 0.15
+# If more of the entries need refining, a more precise product is quicker.
+_MAX_REFINED_SHARE = 0.1
+_MAX_REFINED_SHARE_OF_BYTES = 0.2
 _TERMS_PER_CALL = 2**30
 # The panels of this many sinks stay in the second cache.
 _SINKS_PER_CALL = 128
@@ -53,8 +56,7 @@ _SINKS_PER_CALL = 128
 class ScreenedCost(DenseCost):
     """No entry is above its true cost, and those that `is_exact` flags are equal to it."""
 
-    # If more of the entries need refining, a more precise product is quicker. Affects only speed.
-    _max_refined_share = 0.1
+    _max_refined_share = _MAX_REFINED_SHARE
 
     def __init__(self, x: Floats, y: Floats, metric: Metric, threads: int) -> None:
         self._x, self._y, self._metric = x, y, metric
@@ -94,7 +96,7 @@ class ScreenedCost(DenseCost):
 class ByteScreenedCost(ScreenedCost):
     """Its bounds come from a product in 8 bits."""
 
-    _max_refined_share = 0.2
+    _max_refined_share = _MAX_REFINED_SHARE_OF_BYTES
 
     def _fill(self) -> None:
         with np.errstate(all="ignore"):
