@@ -95,4 +95,6 @@ def _best_sinks(distance: Distance, x: Floats, y: Floats, v: Floats, maximize: b
             raise InvalidInputError("points holds one that has no finite cost to any sink")
         if not len(best):
             return chosen
-        arcs = cost.price(exact_potentials(np.concatenate((scores, -v))), 1)
+        # Rounded up, a score would make its own arc violated, which could hide a better one.
+        u = np.nextafter(scores, -np.inf)
+        arcs = cost.price(exact_potentials(np.concatenate((u, -v))), 1)

@@ -64,6 +64,17 @@ def test_many_points_need_no_matrix(metric, axes, options):
     assert_best(result, chosen[::35], cdist(points[::35], y, metric), b, -1 if options else 1)
 
 
+def test_potentials_far_larger_than_the_costs(rng):
+    """A tenth of the mass must cross between two far clusters."""
+    x, y, points = (
+        rng.normal(size=(n, 64)) + 100 * (np.arange(n) < share * n)[:, None]
+        for n, share in ((500, 0.4), (500, 0.5), (9000, 0.5))
+    )
+    result = otexact.solve_sample(x, y)
+    expected = (cdist(points, y, "sqeuclidean") - result.potential_b).argmin(axis=1)
+    np.testing.assert_array_equal(result.assign(points), expected)
+
+
 def test_the_solved_sources_keep_their_partners(rng):
     x, y = rng.normal(size=(2, 200, 2))
     for result in (otexact.solve_sample(x, y), otexact.solve_sample_batch([x, y], y)[0]):

@@ -96,3 +96,15 @@ def test_a_bad_point_names_its_item(axes, bad, rng):
 def test_bad_shapes(x, y, cause):
     with pytest.raises(otexact.InvalidInputError, match=cause):
         otexact.solve_sample_batch(x, y)
+
+
+def test_ragged_results_keep_their_points_and_pickle(rng):
+    xs, y = [rng.random((n, 2)) for n in (3, 5, 4)], rng.random((4, 2))
+    batch, expected = otexact.solve_sample_batch(xs, y), [otexact.solve_sample(x, y) for x in xs]
+    for points in (*xs, y):
+        points[:] = 0
+    for found in (batch, pickle.loads(pickle.dumps(batch))):
+        for result, plan, alone in zip(found, found.plan, expected, strict=True):
+            np.testing.assert_allclose(plan, alone.plan, atol=1e-15)
+            np.testing.assert_allclose(result.push(), alone.push())
+            np.testing.assert_allclose(result.barycentric_map(), alone.barycentric_map())

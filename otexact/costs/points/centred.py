@@ -12,8 +12,9 @@ from otexact.compiled.lanes import WIDTH, add_square, broadcast, load, prefetch,
 from otexact.compiled.roles import kernel
 from otexact.compiled.threads import checkpoint
 
-# The centre of a cloud is the mean of a sample of this many points, or of fewer in a small cloud.
+# The centre of a cloud is the mean of a sample of this many points.
 _POINTS_PER_CENTRE = 64
+# In a small cloud it takes only one point in this many, since reading more would slow the solve.
 _MIN_SAMPLING_STEP = 12
 # The sample leaves out points whose squared distance from an ordinary one is more than this many
 # times the typical one.
