@@ -17,8 +17,9 @@ import numpy as np
 import pytest
 import torch
 from device import Device, Remote
-from forms import FORMS, SIZE, M, of_clouds
+from forms import FORMS, SIZE, M, X, Y, of_clouds
 from reference import assert_soft_optimal, highs_tv_value, highs_value, soft_value, weights
+from scipy.spatial.distance import cdist
 from stress import as_if_large, on_general_path
 
 import otexact
@@ -250,6 +251,34 @@ def cells():
 @pytest.mark.parametrize(("form", "option", "library"), list(cells()))
 def test_a_cell(form, option, library):
     check_cell(form, option, library)
+
+
+#: The geometries with points: a solve under the squared distance, and where the sinks lie.
+WITH_POINTS = {
+    "clouds": (lambda *w, **k: otexact.solve_sample(X, Y, *w, **k), Y),
+    "bins at points": (lambda *w, **k: otexact.solve(otexact.PointCost(Y), *w, **k), Y),
+    "grid": (
+        lambda *w, **k: otexact.solve(otexact.GridCost((1, 2, 3)), *w, **k),
+        np.argwhere(np.ones((1, 2, 3))),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:numItermax")
+@pytest.mark.parametrize("convert", [np.asarray, torch.tensor, jax.numpy.asarray])
+@pytest.mark.parametrize("option", [name for name, x in OPTIONS.items() if not x.refusal])
+@pytest.mark.parametrize("geometry", WITH_POINTS)
+def test_a_cell_on_new_points(geometry, option, convert):
+    (solve, sinks), (keywords, a, b, _) = WITH_POINTS[geometry], OPTIONS[option]
+    result, points = solve(convert(a), convert(b), **keywords), 2 * LONG_POINTS[0, :, :3]
+    plan, v = np.asarray(result.plan, float), np.asarray(result.potential_b)
+    scores = (cdist(points, sinks, "sqeuclidean") - v) * (-1 if "maximize" in keywords else 1)
+    scores[:, (b == 0) & ~plan.any(axis=0)] = np.inf
+    chosen = np.asarray(result.assign(convert(points)))
+    np.testing.assert_allclose(scores[np.arange(SIZE), chosen], scores.min(axis=1), atol=1e-5)
+    with np.errstate(invalid="ignore"):
+        expected = A @ plan / plan.sum(axis=0)
+    np.testing.assert_allclose(np.asarray(result.push(convert(A))).ravel(), expected, 1e-5)
 
 
 def solve_on_device(a, b, keywords):
