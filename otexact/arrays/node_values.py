@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otexact.arrays.kinds import is_sparse, is_tensor
+from otexact.arrays.kinds import is_sparse
 from otexact.arrays.sparse import from_entries, stored_entries
 from otexact.arrays.tables import categories_of
 from otexact.arrays.validation import from_tensor, read_numbers, require_convertible, require_real
@@ -47,7 +47,7 @@ def read_node_values(
 
 
 def _as_array(name: str, given: Any) -> Any:
-    given = from_tensor(given) if is_tensor(given) else given
+    given = from_tensor(given)
     if is_sparse(given):
         return given if given.ndim == 2 else given.toarray()
     require_convertible(name, given)

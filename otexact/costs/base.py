@@ -80,7 +80,7 @@ class Cost(ABC):
 
     @abstractmethod
     def shortlist(self, v: Floats, per_row: int) -> Arcs:
-        """About `per_row` arcs of least `cost - v` in each row. Only `price` is exact."""
+        """About `per_row` arcs of least `cost - v` in each row. It may miss the least."""
 
     @abstractmethod
     def price(self, potentials: Potentials, per_row: int) -> Arcs:

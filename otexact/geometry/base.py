@@ -197,6 +197,9 @@ class SharedCost(Geometry):
     def shape(self, item: int) -> tuple[int, int]:
         return self.sources, self.sinks
 
+    def packed_coordinates(self, count: int) -> dict[str, Any]:
+        return {name: [entry] * count for name, entry in self.coordinates(0).items()}
+
     def solve(self, item: int, build_options: BuildOptions, solver: CostSolver) -> ScaledSolution:
         cost = self.cost(build_options.threads)
         scale = CostScale(offset=self.offset)

@@ -110,6 +110,3 @@ class PointBins(SharedCost):
 
     def coordinates(self, item: int) -> dict[str, Any]:
         return coordinates_of(self._bins.points, self._bins.points, self._bins.distance)
-
-    def packed_coordinates(self, count: int) -> dict[str, Any]:
-        return {name: [entry] * count for name, entry in self.coordinates(0).items()}

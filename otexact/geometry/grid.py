@@ -68,6 +68,3 @@ class Grid(SharedCost):
             "y_axes": y_axes,
             "metric": read_distance(self._grid.metric).plain,
         }
-
-    def packed_coordinates(self, count: int) -> dict[str, Any]:
-        return {name: [entry] * count for name, entry in self.coordinates(0).items()}

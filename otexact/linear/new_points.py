@@ -22,13 +22,29 @@ _MAX_ENTRIES = 2**22
 _POINTS_PER_SEARCH = 2**16
 
 
+def checked_points(name: str, cloud: np.ndarray, distance: Distance) -> Floats:
+    """In float64. They are checked before they are cut into blocks, so errors name their rows."""
+    points = read_finite(name, cloud)
+    if distance.kernel is not None and len(points):
+        distance.checked_for_kernel(name, points)
+    return points
+
+
+def require_fixed_scale(feature: str, distance: Distance) -> None:
+    """New points would change a scale that is fitted to the points, and with it every cost."""
+    if distance.entry.is_scaled_by_all_points:
+        raise InvalidInputError(
+            f"{feature} cannot be combined with metric {distance.name!r}, whose scale depends on "
+            "the points; scale them beforehand"
+        )
+
+
 def assign_points(record: Record, given: Any) -> Integers:
     """The sink of each of the `given` points."""
     sinks, distance = record.points("y"), _distance_of(record)
-    points = read_finite("points", read_cloud("points", given, may_be_empty=True))
-    require_same_dims(_NAMES, points.shape[1], sinks.shape[1])
-    if distance.kernel is not None and distance.entry.embed is not None and len(points):
-        distance.checked_for_kernel("points", points)
+    cloud = read_cloud("points", given, may_be_empty=True)
+    require_same_dims(_NAMES, cloud.shape[1], sinks.shape[1])
+    points = checked_points("points", cloud, distance)
     is_candidate = record.coordinates.get("has_weight", np.zeros(len(sinks), np.bool_)).copy()
     is_candidate[record.plan.columns] = True
     candidates = np.flatnonzero(is_candidate)
@@ -52,11 +68,7 @@ def _distance_of(record: Record) -> Distance:
             "or an earlier release stored it. Solve again"
         )
     distance = distance_from(record.coordinates["metric"])
-    if distance.entry.is_scaled_by_all_points:
-        raise InvalidInputError(
-            f"assign cannot be combined with metric {distance.name!r}, whose scale depends on "
-            "the points; scale them yourself"
-        )
+    require_fixed_scale("assign", distance)
     return distance
 
 

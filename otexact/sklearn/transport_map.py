@@ -15,24 +15,18 @@ from otexact.arrays.labels import ROWS, warn_if_reordered, warn_of_any_reordered
 from otexact.arrays.metrics import Distance, MetricInput, read_distance
 from otexact.arrays.precision import flat_float64
 from otexact.arrays.scalars import at_least, thread_count
-from otexact.arrays.validation import read_cloud, read_finite, read_numbers, require_same_dims
+from otexact.arrays.validation import read_cloud, read_numbers, require_same_dims
 from otexact.compiled.arrays import Floats
 from otexact.engine.plan import Plan
 from otexact.errors import InvalidInputError
 from otexact.linear.means import means_along
+from otexact.linear.new_points import checked_points, require_fixed_scale
 from otexact.linear.result import record_of
 from otexact.linear.weights import require_weights
 from otexact.sklearn.base import for_validation
 from otexact.sklearn.smooth_map import Partners, choose_bandwidth, smooth_means
 
 _SOURCES, _SINKS = 0, 1
-
-
-def _checked(name: str, points: np.ndarray, distance: Distance) -> Floats:
-    points = read_finite(name, points)
-    if distance.kernel is not None:
-        distance.checked_for_kernel(name, points)
-    return points
 
 
 def _weighted_points(
@@ -46,7 +40,7 @@ def _weighted_points(
     # Padding is checked as a copy of another point, so that an error names the right row.
     has_weight = weights > 0
     rows = np.where(has_weight, np.arange(len(cloud)), has_weight.argmax())
-    points = _checked(names[0], cloud[rows], distance)
+    points = checked_points(names[0], cloud[rows], distance)
     firsts, places = distinct_rows(points)
     return points[firsts], flat_float64(np.bincount(places, flat_float64(weights)))
 
@@ -128,11 +122,7 @@ class TransportMap(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _distance(self) -> Distance:
         distance = read_distance(self.metric, self.p)
-        if distance.entry.is_scaled_by_all_points:
-            raise InvalidInputError(
-                f"TransportMap cannot be combined with metric {self.metric!r}, whose scale "
-                "depends on the points; scale them in an earlier step"
-            )
+        require_fixed_scale("TransportMap", distance)
         return distance
 
     def _read_reference(self, shape: tuple[int, ...], distance: Distance) -> tuple[Floats, Floats]:
@@ -216,7 +206,7 @@ class TransportMap(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _mapped(self, side: int, cloud: np.ndarray) -> np.ndarray:
         distance = self._distance()
-        points = _checked("X", cloud, distance)
+        points = checked_points("X", cloud, distance)
         # A product's rounding depends on a row's place, so equal rows are mapped only once.
         firsts, places = distinct_rows(points)
         if self.regressors_ is not None:

@@ -45,8 +45,10 @@ def best_points(
     among: DataPoints, potentials: Tensor, noise: Tensor, *, with_second: bool = False
 ) -> Winners:
     noise, blocks, width = noise - among.centres[0], [], 1 + with_second
-    budget = _SCORES_ON_CPU if noise.is_cpu else _SCORES_ON_ACCELERATOR
-    length = max(budget // noise.shape[1] * (not noise.is_cpu), _POINTS_PER_BLOCK)
+    budget, length = _SCORES_ON_CPU, _POINTS_PER_BLOCK
+    if not noise.is_cpu:
+        budget = _SCORES_ON_ACCELERATOR
+        length = max(budget // noise.shape[1], length)
     with in_full_precision(noise.device):
         for first in range(0, len(potentials), length):
             padding = -len(own := potentials[first : first + length]) % _RUN
