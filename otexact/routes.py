@@ -11,6 +11,7 @@ RouteName: TypeAlias = Literal[
     "batching",
     "augmenting paths",
     "square padding",
+    "reflection",
     "screening",
     "stored matrix",
     "k-d tree",

@@ -67,6 +67,8 @@ TRIALS: Sequence[tuple[routes.RouteName, str, Callable[[int], Call], Sequence[in
     ("augmenting paths", "n × 2n", matching(1), (30, 1000, 4096, 4097)),
     ("square padding", "2% more columns", matching(0.02), (349, 350, 1000)),
     ("square padding", "5% more columns", matching(0.05), (1000,)),
+    ("reflection", "3 dimensions", clouds("uniform", 3, maximize=True), (1536, 1537, 8192)),
+    ("reflection", "256 dimensions", clouds("gaussian", 256, maximize=True), (200, 1000, 8192)),
     ("screening", "3072 dimensions", clouds("gaussian", 3072), (48, 64, 256, 1024)),
     ("stored matrix", "3 dimensions", clouds("uniform", 3), (500, 1536, 1537)),
     ("stored matrix", "64 dimensions", clouds("gaussian", 64), (2200, 2201)),

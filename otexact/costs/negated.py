@@ -12,30 +12,32 @@ from otexact.costs.sparse import SparseCost
 
 def negated(cost: Cost, threads: int = 1) -> Cost:
     """Forbidden arcs stay forbidden."""
+    if isinstance(cost, _Negated):
+        return cost.original
     return cost.negated() if isinstance(cost, SparseCost) else _Negated(cost, threads)
 
 
 class _Negated(RowCost):
     def __init__(self, original: Cost, threads: int) -> None:
-        self._original, self.shape, self.threads = original, original.shape, threads
+        self.original, self.shape, self.threads = original, original.shape, threads
         has_many_empty_bins = original.profile.has_many_empty_bins
         self.profile = original.profile.of_rows()._replace(has_many_empty_bins=has_many_empty_bins)
 
     def rows(self, start: int, stop: int) -> Floats:
-        return flipped(self._original.rows(start, stop))
+        return flipped(self.original.rows(start, stop))
 
     def submatrix(self, rows: Integers, columns: Integers) -> Floats:
-        return flipped(self._original.submatrix(rows, columns))
+        return flipped(self.original.submatrix(rows, columns))
 
     def values(self, rows: Integers, columns: Integers) -> Floats:
-        return flipped(self._original.values(rows, columns))
+        return flipped(self.original.values(rows, columns))
 
     def cost_range(self) -> tuple[float, float]:
-        least, most = self._original.cost_range()
+        least, most = self.original.cost_range()
         return -most, -least
 
     def duplicates(self) -> Representatives | None:
-        return self._original.duplicates()
+        return self.original.duplicates()
 
 
 def flipped(costs: Floats) -> Floats:

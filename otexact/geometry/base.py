@@ -57,8 +57,6 @@ class BuildOptions(NamedTuple):
     threads: int = 1
     #: Given the threads, says where the matrix products of large clouds run.
     executors: Callable[[int], ExecutorFactory] = lambda threads: partial(on_threads, threads)
-    #: Whether the plan is to be the most expensive, for which cheap arcs may underflow harmlessly.
-    maximizes: bool = False
     access: Access = Access()
 
 

@@ -11,12 +11,15 @@ from otexact.arrays.validation import read_finite
 from otexact.compiled.arrays import Floats
 from otexact.compiled.threads import OutOfTime
 from otexact.costs.base import Cost
+from otexact.costs.negated import negated
 from otexact.costs.points.candidate_search import CandidateSearch
 from otexact.costs.points.cost import CloudCost, StoredCloudCost, bounding_box
 from otexact.costs.points.metric import Metric, degree_of, is_in_safe_range
 from otexact.costs.points.product_cost import ProductCost
 from otexact.costs.points.screened import ByteScreenedCost, ScreenedCost
 from otexact.costs.points.tree_cost import TreeCost
+from otexact.engine.problem import Solution
+from otexact.engine.reductions.reflection import solve_reflected
 from otexact.engine.reductions.screening import solve_screened
 from otexact.geometry.base import (
     BuildOptions,
@@ -30,7 +33,7 @@ from otexact.geometry.matrix import Matrix
 from otexact.geometry.scipy_metrics import ScipyCost
 from otexact.limits import require_memory
 from otexact.methods.choice import choose_for_clouds, scans_in_bytes, screens_in_bytes
-from otexact.routes import RouteName, note, trying
+from otexact.routes import GaveWay, RouteName, note, trying
 
 # If a plan's most expensive arc costs less than this, its other arcs may have underflowed.
 _MIN_LARGEST_COST = 1e-100
@@ -56,11 +59,14 @@ class CloudPair:
     def solve(self, solver: CostSolver) -> ScaledSolution:
         if (metric := self._distance.kernel) is None:
             return self._solve_without_kernel(solver)
-        if self._routes[0] == "screening":
+        if "screening" in self._routes:
             with trying("screening"):
                 return self._solve_screened(metric, solver)
         half_sides = self._half_sides()
         if is_in_safe_range(metric, float(half_sides.max())):
+            if "reflection" in self._routes:
+                with trying("reflection"):
+                    return self._solve_reflected(metric, solver)
             cost = self._cost(metric)
             return ScaledSolution(solver(cost, CostScale()), cost)
         return self._solve_rescaled(metric, half_sides, solver)
@@ -130,6 +136,22 @@ class CloudPair:
                 return solve_on(ByteScreenedCost)
         return solve_on(ScreenedCost)
 
+    def _solve_reflected(self, metric: Metric, solver: CostSolver) -> ScaledSolution:
+        options, distance = self._build_options, self._distance.when_embedded()
+        reflected_options = options._replace(access=options.access.when_reflected())
+
+        def minimising(cost: Cost, scale: CostScale) -> Solution:
+            if scale != CostScale():
+                raise GaveWay("the points need rescaling")
+            return solver(negated(cost), scale)  # The solver negates it again.
+
+        def minimise(x: Floats, y: Floats) -> Solution:
+            pair = CloudPair((x, y), distance, self._names, reflected_options, self._lazy)
+            return pair.solve(minimising).solution
+
+        cost = CloudCost(self._x, self._y, metric, options.threads)
+        return ScaledSolution(solve_reflected(cost, minimise), cost)
+
     def _normalise(self, metric: Metric, half_sides: Floats) -> tuple[int, float]:
         """Divide the points by a power of two, which changes no digit. Returns its exponent, and
         the base of their bounding box's diagonal."""
@@ -158,10 +180,7 @@ class CloudPair:
             rows, columns, _ = solution.plan
             base = float(bases.values(rows, columns).max(initial=0.0))
             is_in_range = cost.values(rows, columns).max(initial=0.0) > _MIN_LARGEST_COST
-            if (
-                is_in_range
-                or base < _MIN_BASE
-                or self._build_options.maximizes
-                or not solution.finished
-            ):
+            # In the most expensive plan, cheap arcs underflow harmlessly.
+            is_in_range |= self._build_options.access.maximizes
+            if is_in_range or base < _MIN_BASE or not solution.finished:
                 return ScaledSolution(solution, cost, scale)

@@ -31,7 +31,10 @@ from otexact.routes import recording
 
 # Screening solves the problem more than once, and on lower bounds of the costs. So it takes no
 # limit, no start, and no option that reads costs outside the plan.
-_SCREENING_OPTIONS = frozenset({"progress", "n_threads", "check_marginals", "mass"})
+_SCREENING_OPTIONS = frozenset({"progress", "n_threads", "check_marginals", "mass", "maximize"})
+# Reflection shifts the potentials, and changes the cost of mass that stays. So it takes no start,
+# and needs a full plan.
+_REFLECTION_OPTIONS = (_SCREENING_OPTIONS - {"mass"}) | {"max_iter", "time_limit"}
 
 
 class Extras(NamedTuple):
@@ -51,11 +54,13 @@ class Extras(NamedTuple):
 
 def build_options_for(options: Options) -> BuildOptions:
     access = Access(
-        reads_whole_rows=options.maximize or METHODS[options.method].reads_whole_rows,
+        reads_whole_rows=METHODS[options.method].reads_whole_rows,
         is_auto=options.method == "auto",
         may_screen=options.are_within(_SCREENING_OPTIONS),
+        maximizes=options.maximize,
+        may_reflect=options.maximize and options.are_within(_REFLECTION_OPTIONS),
     )
-    return BuildOptions(options.n_threads, executor_factory, options.maximize, access)
+    return BuildOptions(options.n_threads, executor_factory, access)
 
 
 def solve_item(

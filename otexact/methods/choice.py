@@ -299,23 +299,33 @@ class Access(NamedTuple):
     is_auto: bool = True
     #: Whether it may run on approximate costs first.
     may_screen: bool = False
+    #: Whether it seeks the most expensive plan, and whether it may do so on reflected clouds.
+    maximizes: bool = False
+    may_reflect: bool = False
+
+    def when_reflected(self) -> "Access":
+        return self._replace(maximizes=False, may_reflect=False)
 
 
 def choose_for_clouds(
     metric: Metric, shape: tuple[int, int], dims: int, lazy: bool | None, access: Access
 ) -> Iterator[RouteName]:
-    """The ways to hold the cost between two clouds, best first. Only screening can give way."""
+    """The ways to hold the cost between two clouds, best first. The last never gives way."""
     (m, n), has_tree = shape, dims <= MAX_TREE_DIMS
+    if access.may_reflect and metric.exponent == 1 and not (metric.is_cityblock or metric.is_angle):
+        reflected = choose_for_clouds(metric, shape, dims, lazy, access.when_reflected())
+        if takes("reflection", next(reflected) != "stored matrix"):
+            yield "reflection"
     if has_tree:
         is_sorted = dims == 1 and degree_of(metric) >= 1 and access.is_auto
         max_entries = 0 if is_sorted else _STORED_MAX_ENTRIES_WITH_TREE
-    elif metric.is_cityblock or access.reads_whole_rows:
+    elif metric.is_cityblock or access.reads_whole_rows or access.maximizes:
         max_entries = _STORED_MAX_ENTRIES
     else:
         max_entries = _STORED_MAX_ENTRIES_WITH_PRODUCTS
     is_stored = m * n <= max_entries if lazy is None else not lazy
     is_tall = access.is_auto and lazy is None and dims > 1 and is_lopsided(m, n)
-    if access.may_screen and not metric.is_cityblock and metric.exponent <= 1:
+    if access.may_screen and not (access.maximizes or metric.is_cityblock) and metric.exponent <= 1:
         is_long = dims >= _SCREENING_MIN_DIMS and min(m, n) >= _SCREENING_MIN_SIDE
         is_large = m * n * dims >= _SCREENING_MIN_MULTIPLICATIONS
         if takes("screening", is_stored and not is_tall and is_long and is_large):

@@ -3,6 +3,7 @@
 import os
 import tracemalloc
 from functools import partial
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -104,6 +105,39 @@ def test_surveyed_solves_are_optimal_in_float64(kind, p, is_weighted, rng):
     assert_optimal(result, cdist(x, y) ** p, a, b)
     assert verify_sample(result, x, y, a, b, "euclidean", p=p)
     assert not verify_sample(result, x, y[::-1], a, b, "euclidean", p=p)
+
+
+@pytest.mark.parametrize("kind", CLOUDS)
+@pytest.mark.parametrize(
+    ("shape", "metric", "route"),
+    [
+        ((600, 1), "sqeuclidean", "sorting"),
+        ((600, 3), "sqeuclidean", "k-d tree"),
+        ((600, 50), "cosine", "products"),
+        ((500, 300), "sqeuclidean", "screening"),
+    ],
+)
+def test_a_maximum_keeps_the_route_of_a_minimum(kind, shape, metric, route, rng):
+    x, y = CLOUDS[kind](rng, (2, *shape)).astype(np.float32) + np.float32(metric == "cosine")
+    a, b = weights(shape[0], empty=0.1)
+    lazy = route != "screening" or None
+    result = solve_sample(x, y, a, b, metric, maximize=True, lazy=lazy)
+    assert result.log["route"].startswith("reflection") and route in result.log["route"]
+    M, (u, v) = otexact.dist(np.float64(x), np.float64(y), metric), result.potentials
+    assert_optimal(
+        SimpleNamespace(plan=result.plan, value=-result.value, potentials=(-u, -v)), -M, a, b
+    )
+    assert verify_sample(result, x, y, a, b, metric)
+
+
+def test_reflection_gives_way_where_its_centre_is_far_from_the_mass(rng):
+    x, y = rng.normal(size=(2, 600, 3))
+    a = np.where(np.arange(600) < 50, 1 / 50, 0.0)
+    x[50:] += 1e9
+    result = solve_sample(x, y, a, maximize=True, lazy=True)
+    assert result.log["route"].startswith("reflection (gave way: most points lie far")
+    expected = solve_sample(x[:50], y, maximize=True).value
+    assert result.value == pytest.approx(expected, rel=1e-12)
 
 
 def test_float32_clouds_are_not_widened(rng):

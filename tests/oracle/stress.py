@@ -69,8 +69,8 @@ def forced_routes(case: Case) -> list[routes.RouteName]:
     """Some routes, drawn by the case's own numbers. The first that it can take hides the others."""
     rng = np.random.default_rng(zlib.crc32(case.matrix.tobytes()))
     names = (*LARGE_ROUTES, "stored matrix", "capping", "near copies", "small kernel", "levels")
-    names += ("8-bit products",)
-    chances = 0.5, 0.2, 0.3, 0.8, 0.6, 0.6, 0.3, 0.5, 0.2, 0.1, 0.5, 0.6
+    names += ("8-bit products", "reflection")
+    chances = 0.5, 0.2, 0.3, 0.8, 0.6, 0.6, 0.3, 0.5, 0.2, 0.1, 0.5, 0.6, 0.9
     return [name for name, chance in zip(names, chances, strict=True) if rng.random() < chance]
 
 

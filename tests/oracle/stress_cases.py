@@ -205,7 +205,8 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
         options["potentials_init"] = tuple(
             rng.normal(size=size) * 10.0 ** rng.choice([0, 20]) for size in matrix.shape
         )
-    if rng.random() < 0.1:
+    # Only squared distances between clouds have a route of their own for a maximum.
+    if rng.random() < (0.4 if isinstance(cost, dict) and cost.get("p") == 2 else 0.1):
         options["maximize"] = True
     elif rng.random() < 0.15 and "mass" not in options and options["method"] in PENALISED:
         sizes = np.abs(matrix[matrix < np.inf])

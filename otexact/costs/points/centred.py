@@ -67,7 +67,7 @@ def balancing_ratio(first: Floats, second: Floats) -> float:
     return min(max(math.sqrt(of_second) / math.sqrt(of_first), 1 / _MAX_BALANCE), _MAX_BALANCE)
 
 
-def _centre_of(points: ConstRealMatrix) -> Floats:
+def centre_of(points: ConstRealMatrix) -> Floats:
     """A mean that leaves out distant points. One of those could draw it so far from the others that
     all their distances would cancel."""
     sample = np.ascontiguousarray(
@@ -81,7 +81,7 @@ def _centre_of(points: ConstRealMatrix) -> Floats:
 
 
 def centred(x: ConstRealMatrix, y: ConstRealMatrix) -> tuple[Centred, Centred]:
-    x_centre, y_centre = _centre_of(x), _centre_of(y)
+    x_centre, y_centre = centre_of(x), centre_of(y)
     shift = x_centre - y_centre
     x_norms, x_along = _measure(x, x_centre, shift)
     y_norms, y_along = _measure(y, y_centre, shift)
