@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otexact.compiled.arrays import Floats
+from otexact.compiled.arrays import Floats, Integers
 from otexact.costs.base import Cost
 from otexact.engine.penalty import Penalty
 from otexact.engine.problem import Problem, Solution
@@ -22,11 +22,14 @@ def _fill_empty(known: Floats, minima: Floats, ceiling: Floats | float) -> Float
 
 def _minima(cost: Cost, side: int, known: Floats, others: Floats) -> Floats:
     """The c-transform of `others`, at least where `known` is -inf. Side 0 is the sources."""
-    nodes, empty = [np.arange(size) for size in cost.shape], np.flatnonzero(known == -np.inf)
-    if cost.profile.is_stored and 2 * len(empty) < len(known):
+    nodes: list[Integers] = [np.arange(size) for size in cost.shape]
+    empty = np.flatnonzero(known == -np.inf)
+    # These costs transform all their nodes about as soon as they are restricted to a few.
+    is_quick = cost.profile.pixels or cost.profile.is_sparse or cost.profile.needs_path_search
+    if 2 * len(empty) < len(known) and not is_quick:
         nodes[side] = empty
-        cost = cost.restrict(*nodes).cost
-    minima = np.zeros(len(known))
+        *nodes, cost = cost.restrict(*nodes)
+    minima, others = np.zeros(len(known)), others[nodes[1 - side]]
     minima[nodes[side]] = cost.column_minima(others) if side else cost.row_minima(others)
     return minima
 
