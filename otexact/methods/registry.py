@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 from otexact.compiled.threads import checkpoint
 from otexact.engine.budget import Budget
-from otexact.engine.problem import Problem, Solution, Start
+from otexact.engine.problem import Problem, Solution, Solver, Start
 from otexact.engine.reductions.cancelling import solve_cancelled
 from otexact.engine.reductions.partial import solve_partial
 from otexact.errors import InvalidInputError
@@ -88,19 +88,21 @@ def run_method(
     def solve_whole(whole: Problem, guess: Start | None) -> Solution:
         return METHODS[name].solve(whole, budget, guess, **options)
 
-    def solve_support(support: Problem, guess: Start | None) -> Solution:
-        if mass is None:
+    def solve_support(moved: float | None, support: Problem, guess: Start | None) -> Solution:
+        if moved is None:
             return solve_whole(support, guess)
-        is_flow = name == "auto" and support.cost.profile.needs_path_search
-        return solve_partial(support, mass, solve_whole, guess, is_flow=is_flow)
+        is_flow = name == "auto" and support.cost.network() is not None
+        return solve_partial(support, moved, solve_whole, guess, is_flow=is_flow)
+
+    def solver_of(moved: float | None) -> Solver:
+        return partial(solve_on_support, partial(solve_support, moved))
 
     if name != "auto":
         note(name)
     # Only the routes of a flow can value a plan on a graph quickly, so a flow always begins.
     if not problem.cost.profile.needs_path_search:
         checkpoint()
-    solver = partial(solve_on_support, solve_support)
-    if name == "auto" and mass is None and suits_cancelling(problem):
+    if name == "auto" and suits_cancelling(problem):
         with trying("cancelling"):
-            return solve_cancelled(problem, start, solver)
-    return solver(problem, start)
+            return solve_cancelled(problem, mass, start, solver_of)
+    return solver_of(mass)(problem, start)

@@ -1,11 +1,13 @@
 """W1 between the same bins, where the mass that both sides share stays put."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_optimal, pixel_cost, pot_value, weights
+from reference import assert_optimal, highs_value, pixel_cost, pot_value, weights
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
@@ -31,6 +33,28 @@ def test_the_proof_is_of_the_whole_problem(seed, metric, p, kind, is_batched):
     assert result.log["route"].startswith("cancelling")
     assert_optimal(result, cdist(points, points, metric) ** p, a, b)
     assert (result.plan.diagonal() >= np.minimum(a, b) * (1 - 1e-14)).all()
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([0.05, 0.7, 0.95, "min"]),
+    st.sampled_from([1, 1.5, 40]),
+    st.sampled_from([None, 2]),
+)
+def test_a_partial_transport_cancels_too(seed, share, ratio, max_iter):
+    rng, M = np.random.default_rng(seed), pixel_cost((5, 6), "euclidean")
+    a, b = (1.0 * rng.multinomial(100, side) for side in weights(30, seed=seed, empty=0.2))
+    b, mass = ratio * b, 100.0 if share == "min" else 100 * share
+    options = {"mass": share if share == "min" else mass, "max_iter": max_iter}
+    with routes.without("batching"), warnings.catch_warnings(action="ignore"):
+        result = otexact.solve(otexact.GridCost((5, 6), "euclidean"), a, b, **options)
+    assert result.log["route"].startswith("cancelling")
+    plan, best = result.plan, highs_value(a, b, M, mass)
+    assert (plan.sum(axis=1) <= a + 1e-12).all() and (plan.sum(axis=0) <= b + 1e-12).all()
+    np.testing.assert_allclose([plan.sum(), (plan * M).sum()], [mass, result.value], rtol=1e-12)
+    assert result.lower_bound <= best + 1e-9
+    if result.status == "Converged":
+        assert result.value == pytest.approx(best, abs=1e-9) and otexact.verify(result, M, a, b)
 
 
 def test_a_euclidean_grid_starts_from_its_coarser_plan():
@@ -81,7 +105,6 @@ def test_sparse_rows_give_the_same_distances(kind, rng):
         (otexact.PointCost(np.eye(6) + 1, "cosine"), {}),
         (otexact.GridCost((2, 3), "euclidean", target_spacing=2), {}),
         (otexact.GridCost((2, 3), "euclidean"), {"maximize": True}),
-        (otexact.GridCost((2, 3), "euclidean"), {"mass": 0.5}),
     ],
 )
 def test_nothing_is_cancelled_where_that_could_be_wrong(cost, options):

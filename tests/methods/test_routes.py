@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import stress
-from reference import assert_optimal, planar, weights
+from reference import assert_optimal, pixel_cost, planar, weights
 
 import otexact
 from otexact import routes
@@ -114,3 +114,11 @@ def test_the_manual_lists_every_route():
     manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text("utf-8")
     listed = re.findall(r"^\| `([a-z0-9 -]+)` \|", manual.partition("## Routes")[2], re.MULTILINE)
     assert sorted(listed) == sorted(routes.ROUTE_NAMES)
+
+
+@pytest.mark.parametrize("mass", [0.2, 0.9, "min"])
+def test_a_cityblock_grid_stays_a_flow_with_mass(mass):
+    (a, b), M = weights(24 * 24, empty=0.1), pixel_cost((24, 24), "cityblock")
+    result = otexact.solve(otexact.GridCost((24, 24), "cityblock"), a, 1.1 * b, mass=mass)
+    assert result.log["route"] == "flow" and otexact.verify(result, M, a, 1.1 * b)
+    assert result.value == pytest.approx(otexact.emd2(a, 1.1 * b, M, mass=mass), rel=1e-12)

@@ -4,6 +4,9 @@ What is left has half the nodes, and none of the ties between passing through a 
 it. One function f on the bins, with u = f and v = -f, proves the whole plan optimal.
 """
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from otexact.basis.masses import MASS_NOISE, total_of
@@ -14,6 +17,7 @@ from otexact.engine.completion import unfinished
 from otexact.engine.flat_batch import are_balanced
 from otexact.engine.plan import Plan, joined
 from otexact.engine.problem import Problem, Solution, Solver, Start
+from otexact.engine.reductions.partial import moved_whole, partial_bound
 from otexact.routes import GaveWay
 
 #: What is left of the two sides must balance to this share. Rescaling would otherwise show.
@@ -40,27 +44,53 @@ def _c_transform(cost: Cost, bins: Integers, v: Floats) -> Floats:
     return part.row_minima(v[columns])[np.argsort(rows)]
 
 
-def solve_cancelled(problem: Problem, start: Start | None, solver: Solver) -> Solution:
-    """`solver` must take empty bins, as this does. They get the potential -inf."""
-    a, b = problem.a, problem.b * (problem.a.sum() / problem.b.sum())
+def _whole_potentials(
+    problem: Problem, left: Matrix, solution: Solution, ceiling: float
+) -> tuple[Floats, Floats]:
+    """From the `solution` for what is `left`. No source's potential may exceed `ceiling`."""
+    f = np.where(left[0] > 0, solution.u, -solution.v)
+    if len(even := np.flatnonzero((problem.a > 0) & ~left.any(axis=0))):
+        f[even] = np.minimum(_c_transform(problem.cost, even, solution.v), ceiling)
+    return np.where(problem.a > 0, f, -np.inf), np.where(problem.b > 0, -f, -np.inf)
+
+
+def _left_to_move(problem: Problem, left: Matrix, stays: Plan, mass: float) -> float:
+    most = min(map(math.fsum, left))
+    if moved_whole(problem.a, problem.b, mass) is not None:
+        return most
+    return min(math.fsum(np.append(mass, -stays.mass)), most)
+
+
+def solve_cancelled(
+    problem: Problem,
+    mass: float | None,
+    start: Start | None,
+    solver_of: Callable[[float | None], Solver],
+) -> Solution:
+    """Move all the mass, or only `mass`, as does the solver that `solver_of` gives for it.
+
+    That must take empty bins, as this does. They get the potential -inf.
+    """
+    a, b = problem.a, problem.b * (problem.a.sum() / problem.b.sum() if mass is None else 1.0)
     both = np.flatnonzero(shared := np.minimum(a, b))
-    stays, f = Plan(both, both, shared[both]), np.zeros(len(a))
+    stays, left, rest = Plan(both, both, shared[both]), np.array([a, b]) - shared, None
     if not len(both):
         raise GaveWay
-    is_resolved = cancel_shared(a, problem.b, left := np.empty((2, len(a))))
-    (supply, demand), excess = left, left[0] - left[1]
-    if not excess.any():
-        solution = Solution(stays, 0.0, f, f)
-    elif not is_resolved:
+    if mass is not None:
+        rest = _left_to_move(problem, left, stays, mass)
+    elif not cancel_shared(a, problem.b, left) and left.any():
         raise GaveWay("the two sides differ by little more than rounding")
-    else:
-        solution = solver(Problem(supply, demand, problem.cost, 2 * MAX_IMBALANCE), start)
-        solution.plan = joined(stays, solution.plan)
-        if not solution.finished:
-            has_guess = solution.lower_bound != -np.inf
-            return unfinished(problem, solution.plan, solution.v if has_guess else None)
-        f = np.where(excess > 0, solution.u, -solution.v)
-        if len(even := both[excess[both] == 0]):
-            f[even] = _c_transform(problem.cost, even, solution.v)
-    solution.u, solution.v = np.where(a > 0, f, -np.inf), np.where(b > 0, -f, -np.inf)
-    return solution
+    if not left.any() or (rest is not None and rest <= 0):
+        plan = stays.up_to(mass) if mass and rest else stays
+        return Solution(plan, 0.0, np.where(a > 0, 0.0, -np.inf), np.where(b > 0, 0.0, -np.inf))
+    solution = solver_of(rest)(Problem(left[0], left[1], problem.cost, 2 * MAX_IMBALANCE), start)
+    solution.plan = joined(stays, solution.plan)
+    if solution.finished:
+        ceiling = np.inf if mass is None else solution.u.max()
+        solution.u, solution.v = _whole_potentials(problem, left, solution, ceiling)
+        return solution
+    has_guess = solution.lower_bound != -np.inf
+    stopped = unfinished(problem, solution.plan, solution.v if has_guess else None)
+    if mass is not None and stopped.lower_bound != -np.inf:
+        stopped.lower_bound = partial_bound(a, b, stopped.u, stopped.v, mass)
+    return stopped

@@ -27,7 +27,7 @@ def _dummy(weights: Floats, moved: ArrayLike) -> list[float]:
     return [rest] if rest > 0 else []
 
 
-def _moved_whole(a: Floats, b: Floats, mass: float) -> Floats | None:
+def moved_whole(a: Floats, b: Floats, mass: float) -> Floats | None:
     """The weights of the lighter side if all of it must move, and otherwise None."""
     lighter = a if _excess(a, b) <= 0 else b
     return None if mass < math.fsum(lighter) else lighter
@@ -41,7 +41,7 @@ def partial_duals(
     Returns them shifted, and a constant such that `a @ u + b @ v + constant` is a lower bound. On a
     side that need not move whole, no shifted potential is positive.
     """
-    top_u, top_v, whole = u.max(), v.max(), _moved_whole(a, b, mass)
+    top_u, top_v, whole = u.max(), v.max(), moved_whole(a, b, mass)
     if whole is None:
         return u - top_u, v - top_v, mass * (top_u + top_v)
     return (u + top_v, v - top_v, 0.0) if whole is a else (u - top_u, v + top_u, 0.0)
@@ -66,7 +66,7 @@ def solve_partial(
     # No node can send more than `mass`, and heavy dummies would round a small `mass` away.
     a, b = np.minimum(problem.a, 2 * mass), np.minimum(problem.b, 2 * mass)
     # If a side moves whole, its separate weights give the moved mass without rounding.
-    whole = _moved_whole(a, b, mass)
+    whole = moved_whole(a, b, mass)
     moved = [mass] if whole is None else whole
     dummy_supply, dummy_demand = _dummy(b, moved), _dummy(a, moved)
     # A flow cannot keep mass from passing between the dummies, which lets more than `mass` move.
