@@ -37,7 +37,7 @@ def products() -> None:
         return [kind, n, axes, f"{count:.2f} ({duration(seconds)})"]
 
     cases = [*product(("gaussian", "clusters"), (12_000, 50_000), (256, 768))]
-    cases += [("sentences", 12_000, 384), ("gaussian", 12_000, 64)]
+    cases += [("sentences", 12_000, 384), ("sentences", 50_000, 384), ("gaussian", 12_000, 64)]
     table("Time in float32 products", ["Clouds", "n", "d", "Products"], starmap(row, cases))
 
 

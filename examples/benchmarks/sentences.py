@@ -1,5 +1,6 @@
-"""Real embeddings: those of sentences from the docstrings of four libraries, by MiniLM."""
+"""Real embeddings: those of sentences from the docstrings of the installed libraries, by MiniLM."""
 
+import importlib.resources
 import re
 import tempfile
 from pathlib import Path
@@ -7,20 +8,17 @@ from pathlib import Path
 import numpy as np
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-COUNT = 24_000
+COUNT = 100_000
+_PACKAGES = "numpy scipy sklearn torch sympy jax matplotlib skimage transformers distributed pandas"
 _BATCH = 256
 _SENTENCE = r"[A-Z][a-z]+ [\w ,'()`-]{15,100}\."
 
 
 def _sentences() -> list[str]:
-    import scipy
-    import sklearn
-    import torch
-
     found = dict.fromkeys(
         sentence
-        for package in (np, scipy, sklearn, torch)
-        for path in sorted(Path(package.__file__).parent.glob("**/*.py"))
+        for package in _PACKAGES.split()
+        for path in sorted(Path(str(importlib.resources.files(package))).glob("**/*.py"))
         for docstring in re.findall(r'(?s)""".*?"""', path.read_text("utf-8", "ignore"))
         for sentence in re.findall(_SENTENCE, " ".join(docstring.split()))
     )
@@ -42,9 +40,9 @@ def _embed(sentences: list[str]) -> np.ndarray:
 
 
 def sentence_clouds(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two clouds of n unit vectors in 384 dimensions. The first call downloads the model, and
-    leaves the vectors in the temporary folder."""
-    path = Path(tempfile.gettempdir(), "otexact-sentences.npy")
+    """Two clouds of n unit vectors in 384 dimensions. The first call downloads the model, takes
+    a quarter of an hour, and leaves the vectors in the temporary folder."""
+    path = Path(tempfile.gettempdir(), f"otexact-{COUNT}-sentences.npy")
     if not path.exists():
         np.save(path, _embed(_sentences()))
     return tuple(np.load(path)[: 2 * n].reshape(2, n, -1))
