@@ -52,16 +52,16 @@ class _DenseMatching(NamedTuple):
     column_of: Integers
     row_of: Floats
     distance: Floats  # per column: infinite once it is scanned
-    via: Floats  # per column: the row before it
     open_v: Floats  # `v`, or -inf once the column is scanned
     scanned: Integers  # the scanned columns, in order
     reached: Floats  # their distances
+    lifts: Floats  # of the row that was scanned just before each; see `_relax`
 
 
 @builder
 def _widened(listed: Matching, sign: float) -> _DenseMatching:
     columns, rows = len(listed.v), len(listed.column_of)
-    by_column = np.zeros((5, (columns + WIDTH - 1) // WIDTH * WIDTH))
+    by_column = np.zeros((4, (columns + WIDTH - 1) // WIDTH * WIDTH))
     for column in range(columns):
         by_column[0, column], by_column[1, column] = listed.v[column], listed.row_of[column]
     return _DenseMatching(
@@ -71,8 +71,8 @@ def _widened(listed: Matching, sign: float) -> _DenseMatching:
         by_column[1],
         by_column[2],
         by_column[3],
-        by_column[4],
         np.empty(rows + 1, np.int64),
+        np.empty(rows + 1),
         np.empty(rows + 1),
     )
 
@@ -127,10 +127,9 @@ def _relax(matrix: ConstRealMatrix, matching: _DenseMatching, row: int, lift: fl
     for start in range(0, matrix.shape[1], WIDTH):
         costs = _costs_at(matrix, matching.sign, row, start)
         offers = costs - load_whole(matching.open_v, start) + lift
-        so_far, via = load_whole(matching.distance, start), load_whole(matching.via, start)
-        store(matching.via, start, where(below(offers, so_far), float(row), via))
-        store(matching.distance, start, minimum(offers, so_far))
-        least = minimum(minimum(offers, so_far), least)
+        distances = minimum(offers, load_whole(matching.distance, start))
+        store(matching.distance, start, distances)
+        least = minimum(distances, least)
     return min_lane(least)
 
 
@@ -149,6 +148,23 @@ def _nearest(matching: _DenseMatching, reach: float) -> int:
 
 
 @step
+def _flip_path(matrix: ConstRealMatrix, matching: _DenseMatching, first: int, last: int) -> None:
+    """Rematch along the shortest path from the row `first` to the column `scanned[last]`.
+
+    Finding each column's predecessor again is quicker than noting them all in every scan.
+    """
+    while last >= 0:
+        column, row, least, before = matching.scanned[last], first, np.inf, -1
+        best_row = row
+        for at in range(last + 1):
+            offer = matching.sign * matrix[row, column] - matching.v[column] + matching.lifts[at]
+            if offer < least:
+                least, best_row, before = offer, row, at - 1
+            row = int(matching.row_of[matching.scanned[at]])
+        matching.row_of[column], matching.column_of[best_row], last = best_row, column, before
+
+
+@step
 def _augment(matrix: ConstRealMatrix, matching: _DenseMatching, first: int) -> int:
     """Match the row `first` along a shortest path. Returns the number of rows that it scanned, or
     0 if there is no path."""
@@ -162,15 +178,16 @@ def _augment(matrix: ConstRealMatrix, matching: _DenseMatching, first: int) -> i
             return 0
         column = _nearest(matching, reach)
         matching.distance[column], matching.open_v[column] = np.inf, -np.inf
-        matching.scanned[count], matching.reached[count] = column, reach
+        matching.scanned[count], matching.reached[count], matching.lifts[count] = (
+            column,
+            reach,
+            lift,
+        )
         row, count = int(matching.row_of[column]), count + 1
         lift = reach - (matching.sign * matrix[row, column] - v[column])
+    _flip_path(matrix, matching, first, count - 1)
     for at in range(count - 1):
         v[matching.scanned[at]] -= reach - matching.reached[at]
-    while row != first:
-        row = int(matching.via[column])
-        matching.row_of[column] = row
-        matching.column_of[row], column = column, matching.column_of[row]
     return count
 
 
