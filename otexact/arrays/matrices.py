@@ -45,8 +45,8 @@ def plain_rows(matrix: Any) -> Rows | None:
     if matrix.format != "csr" or is_wide(matrix.data) or len(matrix.data) != len(matrix.indices):
         return None
     costs = np.ascontiguousarray(matrix.data, np.float64)
-    columns = np.require(matrix.indices, np.int32, ["C", "W"]).view(np.uint32)
-    rows = Rows(matrix.indptr.astype(np.int64), columns, costs)
+    columns = matrix.indices.astype(np.int32, copy=not matrix.indices.flags.carray)
+    rows = Rows(matrix.indptr.astype(np.int64), columns.view(np.uint32), costs)
     return rows if are_plain(rows, matrix.shape[1]) else None
 
 

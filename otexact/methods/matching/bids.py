@@ -89,9 +89,12 @@ def _take(matching: Matching, row: int, arc: int, bid: float) -> int:
 
 
 @kernel
-def bid_exactly(matching: Matching) -> None:
+def bid_exactly(matching: Matching) -> int:
     """Match most rows of an empty matching to a best column, without a search: Jonker and
-    Volgenant's augmenting row reduction. A bid that gains nothing is not made."""
+    Volgenant's augmenting row reduction. A bid that gains nothing is not made.
+
+    Returns the number of rows that stay free.
+    """
     count = len(matching.column_of)
     queue = np.empty(count, np.uint32)
     for row in range(count):
@@ -109,6 +112,10 @@ def bid_exactly(matching: Matching) -> None:
                 outbid = _take(matching, row, arc, bid)
                 queue[unsigned(count)] = outbid
                 count += outbid != NOBODY
+    free = 0
+    for column in matching.column_of:
+        free += column == NOBODY
+    return free
 
 
 def all_bidders(rows: int) -> Bidders:

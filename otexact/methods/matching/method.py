@@ -79,9 +79,9 @@ def _auctioned_potentials(rows: Rows, budget: Budget) -> Floats:
     """For a square problem."""
     size, epsilon, rises = len(rows.start) - 1, _typical_gap(rows), 0
     v, last_epsilon = np.zeros(size), epsilon / (_LAST_DIVISOR * math.sqrt(size))
-    bids_per_call, prices = 1 + _ARCS_PER_CALL * size // len(rows.cost), np.full(size, np.inf)
+    bids_per_call = 1 + _ARCS_PER_CALL * size // len(rows.cost)
     while rises < _MAX_RISES and epsilon < HUGE:
-        matching, bidders = empty_matching(rows, prices, v), all_bidders(size)
+        matching, bidders = _must_match_all(rows, v), all_bidders(size)
         is_last, bids_left = epsilon <= last_epsilon, _MAX_PHASE_WORK * size
         while bidders.ring[WAITING] and bids_left:
             _require_time(budget)
@@ -94,9 +94,8 @@ def _auctioned_potentials(rows: Rows, budget: Budget) -> Floats:
     raise GaveWay("the bids did not end")
 
 
-def _bid_from(rows: Rows, v: Floats) -> Matching:
-    bid_exactly(matching := empty_matching(rows, np.full(len(rows.start) - 1, np.inf), v))
-    return matching
+def _must_match_all(rows: Rows, v: Floats) -> Matching:
+    return empty_matching(rows, np.full(len(rows.start) - 1, np.inf), v)
 
 
 def _doubled(rows: Rows, columns: int) -> Rows:
@@ -124,18 +123,17 @@ def _halved(whole: Matching, rows: Rows, columns: int) -> Matching:
 
 
 def _complete(rows: Rows, columns: int, budget: Budget) -> Matching:
-    matching, count = _bid_from(rows, np.zeros(columns)), len(rows.start) - 1
+    matching, count = _must_match_all(rows, np.zeros(columns)), len(rows.start) - 1
+    if not (free := bid_exactly(matching)):
+        return matching
     if count < columns:
         if _search(matching, budget, _MAX_OBLONG_WORK):
             return matching
         return _halved(_complete(_doubled(rows, columns), count + columns, budget), rows, columns)
-    free = np.count_nonzero(matching.column_of == NOBODY)
-    if not free or (
-        free <= _MAX_SEARCHED_SHARE * count and _search(matching, budget, _MAX_FIRST_WORK)
-    ):
+    if free <= _MAX_SEARCHED_SHARE * count and _search(matching, budget, _MAX_FIRST_WORK):
         return matching
     note("auction")
-    matching = _bid_from(rows, _auctioned_potentials(rows, budget))
+    bid_exactly(matching := _must_match_all(rows, _auctioned_potentials(rows, budget)))
     if not _search(matching, budget, _MAX_LAST_WORK):
         raise GaveWay("the paths are long")
     return matching
