@@ -49,9 +49,11 @@ def arcs_between(rows: NDArray[Any], columns: NDArray[Any], cost: Floats, source
 
 
 def select(arcs: Arcs, which: slice | NDArray[Any]) -> Arcs:
-    if not isinstance(which, slice) and which.dtype == np.bool_:
-        which = which.nonzero()[0]  # numpy applies a mask several times more slowly than indices.
-    return Arcs(arcs.source[which], arcs.sink[which], arcs.cost[which])
+    if isinstance(which, slice):
+        return Arcs(arcs.source[which], arcs.sink[which], arcs.cost[which])
+    # numpy applies a mask several times more slowly than it takes indices.
+    which = which.nonzero()[0] if which.dtype == np.bool_ else which
+    return Arcs(arcs.source.take(which), arcs.sink.take(which), arcs.cost.take(which))
 
 
 def reversed_arcs(arcs: Arcs) -> Arcs:

@@ -15,8 +15,8 @@ from otexact.compiled.roles import kernel, step
 DRIFT_NOISE = 2.0**-40
 
 # The rest affect only speed.
-# A block holds this share of the square root of the list's length, but must fit the first cache.
-_BLOCK_SHARE = 0.6
+#: A block holds this share of the square root of the list's length, but must fit the first cache.
+BLOCK_SHARE = 0.6
 _MAX_BLOCK_SIZE = 128
 # Runners-up compete again in the next search, if they gain this share of what the best arc does.
 _MAX_KEPT_CANDIDATES = 24
@@ -69,8 +69,8 @@ class Search(NamedTuple):
     progress: Annotated[NDArray[np.void], Layout(_PROGRESS)]  # (1,) of _PROGRESS
 
 
-def in_blocks(arcs: Arcs, slacks: Floats, nodes: int) -> Blocks:
-    size = min(max(int(_BLOCK_SHARE * len(slacks) ** 0.5), WIDTH), _MAX_BLOCK_SIZE)
+def in_blocks(arcs: Arcs, slacks: Floats, nodes: int, share: float = BLOCK_SHARE) -> Blocks:
+    size = min(max(int(share * len(slacks) ** 0.5), WIDTH), _MAX_BLOCK_SIZE)
     return Blocks(arcs, slacks, size, _locate_nodes(arcs, size, nodes))
 
 

@@ -28,6 +28,8 @@ _MIN_HUB_SKEW = 2.0
 # Without hubs or geometry, artificial arcs cost these shares of a typical arc in turn.
 _ARTIFICIAL_SHARES = (0.5, 3.0)
 _SAMPLED_ARCS = 255
+# Pivots are dear in such a graph, so it pays to search larger blocks of arcs for each.
+_WIDE_BLOCK_SHARE = 1.0
 
 
 class _Crossings(NamedTuple):
@@ -40,8 +42,8 @@ class _Crossings(NamedTuple):
 
 
 def _crossings(arcs: Arcs, cluster: Indices, distance: Floats) -> _Crossings:
-    lengths = distance[arcs.source] + arcs.cost + distance[arcs.sink]
-    between = Arcs(cluster[arcs.source], cluster[arcs.sink], lengths)
+    lengths = distance.take(arcs.source) + arcs.cost + distance.take(arcs.sink)
+    between = Arcs(cluster.take(arcs.source), cluster.take(arcs.sink), lengths)
     shortest = shortest_of_each_pair(between, int(cluster.max()) + 1)
     return _Crossings(select(between, shortest), select(arcs, shortest))
 
@@ -72,8 +74,11 @@ def _without_geometry(
         # A longer arc would be dearer than the way through the top.
         flow.arcs = select(arcs, arcs.cost < 2 * artificial)
         flow.orient(flow.tree.flow, artificial)
-        flow.pivot(budget)
-    parent = flow.tree.parent
+        flow.pivot(budget, _WIDE_BLOCK_SHARE)
+    parent, lengths = flow.tree.parent, np.minimum(*flow.lengths())
+    if not (lengths == np.inf)[parent < nodes].any():
+        return parent[:-1]
+    # Some artificial arcs are left. Keep the others, and join the parts by shortest paths.
     is_kept = (parent[links.source] == links.sink) | (parent[links.sink] == links.source)
     return paths_from(links._replace(cost=~is_kept * links.cost), nodes, tops).via
 

@@ -18,7 +18,13 @@ from otexact.compiled.arrays import Flags, Floats, Indices, Integers, unsigned
 from otexact.compiled.roles import kernel, step
 from otexact.engine.budget import Budget, Gap
 from otexact.engine.simplex.pivoting import WORK_PER_CALL, run_to_end
-from otexact.engine.simplex.search import Search, find_entering_arc, in_blocks, note_pivot
+from otexact.engine.simplex.search import (
+    BLOCK_SHARE,
+    Search,
+    find_entering_arc,
+    in_blocks,
+    note_pivot,
+)
 
 # Each repeat resolves flows about fifteen digits smaller than the last.
 _MAX_REPEATS = 24
@@ -131,7 +137,7 @@ class Flow:
         tree.cost[:] = np.where(np.isinf(lengths), np.copysign(artificial, lengths), lengths)
         tree.cost[tree.parent == root_of(tree)] = 0.0
 
-    def pivot(self, budget: Budget) -> bool:
+    def pivot(self, budget: Budget, block_share: float = BLOCK_SHARE) -> bool:
         """Optimise the tree, unless the budget runs out first. Leaves it refreshed."""
         tree, arcs = self.tree, self.arcs
         while True:
@@ -143,7 +149,7 @@ class Flow:
                 return True
             if not budget.left():
                 return False
-            run_to_end(_run, tree, in_blocks(arcs, slacks, len(tree.parent)), budget)
+            run_to_end(_run, tree, in_blocks(arcs, slacks, len(tree.parent), block_share), budget)
 
     def optimise(self, budget: Budget) -> bool:
         """Like `pivot`, but repeated until the flows of light nodes are right too.
