@@ -206,7 +206,8 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
             rng.normal(size=size) * 10.0 ** rng.choice([0, 20]) for size in matrix.shape
         )
     # Only squared distances between clouds have a route of their own for a maximum.
-    if rng.random() < (0.4 if isinstance(cost, dict) and cost.get("p") == 2 else 0.1):
+    may_reflect = isinstance(cost, dict) and cost.get("p") == 2 and "mass" not in options
+    if rng.random() < (0.4 if may_reflect else 0.1):
         options["maximize"] = True
     elif rng.random() < 0.15 and "mass" not in options and options["method"] in PENALISED:
         sizes = np.abs(matrix[matrix < np.inf])
@@ -220,7 +221,8 @@ def draw_case(seed: int, is_large: bool = False) -> Case:
         options["max_iter"] = int(rng.integers(1, 1 + sum(matrix.shape)))
     elif chance < 0.25:
         options["time_limit"] = int(rng.choice([0, 1, 2, 3, 5, 8, 13, 21, 34]))
-    if rng.random() < 0.25:  # Most routes serve only the default method, from cold.
+    # Most routes serve only the default method, from cold.
+    if rng.random() < (0.7 if may_reflect and "maximize" in options else 0.25):
         options = {key: options[key] for key in options.keys() & PROBLEM_OPTIONS}
         options.update(method="auto", n_threads=1)
     case = Case(a, b, matrix, cost, options)
