@@ -14,6 +14,11 @@ from typing import Any, Generic, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+# On Windows, `time.monotonic` ticks only every 16 ms before Python 3.13.
+_read_clock = time.perf_counter
+# On Windows, Ctrl-C is not heard during a wait. So no single wait lasts longer than this.
+_WAIT_SECONDS = 0.05
+
 
 class _Abandoned(BaseException):
     """The outcome of this thread's work is no longer wanted."""
@@ -40,8 +45,13 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+def now() -> float:
+    """The time in seconds, on the clock of every deadline."""
+    return _read_clock()
+
+
 def is_overdue() -> bool:
-    return time.monotonic() > _this_thread.deadline
+    return now() > _this_thread.deadline
 
 
 def checkpoint() -> None:
@@ -56,7 +66,7 @@ def checkpoint() -> None:
 
 @contextmanager
 def deadline(moment: float) -> Iterator[None]:
-    """Within it, a `checkpoint` raises `OutOfTime` once `time.monotonic` is past `moment`."""
+    """Within it, a `checkpoint` raises `OutOfTime` once `now` is past `moment`."""
     before, _this_thread.deadline = _this_thread.deadline, moment
     try:
         yield
@@ -71,7 +81,7 @@ class _Work(Generic[Item, Outcome]):
     def __init__(self, function: Callable[[Item], Outcome], items: list[Item]) -> None:
         self._function, self._items, self._next_index = function, items, itertools.count()
         self._is_caller_abandoned = _this_thread.is_abandoned
-        self._deadline = _this_thread.deadline
+        self._deadline, self._lock = _this_thread.deadline, threading.Lock()
         self.outcomes: list[Any] = [None] * len(items)
         self.errors: dict[int, Exception] = {}
         #: The items from this one on are not wanted.
@@ -88,9 +98,19 @@ class _Work(Generic[Item, Outcome]):
             pass
         except Exception as error:  # noqa: BLE001  # the caller raises it
             self.errors[index] = error
-            self.end = min(self.errors)
+            self.abandon_from(index)
         finally:
             _this_thread.is_abandoned = before
+
+    def abandon_from(self, index: int) -> None:
+        with self._lock:
+            self.end = min(self.end, index)
+
+
+def _wait_for(helpers: list[threading.Thread]) -> None:
+    for helper in helpers:
+        while helper.is_alive():
+            helper.join(_WAIT_SECONDS)
 
 
 def map_on_threads(
@@ -107,13 +127,11 @@ def map_on_threads(
             helper.start()
             helpers.append(helper)
         work.run()
-        for helper in helpers:
-            helper.join()
+        _wait_for(helpers)
     finally:
         # After Ctrl-C the helpers are still at work.
-        work.end = 0
-        for helper in helpers:
-            helper.join()
+        work.abandon_from(0)
+        _wait_for(helpers)
     stop_if_abandoned()
     if work.errors:
         raise work.errors[min(work.errors)]

@@ -1,12 +1,11 @@
 """How long a solve may run, on how many threads, and how far it has come."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
-from otexact.compiled.threads import stop_if_abandoned
+from otexact.compiled.threads import now, stop_if_abandoned
 from otexact.routes import recording
 
 UNLIMITED = 2**62
@@ -42,7 +41,7 @@ class Budget:
     ) -> None:
         self.spent, self.threads = 0, threads
         self._cap = max_iter
-        self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self._deadline = math.inf if time_limit is None else now() + time_limit
         #: After this moment, even a pass over the costs is interrupted.
         self.hard_deadline = self._deadline + _GRACE_SECONDS
         self._bar = bar
@@ -51,7 +50,7 @@ class Budget:
     def left(self) -> int:
         """The iterations that may still run: none once the time is up."""
         stop_if_abandoned()
-        return max(self._cap - self.spent, 0) if time.monotonic() < self._deadline else 0
+        return max(self._cap - self.spent, 0) if now() < self._deadline else 0
 
     def spend(self, iterations: int) -> None:
         self.spent += iterations

@@ -1,7 +1,6 @@
 """What a loop of linear solves shares: its clock, its progress bar, and warm starts."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypedDict
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from otexact.compiled.arrays import Floats
+from otexact.compiled.threads import now
 from otexact.engine.budget import Bar
 from otexact.engine.problem import Start
 from otexact.errors import warn_at_caller
@@ -35,7 +35,7 @@ class Loop(NamedTuple):
         """For the next solve. A small one ends soon enough without a time limit."""
         if self.deadline == math.inf or nodes <= choice.SMALL_MAX_NODES:
             return self.options
-        return self.options._replace(time_limit=max(self.deadline - time.monotonic(), 0.0))
+        return self.options._replace(time_limit=max(self.deadline - now(), 0.0))
 
     def show(self, name: str, figure: float) -> None:
         """Count a step on the progress bar."""
@@ -45,7 +45,7 @@ class Loop(NamedTuple):
 
     def is_overdue(self) -> bool:
         """Whether the time is up. If so, it warns."""
-        if is_overdue := time.monotonic() >= self.deadline:
+        if is_overdue := now() >= self.deadline:
             warn_at_caller("time_limit reached before the steps converged. Try to increase it.")
         return is_overdue
 
@@ -63,7 +63,7 @@ def looping(options: Options) -> Iterator[Loop]:
     with progress_bar(options.progress, "steps") as bar:
         is_plain = bar is None and seconds == math.inf
         each_solve = options if is_plain else options._replace(time_limit=None, progress=False)
-        yield Loop(each_solve, time.monotonic() + seconds, bar)
+        yield Loop(each_solve, now() + seconds, bar)
 
 
 def starts_from(solutions: Solutions) -> dict[int, Start]:

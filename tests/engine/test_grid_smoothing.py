@@ -1,12 +1,12 @@
 """The smoothed start between grids: that it is used, is good, gives way, and changes no result."""
 
 import itertools
-import time
 import warnings
 from unittest import mock
 
 import numpy as np
 import pytest
+import stress
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import assert_optimal, pixel_cost, pixels
@@ -134,7 +134,7 @@ def test_it_gives_way_to_masses_beyond_float32():
 def test_every_phase_can_be_broken_off(rng, monkeypatch):
     A, B = field(rng, (36, 36)), field(rng, (36, 36))
     optimum, ticks = otexact.solve_grid(A, B).value, itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(stress.CLOCK, lambda: next(ticks))
     for limit in itertools.count(0, 13):
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = otexact.solve_grid(A, B, time_limit=limit)

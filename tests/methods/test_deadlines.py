@@ -4,12 +4,12 @@ The clock is a counter that ticks each time it is read, so a limit picks a phase
 """
 
 import itertools
-import time
 import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse
+import stress
 from reference import pixel_cost, weights
 from scipy.spatial.distance import cdist
 
@@ -50,7 +50,7 @@ def test_every_phase_can_be_broken_off(problem, options, monkeypatch):
     (M, solve), (a, b) = PROBLEMS[problem](), weights(N, empty=0.05)
     sign = -1 if "maximize" in options else 1
     optimum, ticks = sign * solve(a=a, b=b, **options).value, itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(stress.CLOCK, lambda: next(ticks))
     for limit in (0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 10**6):
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = solve(a=a, b=b, time_limit=limit, **options)
@@ -69,7 +69,7 @@ def test_every_phase_can_be_broken_off(problem, options, monkeypatch):
 @pytest.mark.parametrize(("metric", "order"), [("sqeuclidean", 2), ("cityblock", 1)])
 def test_the_rough_bound_is_the_cost_between_the_means(metric, order, monkeypatch, rng):
     x, y, ticks = rng.normal(size=(500, 7)), rng.normal(size=(400, 7)) + 3, itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(stress.CLOCK, lambda: next(ticks))
     with pytest.warns(UserWarning, match="time_limit"):
         result = otexact.solve_sample(x, y, metric=metric, time_limit=0)
     assert result.lower_bound == pytest.approx((abs(x.mean(0) - y.mean(0)) ** order).sum())
@@ -78,7 +78,7 @@ def test_the_rough_bound_is_the_cost_between_the_means(metric, order, monkeypatc
 def test_no_time_limit_excuses_a_bad_cost(monkeypatch):
     M, ticks = np.ones((900, 900)), itertools.count()
     M[-1, -1] = np.nan
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(stress.CLOCK, lambda: next(ticks))
     with pytest.raises(otexact.InvalidInputError, match="NaN"):
         otexact.solve(M, time_limit=0)
 

@@ -1,12 +1,12 @@
 """Many rows into few columns: exact whatever the guess, and quick on ordinary data."""
 
 import itertools
-import time
 import warnings
 from unittest import mock
 
 import numpy as np
 import pytest
+import stress
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -146,7 +146,7 @@ def test_an_infeasible_problem_names_its_own_rows(rng):
 def test_every_phase_can_be_broken_off(is_wide, stop, rng, monkeypatch):
     costs = plane(rng).T if is_wide else plane(rng)
     optimum, ticks = otexact.solve(costs).value, itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(stress.CLOCK, lambda: next(ticks))
     for limit in itertools.count(1, 1 if stop == "time_limit" else 29):
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = otexact.solve(costs, **{stop: limit})

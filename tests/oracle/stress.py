@@ -29,6 +29,8 @@ import otexact
 from otexact import routes
 
 MOST_FAILURES = 20
+#: The function that gives the time to every deadline.
+CLOCK = "otexact.compiled.threads._read_clock"
 STOPS = ("max_iter", "time_limit")
 # The assignments have no result that could name their routes, and batching is the absence of one.
 RECORDED_ROUTES = set(routes.ROUTE_NAMES) - {"batching", "augmenting paths", "square padding"}
@@ -86,7 +88,7 @@ def _solve(case: Case) -> otexact.Result:
             patches.enter_context(as_if_large(forced_routes(case)))
         if "time_limit" in case.options:
             # The clock ticks each time it is read, so a seed always stops in the same phase.
-            patches.enter_context(mock.patch("time.monotonic", itertools.count().__next__))
+            patches.enter_context(mock.patch(CLOCK, itertools.count().__next__))
         if not isinstance(case.cost, dict):
             return otexact.solve(case.cost, case.a, case.b, **case.options)
         solver = otexact.solve_graph if "adjacency" in case.cost else otexact.solve_sample
