@@ -7,6 +7,7 @@ usage: python -m otexact script.py [arguments]
 
 import itertools
 import os
+import signal
 import subprocess
 import sys
 
@@ -34,6 +35,16 @@ def _split_options(words: list[str]) -> tuple[list[str], str]:
     return options, letters
 
 
+def run_as_child(command: list[str]) -> int:
+    """Windows cannot replace a process. Ctrl-C reaches both, and the child decides what it does."""
+    # Unlike ignoring a signal, handling it is not inherited.
+    for name in {"SIGINT", "SIGBREAK"} & vars(signal).keys():
+        signal.signal(getattr(signal, name), lambda *_: None)
+    status = subprocess.call(command)
+    # Windows reports a crash or Ctrl-C by an unsigned number, but `sys.exit` takes a signed one.
+    return status - 2**32 if status >= 2**31 else status
+
+
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] in ("-h", "--help"):
         print(__doc__, end="", file=sys.stdout if arguments else sys.stderr)
@@ -47,7 +58,7 @@ def main(arguments: list[str]) -> int:
     command = [sys.executable, *options, *arguments]
     if os.name == "posix":
         os.execv(sys.executable, command)
-    return subprocess.call(command)
+    return run_as_child(command)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 PACKAGE = Path(otexact.__file__).parent
+#: What a test can be marked as `needs`, and whether this system has it. macOS forks unsafely.
+FACILITIES = {
+    "fork": sys.platform == "linux",
+    "/proc": sys.platform == "linux",
+    "signals": os.name == "posix",
+    "symlinks": os.name == "posix",
+}
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("needs"):
+        if not FACILITIES[facility := marker.args[0]]:
+            pytest.skip(f"this system lacks {facility}")
 
 
 def pytest_collection_finish(session):

@@ -175,22 +175,43 @@ def run(package, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("program", [["program.py"], ["-m", "program"]])
 def test_a_program_runs_patched_and_unchanged(run, program, tmp_path):
-    (tmp_path / "program.py").write_text(textwrap.dedent(PROGRAM))
+    (tmp_path / "program.py").write_text(textwrap.dedent(PROGRAM), "utf-8")
     done = run(*program, "-h", "two words", options=["-s"])
     assert (done.stdout, done.returncode) == ("0.0 0.0 True 1 -h two words\n", 7)
 
 
-def test_errors_signals_and_usage_set_the_status(run):
+def test_errors_and_usage_set_the_status(run):
     failed = run("-c", "1 / 0")
     assert failed.returncode == 1 and "otexact" not in failed.stderr
-    assert run("-c", "import os; os.kill(os.getpid(), 15)").returncode == -signal.SIGTERM
     assert run("absent.py").returncode == run().returncode == 2
     assert "usage" in run("--help").stdout
 
 
+@pytest.mark.needs("signals")
+def test_a_signal_sets_the_status(run):
+    assert run("-c", "import os; os.kill(os.getpid(), 15)").returncode == -signal.SIGTERM
+
+
+def test_ctrl_c_lets_a_child_finish(run_python):
+    """The child stands for a script whose own handler takes a second."""
+    script = """
+        import signal, sys, threading
+        from otexact.__main__ import run_as_child
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        print(run_as_child([sys.executable, "-c", "import time; time.sleep(1.3); exit(7)"]))
+    """
+    assert run_python(script) == "7"
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows has such a status")
+def test_the_status_of_ctrl_c_is_passed_on(run):
+    assert run("-c", f"import os; os._exit({0xC000013A - 2**32})").returncode == 0xC000013A
+
+
 def test_another_sitecustomize_still_runs(run, tmp_path):
     (tmp_path / "site").mkdir()
-    (tmp_path / "site" / "sitecustomize.py").write_text("MINE = 5")
+    (tmp_path / "site" / "sitecustomize.py").write_text("MINE = 5", "utf-8")
     assert run("-c", "import sitecustomize as s; print(s.MINE)", path="site").stdout == "5\n"
 
 
