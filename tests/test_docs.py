@@ -15,20 +15,20 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text("utf-8")
 ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page):
     names = {"__name__": "docs"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     plt.close("all")
 
 
 def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
     modules = [
         otexact,
         *(importlib.import_module(f"otexact.{name}") for name in otexact._SUBMODULES),
@@ -62,8 +62,8 @@ def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
 
 def test_the_reference_names_each_function_that_is_wrapped_at_run_time():
     """mkdocstrings reads the sources, and would leave those out."""
-    page = (ROOT / "docs" / "reference.md").read_text()
-    source = (ROOT / "otexact" / "pot" / "solvers.py").read_text()
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    source = (ROOT / "otexact" / "pot" / "solvers.py").read_text("utf-8")
     wrapped = re.findall(r"^([a-z]\w+) = ", source, re.MULTILINE)
     assert sorted(wrapped) == sorted(
         re.findall(r"^::: otexact\.api\.\w+\.(\w+)", page, re.MULTILINE)

@@ -45,7 +45,7 @@ def module_of(path):
     return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
 
 
-SOURCES = {module_of(path): path.read_text() for path in sorted(PACKAGE.rglob("*.py"))}
+SOURCES = {module_of(path): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))}
 
 
 def imports_in(source):

@@ -13,7 +13,7 @@ def quotas(tmp_path, monkeypatch):
     def write(files):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
-            (tmp_path / name).write_text(text + "\n")
+            (tmp_path / name).write_text(text + "\n", "utf-8")
 
     monkeypatch.setattr(limits, "_CGROUP", str(tmp_path))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)

@@ -11,7 +11,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 FAMILIES = WEIGHTED + EQUAL_WEIGHTS
 SIZES = ("n = 64", "n = 256", "n = 1024", "n = 4096")
 
-lines = (DOCS / "benchmarks.md").read_text().splitlines()
+lines = (DOCS / "benchmarks.md").read_text("utf-8").splitlines()
 columns = re.findall(r"n = \d+", next(line for line in lines if line.startswith("| Family")))
 rows = [next(line for line in lines if line.startswith(f"| {family} |")) for family in FAMILIES]
 ratios = np.array([re.findall(r"([\d.]+)×", row) for row in rows], float)

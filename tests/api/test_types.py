@@ -57,8 +57,9 @@ WassersteinLoss(mas=0.5)  # error: call-arg
 
 
 @pytest.mark.slow
+@pytest.mark.needs("symlinks")
 def test_a_typed_program(tmp_path, package):
-    (tmp_path / "program.py").write_text(PROGRAM)
+    (tmp_path / "program.py").write_text(PROGRAM, "utf-8")
     (tmp_path / "otexact").symlink_to(package)
     options = ["--follow-imports=silent", "--ignore-missing-imports", "--config-file="]
     command = [sys.executable, "-m", "mypy", *options, "program.py"]

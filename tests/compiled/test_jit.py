@@ -80,7 +80,7 @@ def test_other_internals_only_cost_the_cache(run, change):
 @pytest.mark.parametrize("name", ["lanes.py", "lowering.py"])
 def test_editing_any_kernel_source_empties_the_cache(run, copy, name):
     assert [run(NUMBA_CACHE_DIR="") for _ in range(2)] == [COMPILED, CACHED]
-    with open(copy / "compiled" / name, "a") as source:
+    with open(copy / "compiled" / name, "a", encoding="utf-8") as source:
         source.write("# edited\n")
     assert run(NUMBA_CACHE_DIR="") == COMPILED
     assert len(list(copy.rglob("*.kernel"))) == 1
@@ -89,19 +89,19 @@ def test_editing_any_kernel_source_empties_the_cache(run, copy, name):
 def test_editing_a_file_with_no_compiled_code_recompiles_nothing(run, copy):
     assert run(NUMBA_CACHE_DIR="") == COMPILED
     for name in ("methods/auto.py", "engine/generation/master.py", "compiled/threads.py"):
-        with open(copy / name, "a") as source:
+        with open(copy / name, "a", encoding="utf-8") as source:
             source.write("# edited\n")
     assert run(NUMBA_CACHE_DIR="") == CACHED
 
 
 def upgraded(copy):
     path = copy / "basis" / "potentials.py"
-    return path, path.read_text().replace("return cost + high", "return 10 * cost + high")
+    return path, path.read_text("utf-8").replace("return cost + high", "return 10 * cost + high")
 
 
 def test_an_upgrade_between_import_and_solve_leaves_nothing_stale(run, copy, tmp_path):
     path, text = upgraded(copy)
-    (tmp_path / "new.py").write_text(text)
+    (tmp_path / "new.py").write_text(text, "utf-8")
     assert run(script(f"import shutil; shutil.copy('new.py', {str(path)!r})")) == COMPILED
     assert run() == "48 1"
 
@@ -113,14 +113,14 @@ def test_a_zipped_package_is_never_stale(run, copy, tmp_path):
     path = copy.rename(hidden / "otexact") / path.relative_to(copy)
     archive = shutil.make_archive(tmp_path / "package", "zip", hidden)
     assert [run(PYTHONPATH=archive) for _ in range(2)] == [COMPILED, CACHED]
-    path.write_text(text)
+    path.write_text(text, "utf-8")
     shutil.make_archive(tmp_path / "package", "zip", hidden)
     assert run(PYTHONPATH=archive) == "48 1"
 
 
 def test_bounds_checks_from_numbas_file_are_not_served_unchecked_code(run, tmp_path):
     assert run() == COMPILED
-    (tmp_path / ".numba_config.yaml").write_text("boundscheck: 1\n")
+    (tmp_path / ".numba_config.yaml").write_text("boundscheck: 1\n", "utf-8")
     assert run() == COMPILED
 
 

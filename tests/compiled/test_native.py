@@ -72,7 +72,7 @@ def test_show_config_names_the_level(capsys):
 def test_edited_sources_are_not_served_stale_kernels(run_python, package, tmp_path):
     copy = shutil.copytree(package, tmp_path / "otexact", ignore=shutil.ignore_patterns("*.kernel"))
     assert run_python(KERNELS_LINE).startswith("kernels: native")
-    with open(copy / "basis" / "tree.py", "a") as source:
+    with open(copy / "basis" / "tree.py", "a", encoding="utf-8") as source:
         source.write("# edited\n")
     assert "JIT, since the sources have changed" in run_python(KERNELS_LINE)
 
@@ -88,6 +88,11 @@ def test_a_damaged_module_falls_back(run_python, package, tmp_path):
 def test_a_cpu_that_no_level_suits_falls_back(run_python):
     older = "    import numpy; numpy._core._multiarray_umath.__cpu_features__.clear()"
     assert "no compiled kernels that suit this CPU" in run_python(older + KERNELS_LINE)
+
+
+def test_a_free_threaded_python_does_not_import_them(run_python):
+    claim = "    import sys; sys.version += ' free-threading'"
+    assert "do not suit free-threaded Python" in run_python(claim + KERNELS_LINE)
 
 
 def test_a_frozen_application_needs_no_sources(run_python):

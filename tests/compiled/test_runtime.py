@@ -16,15 +16,41 @@ def solve_seed(seed):
     return otexact.emd2(*weights(n, seed=seed), planar(n, seed=seed))
 
 
-def test_many_threads_and_forks_agree():
+def test_many_threads_agree():
     expected = [solve_seed(seed) for seed in range(16)]
     assert expected[3] == pytest.approx(pot_value(*weights(400, seed=3), planar(400, seed=3)))
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(solve_seed, range(16))) == expected
+
+
+def test_threads_that_share_their_inputs_agree(rng):
+    """On free-threaded Python, they run the Python between the kernels at the same time too."""
+    (x, y), (a, b) = rng.normal(size=(2, 400, 30)), weights(400, empty=0.1)
+    grid, points = otexact.GridCost((20, 20)), otexact.PointCost(x, "euclidean")
+    M, rows = otexact.dist(x, y), rng.random((4, 400))
+    calls = [
+        lambda: otexact.solve(M, a, b, unbalanced=30.0).value,
+        lambda: otexact.solve(grid, a, b, mass=0.9).value,
+        lambda: otexact.solve(points, a, b).value,
+        lambda: otexact.solve_sample(x, y, a, b, lazy=True, n_threads=2).log["route"],
+        lambda: otexact.solve_sample(x[:, :2], y[:, :2], lazy=True).value,
+        lambda: otexact.solve_batch(M.reshape(-1, 20, 20), n_jobs=2).value.sum(),
+        lambda: otexact.pairwise_wasserstein(rows, ground=grid, n_jobs=2).sum(),
+        lambda: otexact.linear_sum_assignment(M[:300])[1].tolist(),
+    ]
+    with ThreadPoolExecutor(8) as pool:
+        together = list(pool.map(lambda call: call(), [call for call in calls for _ in range(8)]))
+    assert together == [alone for call in calls for alone in [call()] * 8]
+
+
+@pytest.mark.needs("fork")
+def test_forks_agree():
+    expected = [solve_seed(seed) for seed in range(16)]
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert pool.map_async(solve_seed, range(16)).get(200) == expected
 
 
+@pytest.mark.needs("signals")
 @pytest.mark.parametrize(
     "call",
     [
@@ -55,6 +81,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_the_solver_usable(start_python, call):
 
 
 @pytest.mark.slow
+@pytest.mark.needs("/proc")
 def test_memory_stays_flat_over_100000_solves(run_python):
     script = """
         import numpy as np, otexact

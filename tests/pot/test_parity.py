@@ -209,4 +209,4 @@ def test_arguments_come_in_pots_order(name):
 
 @pytest.mark.parametrize("words", KNOWN.values(), ids=KNOWN)
 def test_each_difference_is_documented(words):
-    assert words in (Path(__file__).parents[2] / "docs" / "pot.md").read_text()
+    assert words in (Path(__file__).parents[2] / "docs" / "pot.md").read_text("utf-8")

@@ -9,7 +9,7 @@ from surface import describe_public
 RELEASED = {
     f"{name} at {path.stem.removeprefix('surface-')}": (name, parameters)
     for path in sorted(Path(__file__).parent.glob("surface-*.json"))
-    for name, parameters in json.loads(path.read_text()).items()
+    for name, parameters in json.loads(path.read_text("utf-8")).items()
 }
 CURRENT = describe_public()
 

@@ -219,6 +219,7 @@ def test_pair_minibatch():
         pair_minibatch(x0, x1[1:])
 
 
+@pytest.mark.needs("fork")
 def test_forked_data_loader_workers():
     x = random(4, 64, 2).detach()
     expected = [WassersteinLoss()(x, x + k) for k in range(4)]
