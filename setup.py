@@ -6,6 +6,7 @@ the JIT takes over. `OTEXACT_BUILD=release` builds every level and fails if it c
 """
 
 import os
+import platform
 import subprocess
 import sys
 import sysconfig
@@ -14,11 +15,34 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import PlatformError
 
 ROOT = Path(__file__).parent.absolute()
 BUILD = os.environ.get("OTEXACT_BUILD", "")
 if BUILD not in ("", "release", "jit"):
     sys.exit(f"OTEXACT_BUILD must be 'release' or 'jit', not {BUILD!r}")
+
+# The build adjusts private parts of numba, so it pins the version.
+NUMBA = "numba==0.68.1"
+TRIAL = """
+import otexact
+from otexact.compiled.backend import backend
+assert backend().level, backend().reason
+assert otexact.emd2([], [], [[1, 3], [2, 1]]) == 1
+"""
+
+
+def why_not_compiled() -> str:
+    """Empty if the kernels should be compiled."""
+    if BUILD == "jit":
+        return "OTEXACT_BUILD is 'jit'"
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):
+        return "numba cannot compile ahead of time for free-threaded Python"
+    is_intel_mac = sys.platform == "darwin" and platform.machine() == "x86_64"
+    is_musl = sys.platform == "linux" and platform.libc_ver()[0] != "glibc"
+    if is_intel_mac or is_musl or sys.version_info >= (3, 16):
+        return f"{NUMBA} has no wheel for this platform"
+    return ""
 
 
 class BuildKernels(build_ext):
@@ -43,6 +67,8 @@ class BuildKernels(build_ext):
             module.unlink()
 
     def _build(self, folder: Path) -> None:
+        if reason := why_not_compiled():
+            raise PlatformError(reason)
         import numpy as np
 
         sys.path.insert(0, str(ROOT))
@@ -64,9 +90,16 @@ class BuildKernels(build_ext):
         jobs = [(level, part) for level in levels for part in native.PARTS]
         with ThreadPoolExecutor(limits.usable_cores()) as pool:
             list(pool.map(compile_part, jobs))
+        # Kernels that do not suit this interpreter should crash here, and not in a user's program.
+        environment = {
+            k: x for k, x in os.environ.items() if not k.startswith(("OTEXACT", "NUMBA"))
+        }
+        command = [sys.executable, "-B", "-c", TRIAL]
+        subprocess.run(command, cwd=self.build_lib, env=environment, check=True)
 
 
 setup(
     ext_modules=[Extension("otexact.compiled._guard", ["otexact/compiled/guard.c"])],
     cmdclass={"build_ext": BuildKernels},
+    setup_requires=[] if why_not_compiled() else [NUMBA],
 )

@@ -40,7 +40,7 @@ LAUNCHER
 unpack_wheels() {
     local version numba
     version=$(./python -c "import sysconfig; print(sysconfig.get_python_version())")
-    numba=$(grep -o 'numba==[0-9.]*' "$checkout/pyproject.toml")
+    numba=$(grep -o 'numba==[0-9.]*' "$checkout/setup.py")
     python3 -m pip install --quiet --target wheels --only-binary :all: --python-version "$version" \
         --platform manylinux2014_aarch64 --platform manylinux_2_27_aarch64 \
         --platform manylinux_2_28_aarch64 \

@@ -48,9 +48,9 @@ def _register_marked() -> None:
 def _announce(reason: str) -> None:
     notice = (
         f"otexact is compiling its kernels with numba, since {reason}. Each kind of call waits "
-        "for that once, a minute or two, and the result is cached. To avoid the wait, install "
-        "otexact with a C and C++ compiler at hand and without --editable, or run "
-        "otexact.precompile() ahead of time."
+        "for that once, a minute or two, and the result is cached. To do it ahead of time, run "
+        "otexact.precompile(). On most platforms there is no wait if otexact is installed with a C "
+        "and C++ compiler at hand, and without --editable."
     )
     if sys.stderr is not None:
         print(notice, file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import importlib
 import platform
+import sys
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -88,6 +89,9 @@ class NativeKernels:
     """The modules of the first of `levels` that was built."""
 
     def __init__(self, levels: list[str]) -> None:
+        # The build makes none for it, but a module from elsewhere would crash as it is imported.
+        if "free-threading" in sys.version:
+            raise Unavailable("native kernels do not suit free-threaded Python")
         self._guard: Any = _imported("_guard")
         if self._guard is None:
             raise Unavailable("this install has no compiled kernels")
