@@ -22,7 +22,7 @@ jobs:
         with:
           python-version: "3.13"
       # pyproject.toml holds its settings.
-      - run: python -m pip install "cibuildwheel>=3.2,<4"
+      - run: python -m pip install "cibuildwheel>=4.2,<5"
       - run: python -m cibuildwheel --output-dir dist
       - uses: actions/upload-artifact@v4
         with:
