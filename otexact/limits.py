@@ -1,8 +1,10 @@
 """How much of the machine this process may use, and what is too large to solve."""
 
+import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -38,12 +40,22 @@ def usable_cores() -> int:
     return max(int(min(cores, _quota_of_cores(), int(allowed) if allowed.isdigit() else cores)), 1)
 
 
+def _physical_memory() -> int:
+    if sys.platform == "win32":
+        # A MEMORYSTATUSEX begins with its own size, and has the total in its second 8 bytes.
+        status = (ctypes.c_uint64 * 8)(64)
+        if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            raise ctypes.WinError()
+        return status[1]
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 @functools.cache
 def _usable_memory() -> float:
     limits = _quota("memory.max") or _quota("memory/memory.limit_in_bytes")
-    # Without sysconf, the allocation itself refuses.
+    # If the system does not say, the allocation itself may refuse.
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(_physical_memory())
     return min(limits, default=math.inf)
 
 
