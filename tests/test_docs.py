@@ -60,10 +60,10 @@ def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
     assert plt.imread(tmp_path / "picture.png").std() > 0.02
 
 
-def test_the_reference_names_each_function_that_is_wrapped_at_run_time():
+def test_the_reference_names_each_function_that_is_wrapped_at_run_time(package):
     """mkdocstrings reads the sources, and would leave those out."""
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    source = (ROOT / "otexact" / "pot" / "solvers.py").read_text("utf-8")
+    source = (package / "pot" / "solvers.py").read_text("utf-8")
     wrapped = re.findall(r"^([a-z]\w+) = ", source, re.MULTILINE)
     assert sorted(wrapped) == sorted(
         re.findall(r"^::: otexact\.api\.\w+\.(\w+)", page, re.MULTILINE)

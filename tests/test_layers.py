@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parent.parent / "otexact"
+import otexact
+
+PACKAGE = Path(otexact.__file__).parent
 LAYERS = [
     {"errors", "lazy", "limits", "routes"},
     {"compiled"},

@@ -40,7 +40,13 @@ set_up() {
     fi
     WINEDLLOVERRIDES="mscoree,mshtml=" wineboot --init
     wineserver --wait
-    cp /usr/x86_64-w64-mingw32/lib/zlib1.dll python/ucrtbase.dll prefix/drive_c/windows/system32
+    local system=prefix/drive_c/windows/system32
+    cp /usr/x86_64-w64-mingw32/lib/zlib1.dll python/ucrtbase.dll $system
+    # polars draws random numbers from a library that older versions of wine lack.
+    [ -f $system/bcryptprimitives.dll ] ||
+        x86_64-w64-mingw32-gcc -shared -o $system/bcryptprimitives.dll -x c - <<< "
+            unsigned char SystemFunction036(void *, unsigned long);
+            int ProcessPrng(void *bytes, long long count) { return SystemFunction036(bytes, count); }"
     touch ready
 }
 [ -f ready ] || set_up

@@ -27,7 +27,12 @@ CLOUD_CALLS = {
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize("call", CLOUD_CALLS.values(), ids=CLOUD_CALLS)
 def test_wide_integers_beside_floats_keep_their_digits(frame, call):
-    assert call(frame({"t": [NOW], "v": [0.0]}), frame({"t": [NOW + 1], "v": [0.0]})) == 1
+    x, y = frame({"t": [NOW], "v": [0.0]}), frame({"t": [NOW + 1], "v": [0.0]})
+    if np.finfo(np.longdouble).nmant >= 63:
+        assert call(x, y) == 1
+    else:  # On Windows and on Apple's ARM, no type holds both.
+        with pytest.warns(UserWarning, match="last digits are lost"):
+            call(x, y)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
