@@ -31,10 +31,13 @@ from otexact.costs.points.metric import Metric, to_powers
 #: What is made of the differences: half the sum of their squares between unit vectors, the same
 #: after each point's mean is taken off, the share that is not zero, and the largest.
 COSINE, CORRELATION, HAMMING, CHEBYSHEV = range(4)
-# This many sources are compared with a sink at once.
-_ROWS = 4
+# This many sources are compared with a sink at once, as two triples. Fewer sums would leave the CPU
+# waiting for each, and more would not fit the registers of AVX2.
+_ROWS = 6
 # Beyond this, and under its inverse, a squared length may have lost digits.
 _MAX_SQUARE = 1e280
+
+Triple = tuple[Lanes, Lanes, Lanes]
 
 
 class BulkMetric(NamedTuple):
@@ -72,20 +75,25 @@ def _add(kind: int, totals: Lanes, differences: Lanes) -> Lanes:
 
 
 @step
+def _add_triple(kind: int, totals: Triple, sources: Matrix, start: int, sink: Lanes) -> Triple:
+    return (
+        _add(kind, totals[0], load_whole(sources[0], start) - sink),
+        _add(kind, totals[1], load_whole(sources[1], start) - sink),
+        _add(kind, totals[2], load_whole(sources[2], start) - sink),
+    )
+
+
+@step
 def _compare(kind: int, sources: Matrix, sinks: Matrix, distances: Matrix) -> None:
     """From _ROWS sources. The sums are yet to be scaled."""
     for column in range(len(sinks)):
-        first = second = third = fourth = broadcast(0.0)
+        upper = lower = broadcast(0.0), broadcast(0.0), broadcast(0.0)
         for start in range(0, sinks.shape[1], WIDTH):
             sink = load_whole(sinks[column], start)
-            first = _add(kind, first, load_whole(sources[0], start) - sink)
-            second = _add(kind, second, load_whole(sources[1], start) - sink)
-            third = _add(kind, third, load_whole(sources[2], start) - sink)
-            fourth = _add(kind, fourth, load_whole(sources[3], start) - sink)
-        distances[0, column] = max_lane(first) if kind == CHEBYSHEV else sum_of(first)
-        distances[1, column] = max_lane(second) if kind == CHEBYSHEV else sum_of(second)
-        distances[2, column] = max_lane(third) if kind == CHEBYSHEV else sum_of(third)
-        distances[3, column] = max_lane(fourth) if kind == CHEBYSHEV else sum_of(fourth)
+            upper = _add_triple(kind, upper, sources, start, sink)
+            lower = _add_triple(kind, lower, sources[3:], start, sink)
+        for row, totals in enumerate(upper + lower):
+            distances[row, column] = max_lane(totals) if kind == CHEBYSHEV else sum_of(totals)
 
 
 @step

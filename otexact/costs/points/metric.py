@@ -149,10 +149,15 @@ def base_between(metric: Metric, x: Floats, y: Floats) -> float:
         for dim in range(len(x)):
             base += term(metric, np.float64(x[dim]) - y[dim])
         return base
-    bases = broadcast(0.0)
-    for start in range(0, len(x), WIDTH):
-        bases = add_terms(metric, bases, load(x, start, 0.0) - load(y, start, 0.0))
-    return sum_of(bases)
+    # With a single sum, each step would wait for the last.
+    even = odd = broadcast(0.0)
+    whole = len(x) - len(x) % (2 * WIDTH)
+    for start in range(0, whole, 2 * WIDTH):
+        even = add_terms(metric, even, load(x, start, 0.0) - load(y, start, 0.0))
+        odd = add_terms(metric, odd, load(x, start + WIDTH, 0.0) - load(y, start + WIDTH, 0.0))
+    for start in range(whole, len(x), WIDTH):
+        even = add_terms(metric, even, load(x, start, 0.0) - load(y, start, 0.0))
+    return sum_of(even + odd)
 
 
 @kernel
