@@ -80,7 +80,10 @@ class Clouds(Geometry):
         return near_origin(self._names, x, y) if self._distance.entry.is_shift_invariant else (x, y)
 
     def fill_padding(self, weights: FlatBatch) -> Padding | None:
-        if self._distance.entry.is_scaled_by_all_points or (weights.a.all() and weights.b.all()):
+        # `all` would add a twentieth to a small loss.
+        filled = np.count_nonzero(weights.a) + np.count_nonzero(weights.b)
+        has_no_padding = filled == len(weights.a) + len(weights.b)
+        if has_no_padding or self._distance.entry.is_scaled_by_all_points:
             return None
         sides = self.x, self.y
         by_node = (
