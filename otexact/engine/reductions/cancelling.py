@@ -81,7 +81,7 @@ def solve_cancelled(
     elif not cancel_shared(a, problem.b, left) and left.any():
         raise GaveWay("the two sides differ by little more than rounding")
     if not left.any() or (rest is not None and rest <= 0):
-        plan = stays.up_to(mass) if mass and rest else stays
+        plan = stays if mass is None or rest == 0 else stays.up_to(mass)
         return Solution(plan, 0.0, np.where(a > 0, 0.0, -np.inf), np.where(b > 0, 0.0, -np.inf))
     solution = solver_of(rest)(Problem(left[0], left[1], problem.cost, 2 * MAX_IMBALANCE), start)
     solution.plan = joined(stays, solution.plan)
