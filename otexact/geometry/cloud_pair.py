@@ -140,14 +140,14 @@ class CloudPair:
         options, distance = self._build_options, self._distance.when_embedded()
         reflected_options = options._replace(access=options.access.when_reflected())
 
-        def minimising(cost: Cost, scale: CostScale) -> Solution:
+        def solve_unnegated(cost: Cost, scale: CostScale) -> Solution:
             if scale != CostScale():
                 raise GaveWay("the points need rescaling")
             return solver(negated(cost), scale)  # The solver negates it again.
 
         def minimise(x: Floats, y: Floats) -> Solution:
             pair = CloudPair((x, y), distance, self._names, reflected_options, self._lazy)
-            return pair.solve(minimising).solution
+            return pair.solve(solve_unnegated).solution
 
         cost = CloudCost(self._x, self._y, metric, options.threads)
         return ScaledSolution(solve_reflected(cost, minimise), cost)
@@ -181,6 +181,6 @@ class CloudPair:
             base = float(bases.values(rows, columns).max(initial=0.0))
             is_in_range = cost.values(rows, columns).max(initial=0.0) > _MIN_LARGEST_COST
             # In the most expensive plan, cheap arcs underflow harmlessly.
-            is_in_range |= self._build_options.access.maximizes
-            if is_in_range or base < _MIN_BASE or not solution.finished:
+            is_safe = is_in_range or self._build_options.access.maximizes
+            if is_safe or base < _MIN_BASE or not solution.finished:
                 return ScaledSolution(solution, cost, scale)

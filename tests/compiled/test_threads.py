@@ -70,5 +70,6 @@ def test_ctrl_c_is_heard_while_the_caller_waits_for_a_helper(run_python):
 def test_the_clock_ticks_far_more_often_than_windows_default():
     readings = [now()]
     while len(readings) < 50:
-        readings += {now()} - {readings[-1]}
+        if (reading := now()) != readings[-1]:
+            readings.append(reading)
     assert min(np.diff(readings)) < 1e-3

@@ -44,7 +44,7 @@ _STRIP_ROWS = 16
 class _DenseMatching(NamedTuple):
     """The state of one assignment. A matched row's potential is its cost less its column's `v`.
 
-    Arrays by column are padded to whole vectors. Row numbers that vector code writes are floats.
+    Arrays by column are padded to whole vectors. Row numbers that vector code reads are floats.
     """
 
     sign: float  # of the costs
@@ -55,7 +55,7 @@ class _DenseMatching(NamedTuple):
     open_v: Floats  # `v`, or -inf once the column is scanned
     scanned: Integers  # the scanned columns, in order
     reached: Floats  # their distances
-    lifts: Floats  # of the row that was scanned just before each; see `_relax`
+    lifts: Floats  # for each, the distance less the potential of the row that was relaxed last
 
 
 @builder
@@ -178,11 +178,8 @@ def _augment(matrix: ConstRealMatrix, matching: _DenseMatching, first: int) -> i
             return 0
         column = _nearest(matching, reach)
         matching.distance[column], matching.open_v[column] = np.inf, -np.inf
-        matching.scanned[count], matching.reached[count], matching.lifts[count] = (
-            column,
-            reach,
-            lift,
-        )
+        matching.scanned[count], matching.reached[count] = column, reach
+        matching.lifts[count] = lift
         row, count = int(matching.row_of[column]), count + 1
         lift = reach - (matching.sign * matrix[row, column] - v[column])
     _flip_path(matrix, matching, first, count - 1)
