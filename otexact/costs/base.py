@@ -152,9 +152,9 @@ class Cost(ABC):
         """The admissible arcs, if the cost is no more than a list of them."""
         return None
 
-    def network(self) -> Network | None:
-        """A sparse graph whose shortest paths are these costs, if there is one."""
-        return None
+    def network(self) -> Network:
+        """A sparse graph whose shortest paths are these costs, if the profile `has_network`."""
+        raise NotImplementedError
 
     def grids(self) -> tuple[Lattice, Lattice] | None:
         """The sources and the sinks, if these costs are the squared distances between two grids."""

@@ -43,7 +43,7 @@ class GraphCost(RowCost):
     def __init__(self, network: Network) -> None:
         self._network, self._nodes = network, len(network.rank)
         self.shape = len(network.sources), len(network.sinks)
-        self.profile = Profile(Sampled(self), needs_path_search=True)
+        self.profile = Profile(Sampled(self), has_network=True, needs_path_search=True)
 
     def network(self) -> Network:
         return self._network

@@ -26,7 +26,12 @@ class PaddedCost(Cost):
         (m, n), (to_sink, from_source, between) = inner.shape, dummies
         self._dummy_source, dummy_sink = min(len(from_source), 1), min(len(to_sink), 1)
         self.shape = m + self._dummy_source, n + dummy_sink
-        self.profile = inner.profile._replace(is_monge=False, has_many_empty_bins=False)
+        # A path in the network leads from one dummy to the other at no cost, so their own arc must
+        # be free too.
+        has_network = inner.profile.has_network and between == 0
+        self.profile = inner.profile._replace(
+            is_monge=False, has_many_empty_bins=False, has_network=has_network
+        )
         self._last_column = np.append(to_sink, between)[: self.shape[0] * dummy_sink]
         rows = np.append(np.arange(len(self._last_column)), np.full(len(from_source), m))
         columns = np.append(np.full(len(self._last_column), n), np.arange(len(from_source)))
@@ -156,11 +161,9 @@ class PaddedCost(Cost):
         m, n = self._inner.shape
         return self._inner.has_near_copies(a[:m], b[:n])
 
-    def network(self) -> Network | None:
-        """The dummies are further nodes. A path could lead from one to the other, so there is
-        none unless their own arc is free."""
-        if self._dummies.between != 0 or (real := self._inner.network()) is None:
-            return None
+    def network(self) -> Network:
+        """The dummies are further nodes."""
+        real = self._inner.network()
         (m, n), first, dummy = self.shape, len(real.rank), self._dummy_arcs
         sources = np.append(real.sources, first)[:m]
         sinks = np.append(real.sinks, first + self._dummy_source)[:n]

@@ -65,6 +65,8 @@ class Profile(NamedTuple):
     is_monge: bool = False
     #: Whether the `neighbours` of the basis make a better arc list than the cheapest arcs do.
     uses_shielding: bool = False
+    #: Whether its costs are the shortest paths in a sparse graph, which `network` gives.
+    has_network: bool = False
     #: Whether even `values` needs a shortest-path search for each row.
     needs_path_search: bool = False
     #: Whether it coarsens by its points' places. Otherwise it can only compare its rows.

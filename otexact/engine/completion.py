@@ -174,8 +174,8 @@ def complete_and_price(
     and that plan's own value."""
     completion = _Completion(problem, mass, penalty)
     plan = completion.within_weights(solution.plan.take(solution.plan.mass > 0))
-    if solution.route_lengths is not None and (network := problem.cost.network()) is not None:
-        detours = Detours(network, solution.route_lengths)
+    if solution.route_lengths is not None and problem.cost.profile.has_network:
+        detours = Detours(problem.cost.network(), solution.route_lengths)
         best = completion.completed(plan, detours.plan, detours)
     else:
         best = completion.best_from(plan)

@@ -141,7 +141,7 @@ def choose(problem: Problem, start: Start | None, skipped: frozenset[RouteName])
 
     if profile.is_monge and offers("sorting"):
         yield Route("sorting")
-    if offers("flow"):
+    if profile.has_network and offers("flow"):
         yield Route("flow")
     if profile.is_sparse and is_cold and is_sparse_assignment(problem):
         if offers("sparse matching"):
@@ -231,7 +231,7 @@ def _has_quick_balanced_route(cost: Cost) -> bool:
     """Whether a balanced solve takes far less time than column generation would."""
     profile = cost.profile
     is_tall = profile.is_stored and is_lopsided(*cost.shape, is_stored=True)
-    return profile.is_monge or is_tall or cost.network() is not None
+    return profile.is_monge or is_tall or profile.has_network
 
 
 def _suits_levels(cost: Cost) -> bool:

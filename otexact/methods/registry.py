@@ -91,7 +91,7 @@ def run_method(
     def solve_support(moved: float | None, support: Problem, guess: Start | None) -> Solution:
         if moved is None:
             return solve_whole(support, guess)
-        is_flow = name == "auto" and support.cost.network() is not None
+        is_flow = name == "auto" and support.cost.profile.has_network
         return solve_partial(support, moved, solve_whole, guess, is_flow=is_flow)
 
     def solver_of(moved: float | None) -> Solver:

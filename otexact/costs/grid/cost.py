@@ -49,6 +49,7 @@ class SeparableCost(Cost):
             pixels=sources.size + sinks.size,
             is_monge=bool(long_axes.sum() <= 1),
             uses_shielding=True,
+            has_network=is_cityblock,
             pools_points=True,
             artificial_cost_growth=4.0 if sum(self.shape) <= _MAX_NODES_FOR_FEW_ROUNDS else 2.0,
         )
@@ -129,8 +130,8 @@ class SeparableCost(Cost):
         matrix = CloudCost(*points, self.metric).rows(0, len(rows))
         return Restriction(rows, columns, DenseCost(matrix))
 
-    def network(self) -> Network | None:
-        return cityblock_network(self.sources, self.sinks) if self.metric.is_cityblock else None
+    def network(self) -> Network:
+        return cityblock_network(self.sources, self.sinks)
 
     def grids(self) -> tuple[Lattice, Lattice] | None:
         return None if self.metric.is_cityblock else (self.sources, self.sinks)

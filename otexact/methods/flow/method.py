@@ -10,7 +10,7 @@ from otexact.basis.potentials import MAX_POTENTIAL_RATIO, relative_to
 from otexact.basis.tree import Tree
 from otexact.compiled.arrays import Flags, Floats, Integers
 from otexact.compiled.threads import deadline
-from otexact.costs.network import Network, components, paths_from
+from otexact.costs.network import components, paths_from
 from otexact.engine.budget import Budget
 from otexact.engine.completion import unfinished
 from otexact.engine.plan import Plan
@@ -20,7 +20,6 @@ from otexact.methods.flow.levels import first_forest
 from otexact.methods.flow.routes import Passage, routes
 from otexact.methods.flow.simplex import Flow, flows_from_supplies
 from otexact.methods.flow.tree_lengths import tree_lengths
-from otexact.routes import GaveWay
 
 # Two weights that differ by less than this share of their sum are equal but for rounding.
 _ROUNDING = 2 * MASS_NOISE
@@ -29,7 +28,8 @@ _ROUNDING = 2 * MASS_NOISE
 class _OnNetwork:
     """A problem on the nodes of its network."""
 
-    def __init__(self, problem: Problem, network: Network) -> None:
+    def __init__(self, problem: Problem) -> None:
+        network = problem.cost.network()
         self.problem, self.network, self.nodes = problem, network, len(network.rank)
         self._a, self._b = np.zeros((2, self.nodes))
         self._a[network.sources], self._b[network.sinks] = problem.a, problem.b
@@ -115,11 +115,9 @@ class _OnNetwork:
 
 
 def solve_by_flow(problem: Problem, budget: Budget) -> Solution:
-    if (network := problem.cost.network()) is None:
-        raise GaveWay
     # Without distances, a plan can be valued only by its routes, so those must be found.
     with deadline(np.inf) if problem.cost.profile.needs_path_search else nullcontext():
-        return _solve(_OnNetwork(problem, network), budget)
+        return _solve(_OnNetwork(problem), budget)
 
 
 def _solve(transport: _OnNetwork, budget: Budget) -> Solution:
