@@ -6,7 +6,7 @@
 # First it installs the package as a user with no compiler would, and runs the quickstart by the
 # JIT. Then it builds the native kernels with mingw in MSVC's place, and runs the tests on those.
 #
-# It needs Debian on x86-64, with micromamba and the packages wine, wine64 and
+# It needs Debian on x86-64, with Python 3.11 or later, micromamba and the packages wine, wine64 and
 # g++-mingw-w64-x86-64. Everything else is downloaded into FOLDER, and kept for the next run.
 set -euo pipefail
 [ $# -ge 1 ] || { echo "usage: $0 FOLDER [ARGUMENTS OF PYTEST]" >&2; exit 2; }

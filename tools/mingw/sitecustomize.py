@@ -71,7 +71,8 @@ def link(
     *_: Any,
     **__: Any,
 ) -> None:
-    target, python = Path(folder or "", name), Path(sys.base_prefix, "python311.dll")
+    target = Path(folder or "", name)
+    python = Path(sys.base_prefix, f"python{sys.version_info.major}{sys.version_info.minor}.dll")
     target.parent.mkdir(parents=True, exist_ok=True)
     inputs = map(on_linux, [*objects, python])
     run_mingw("g++", "-shared", "-static", STUBS, *inputs, "-o", on_linux(target))
