@@ -40,7 +40,7 @@ from otexact.pot.solvers import (
     solve_sample_batch,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BatchResult",
     "Certificate",
