@@ -3,7 +3,7 @@
     NUMBA_BOUNDSCHECK=1 python tests/oracle/stress.py --cases 200000
 
 The reference shares nothing with the package. With --large it is the duality gap, computed here.
-It fails if a route is never reached, which takes about 2000 cases.
+A long run also fails if it never reaches one of the routes.
 Some solves are stopped early. With --gradients, derivatives are checked by finite differences.
 """
 
@@ -29,6 +29,8 @@ import otexact
 from otexact import routes
 
 MOST_FAILURES = 20
+#: A shorter run may miss a route by chance.
+CASES_FOR_EVERY_ROUTE = 2000
 #: The function that gives the time to every deadline.
 CLOCK = "otexact.compiled.threads._read_clock"
 STOPS = ("max_iter", "time_limit")
@@ -285,6 +287,7 @@ if __name__ == "__main__":
     else:
         failures = run(arguments.first_seed, arguments.cases, arguments.large)
     print(f"{arguments.cases - len(failures)} passed, {len(failures)} failed")
-    missed = set() if arguments.gradients else RECORDED_ROUTES - reached.keys()
+    must_reach_all = arguments.cases >= CASES_FOR_EVERY_ROUTE and not arguments.gradients
+    missed = RECORDED_ROUTES - reached.keys() if must_reach_all else set()
     print(*(f"{count:8} {name}" for name, count in reached.most_common()), sep="\n")
     sys.exit(f"no case reached the routes {sorted(missed)}" if missed else bool(failures))
