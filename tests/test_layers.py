@@ -1,6 +1,7 @@
 """Imports point one way, counting those for types, those inside functions and those by name."""
 
 import ast
+import functools
 import graphlib
 from collections import Counter
 from pathlib import Path
@@ -50,7 +51,12 @@ def module_of(path):
 SOURCES = {module_of(path): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))}
 
 
+@functools.cache
 def imports_in(source):
+    return list(find_imports(source))
+
+
+def find_imports(source):
     """Dotted names. A name that is computed at run time has a `*` for each unknown part."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
