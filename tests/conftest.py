@@ -44,11 +44,10 @@ def pytest_collection_finish(session):
         return
     from otexact.compiled.jit import compile_ahead
 
-    # Two workers start from opposite ends, and each finds the rest in the cache once they meet.
-    kernels = sorted(KERNELS, key=lambda kernel: list(PARTS).index(part_of(kernel)))
-    is_odd = int(worker["workerid"].removeprefix("gw")) % 2
-    for kernel in reversed(kernels) if is_odd else kernels:
-        compile_ahead(kernel, reason)
+    own_parts = list(PARTS)[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+    for kernel in KERNELS:
+        if part_of(kernel) in own_parts:
+            compile_ahead(kernel, reason)
 
 
 @pytest.fixture
