@@ -65,5 +65,5 @@ OTEXACT_BUILD=release CPPFLAGS="-idirafter $work/root/usr/include" \
 ../python -m pytest -q -n auto -p no:cacheprovider tests/basis tests/costs/test_pricing.py \
     tests/methods/test_{auction,small,sorting}.py tests/geometry/test_grids.py \
     tests/linear/test_{batch,short_cut}.py
-PYTHONPATH=. ../python tests/oracle/stress.py --cases 1000
+PYTHONPATH=. ../python tests/oracle/stress.py --cases 2000
 PYTHONPATH=. ../python tests/oracle/stress.py --cases 40 --large

@@ -116,7 +116,7 @@ def test_value_follows_symmetries(seed, scale):
 
 def test_stress_slice():
     stress.reached.clear()
-    assert stress.run(0, 2000) == []
+    assert stress.run(0, stress.CASES_FOR_EVERY_ROUTE) == []
     assert not stress.RECORDED_ROUTES - stress.reached.keys()
     assert stress.run(8470, 10) == []  # a row remembers more arcs than there are columns
     # Early stops with a node that absorbs rounding, and with huge potentials.
